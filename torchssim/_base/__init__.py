@@ -1,0 +1,1 @@
+"""Plumbing that every layer of the library shares. Nothing here is public."""

@@ -1,0 +1,116 @@
+"""Checks of users' arguments. Each failure is a ``ValueError`` that names the argument."""
+
+import math
+import numbers
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def readable(x: Tensor) -> bool:
+    """Whether the values of ``x`` can be looked at: not on the ``meta`` device, and not while tracing."""
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """``value`` as a tensor. A Python number keeps its full precision."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, numbers.Real):
+        return torch.tensor(float(value), dtype=torch.float64)
+    try:
+        # A NumPy view may run backwards or be read-only, which torch does not take.
+        return torch.as_tensor(value.copy() if hasattr(value, "strides") else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number or a tensor, got {type(value).__name__}") from None
+
+
+def as_floating(name: str, value: Any) -> Tensor:
+    """``value`` as a floating-point or complex tensor."""
+    tensor = as_tensor(name, value)
+    return (
+        tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.to(torch.get_default_dtype())
+    )
+
+
+def require(name: str, x: Tensor, valid: Tensor, wanted: str) -> None:
+    """Raise unless ``valid`` holds everywhere, quoting the first entry of ``x`` where it fails."""
+    if not readable(valid) or bool(valid.all()):
+        return
+    index = tuple((~valid).nonzero()[0].tolist())
+    where = f" at index {index}" if index else ""
+    raise ValueError(f"{name} must be {wanted}, got {x.expand(valid.shape)[index].item()}{where}")
+
+
+def finite(name: str, x: Tensor) -> None:
+    """Raise on NaN or infinite entries."""
+    require(name, x, x.isfinite(), "finite (no NaN or infinity)")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """``value`` as an integer of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """``value`` as a finite, positive float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """``value`` as a float strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: str, options: Collection[str]) -> str:
+    """``value``, if it is among ``options``."""
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def as_shape(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
+    """``value`` as a non-empty tuple of positive sizes."""
+    try:
+        sizes = tuple(map(operator.index, value if isinstance(value, Sequence) else (value,)))
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise ValueError(f"{name} must be one or more positive integers, got {value!r}")
+    return sizes
+
+
+def ends_with(name: str, x: Tensor, shape: tuple[int, ...]) -> None:
+    """Raise unless the trailing axes of ``x`` are ``shape``."""
+    if not isinstance(x, Tensor):
+        raise ValueError(f"{name} must be a tensor, got {type(x).__name__}")
+    if tuple(x.shape[x.ndim - len(shape) :]) != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"{name} must have shape (*batch, {wanted}), got {tuple(x.shape)}")
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether a tensor of ``shape`` expands to ``target``."""
+    return len(shape) <= len(target) and all(
+        size in (1, wanted) for size, wanted in zip(reversed(shape), reversed(target), strict=False)
+    )
+
+
+def as_start(name: str, value: Any, example: Tensor) -> Tensor:
+    """``value`` as a finite starting point that broadcasts to ``example`` and has its dtype and device."""
+    start = as_tensor(name, value)
+    if not broadcasts_to(start.shape, example.shape):
+        raise ValueError(f"{name} must broadcast to shape {tuple(example.shape)}, got {tuple(start.shape)}")
+    if start.is_complex() and not example.is_complex():
+        raise ValueError(f"{name} must be real, as the unknown is")
+    finite(name, start)
+    return start.to(example)

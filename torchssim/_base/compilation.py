@@ -1,0 +1,51 @@
+"""Compiles an engine's iteration, and falls back to eager execution where that fails."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+# Every model and shape is one more variant of a driver's iteration; torch's default allows only 8.
+_MAX_VARIANTS = 256
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], mode: str | None) -> Callable[..., Any]:
+    # Complex FFTs run in torch's own kernels between the fused ones, which is what we want.
+    warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
+    return torch.compile(function, fullgraph=True, dynamic=False, mode=mode, recompile_limit=_MAX_VARIANTS)
+
+
+class Compiler:
+    """Calls pure functions of tensors, compiled if ``enabled``.
+
+    The compiled code belongs to the function, not to this object: engines stay cheap to copy, and two
+    engines that run the same iteration compile it once.
+    """
+
+    def __init__(self, enabled: bool = False, mode: str | None = None) -> None:
+        self.enabled = enabled
+        self.mode = mode
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        if not self.enabled:
+            return function(*args)
+        try:
+            return _compiled(function, self.mode)(*args)
+        except Exception as error:
+            if type(error).__module__ == "torch.utils.checkpoint":
+                raise  # how a checkpoint stops its recomputation early
+            failure = error
+        result = function(*args)  # an error that is not the compiler's is raised here, undisguised
+        if not isinstance(failure, torch.linalg.LinAlgError):  # that one depends on the values alone
+            self.enabled = False
+            reason = next((line for line in str(failure).splitlines() if line.strip()), "")
+            warnings.warn(
+                f"Compilation failed, so this engine runs eagerly: the same results, more slowly. "
+                f"{type(failure).__name__}: {reason}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return result

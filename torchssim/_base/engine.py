@@ -1,0 +1,97 @@
+"""What samplers, layers and estimators have in common."""
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeVar
+
+import torch
+from torch import nn
+
+from .compilation import Compiler
+
+T = TypeVar("T")
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A result should not be trusted. The message says why, and what to change."""
+
+
+def distrust(message: str) -> None:
+    """Warn about a result, from the line of the user's code that asked for it.
+
+    Keep measured numbers out of ``message``: Python then shows it once, even in a training loop.
+    """
+    libraries = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch autocast off, and trade inference mode for ``no_grad``, which allows inner gradients."""
+    with contextlib.ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+class Engine(nn.Module):
+    """A module that takes settings when built and a problem when called."""
+
+    _known: ClassVar[list[type["Engine"]]] = []
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("torchssim."):
+            Engine._known.append(cls)
+
+    def __init__(self, progress: bool | None = None) -> None:
+        super().__init__()
+        self.progress = progress
+        self._compiler = Compiler()
+
+    def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
+        """Fuse the iteration with ``torch.compile``, in the given ``mode``, at the next call.
+
+        The loop, the random numbers and the checks stay in Python. If compilation fails, the engine
+        warns once and runs eagerly.
+        """
+        self._compiler = Compiler(enabled=True, mode=mode)
+        return self
+
+    def objection(self, problem: Any) -> str | None:
+        """Why this engine cannot solve ``problem``, or ``None`` if it can."""
+        return None
+
+    def _check_pairing(self, problem: Any) -> None:
+        reason = self.objection(problem)
+        if reason is None:
+            return
+        able = [
+            f"{engine.__module__.split('.')[1]}.{engine.__name__}"
+            for engine in Engine._known
+            if not inspect.isabstract(engine) and engine().objection(problem) is None
+        ]
+        advice = f"These can: {', '.join(able)}." if able else "No engine can, with its default settings."
+        raise ValueError(f"{type(self).__name__} cannot solve this problem: {reason}. {advice}")
+
+    @staticmethod
+    def _isolated(driver: Callable[..., T], *args: Any) -> T:
+        """Run a driver's loop in full precision, and outside any enclosing ``torch.compile``."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(_run)(driver, *args)
+        return _run(driver, *args)
+
+
+def _run(driver: Callable[..., T], *args: Any) -> T:
+    with full_precision():
+        return driver(*args)

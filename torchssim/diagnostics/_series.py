@@ -1,0 +1,68 @@
+"""Transforms of chains laid out as ``(quantities, chains, draws)``, which the estimators share."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+MIN_DRAWS = 4
+_BLOCK_ENTRIES = 2**21
+
+
+def check_samples(samples: Tensor) -> None:
+    """Raise unless ``samples`` is a real tensor with a chain axis and a draw axis."""
+    if not isinstance(samples, Tensor):
+        raise ValueError(f"samples must be a tensor, got {type(samples).__name__}")
+    if samples.ndim < 2 or 0 in samples.shape[:2]:
+        raise ValueError(f"samples must have shape (chains, draws, ...), got {tuple(samples.shape)}")
+    if samples.is_complex():
+        raise ValueError("samples must be real; pass torch.view_as_real(samples)")
+
+
+def blocks(samples: Tensor) -> tuple[Tensor, ...]:
+    """``samples`` as series, a few quantities at a time, which bounds the memory of what follows."""
+    chains, draws = samples.shape[:2]
+    series = samples.reshape(chains, draws, -1).permute(2, 0, 1)
+    return series.split(max(1, _BLOCK_ENTRIES // (chains * draws)))
+
+
+def per_quantity(statistic: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
+    """``statistic`` of each quantity, in float64; NaN for too few draws, or draws that are not finite."""
+    check_samples(samples)
+    dtype = samples.dtype if samples.is_floating_point() else torch.get_default_dtype()
+    if samples.shape[1] < MIN_DRAWS:
+        return torch.full(samples.shape[2:], math.nan, dtype=dtype, device=samples.device)
+    results = []
+    for block in blocks(samples.detach()):
+        series = block.double().contiguous()
+        valid = series.isfinite().flatten(1).all(1)
+        results.append(torch.where(valid, statistic(series.nan_to_num(0, 0, 0)), math.nan))
+    return torch.cat(results).reshape(samples.shape[2:]).to(dtype)
+
+
+def split_chains(series: Tensor) -> Tensor:
+    """Each chain's halves as two chains; the middle draw of an odd length is dropped."""
+    half = series.shape[-1] // 2
+    return torch.cat([series[..., :half], series[..., -half:]], 1)
+
+
+def rank_normalize(series: Tensor) -> Tensor:
+    """The normal scores of the pooled draws; ties share their mean rank."""
+    pooled = series.flatten(1)
+    ordered = pooled.sort(-1).values
+    below, through = torch.searchsorted(ordered, pooled), torch.searchsorted(ordered, pooled, right=True)
+    rank = (below + through + 1).double() / 2
+    return torch.special.ndtri((rank - 3 / 8) / (pooled.shape[-1] + 1 / 4)).reshape(series.shape)
+
+
+def quantiles(series: Tensor, *levels: float) -> list[Tensor]:
+    """Linearly interpolated quantiles of the pooled draws. ``torch.quantile`` refuses large inputs."""
+    ordered = series.flatten(1).sort(-1).values
+    last = ordered.shape[-1] - 1
+    results = []
+    for level in levels:
+        lower = math.floor(level * last)
+        value = torch.lerp(ordered[:, lower], ordered[:, min(lower + 1, last)], level * last - lower)
+        results.append(torch.where(ordered[:, -1].isnan(), math.nan, value))
+    return results

@@ -1,0 +1,180 @@
+"""Stochastic approximation proximal gradient."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.engine import Engine, distrust
+from .._base.progress import Callback, Progress, Reporter
+from .._base.tensors import tiny
+from ..model import Posterior, objective_of
+from ..objective import Objective, lacking, total
+from ..priors.scaling import dimension, is_cone, rescale
+from ..samplers import SKROCK, Sampler
+
+_MAX_GAIN, _MAX_MOVE = 1.5, 0.5
+_STEADY_SHARE, _DECAY = 0.25, 0.6
+_MAX_DRIFT = 0.1
+
+
+@dataclass(frozen=True)
+class WeightEstimate:
+    """The result of :class:`SAPG`.
+
+    Attributes:
+        weight: The prior's weight, ``(*batch)`` if it was one number. For a Gaussian prior it is the
+            precision; for a sum of priors, the first one's weight.
+        posterior: The given posterior with that weight, ready for any engine.
+        position: The chains' last draw, a good ``init`` for sampling it.
+        trace: The weight after each iteration, along the first axis.
+        converged: Per problem, whether the weight's averages over the last two quarters agree within 10%.
+    """
+
+    weight: Tensor
+    posterior: Posterior
+    position: Tensor
+    trace: Tensor
+    converged: Tensor
+
+
+class SAPG(Engine):
+    """The prior's weight θ that maximises the marginal likelihood p(y | θ), for each problem.
+
+    For a prior exp(−θg) in d dimensions with g(cx) = c^α g(x), the slope of log p(y | θ) is d/(αθ) − E[g(X)].
+    Each iteration moves a chain one step, and ascends along that slope on a log scale:
+
+        log θ ← log θ + γₙ·(1 − αθ·g(X)/d).
+
+    γₙ is constant for the first quarter of the run and then decays, and the estimate averages the second half.
+    The model's weight is only the starting point, and is left as it is. The result carries no gradient.
+
+    Reference: Vidal, De Bortoli, Pereyra and Durmus (2020), "Maximum likelihood estimation of regularization
+    parameters in high-dimensional inverse problems: an empirical Bayesian approach".
+
+    Args:
+        num_iterations: How many updates of the weight.
+        sampler: Moves the chains; its ``num_samples`` and ``warmup`` are not used. The default is ``SKROCK()``.
+        progress: Whether to draw a bar; by default, for long runs on a terminal.
+
+    Example:
+        >>> import torchssim as ts
+        >>> x = torch.distributions.Laplace(0.0, 1 / 5).sample((20_000,))
+        >>> model = ts.Model(ts.operators.Identity(20_000), ts.likelihoods.Gaussian(std=0.05), ts.priors.L1())
+        >>> SAPG(num_iterations=40)(model(model.simulate(x))).weight.round()
+        tensor(5.)
+    """
+
+    def __init__(
+        self, num_iterations: int = 200, *, sampler: Sampler | None = None, progress: bool | None = None
+    ) -> None:
+        super().__init__(progress)
+        self.num_iterations = checks.count("num_iterations", num_iterations, minimum=4)
+        if not isinstance(sampler, Sampler | None):
+            raise ValueError(f"sampler must be one of torchssim.samplers, got {type(sampler).__name__}")
+        self.sampler = SKROCK() if sampler is None else sampler
+
+    def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
+        """Compile the sampler's iteration."""
+        self.sampler.compile(mode)
+        return self
+
+    def objection(self, problem: Any) -> str | None:
+        return "it estimates a weight, and solves nothing"
+
+    def forward(
+        self,
+        posterior: Posterior,
+        init: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        callbacks: Iterable[Callback] = (),
+    ) -> WeightEstimate:
+        """Estimate the weight of ``posterior``'s prior, with chains that start at ``init`` if given."""
+        return self._isolated(self._drive, posterior, init, generator, callbacks)
+
+    def _drive(
+        self,
+        posterior: Posterior,
+        init: Tensor | None,
+        generator: torch.Generator | None,
+        callbacks: Iterable[Callback],
+    ) -> WeightEstimate:
+        with torch.no_grad():
+            log_factors, position = self._ascend(posterior, init, generator, callbacks)
+        *_, third, fourth = (quarter.mean(0) for quarter in log_factors.tensor_split(4))
+        converged = (fourth - third).abs() <= _MAX_DRIFT
+        if checks.readable(converged) and not converged.all():
+            distrust(
+                "SAPG's weight is still moving (see `trace`). Raise num_iterations; if it keeps rising, the "
+                "observation holds too little signal to bound it."
+            )
+        with torch.no_grad():
+            tuned, weight = _reweighted(posterior, (third + fourth) / 2)
+            trace = torch.stack([_reweighted(posterior, log_factor)[1] for log_factor in log_factors])
+        return WeightEstimate(weight, tuned, position, trace, converged)
+
+    def _ascend(
+        self,
+        posterior: Posterior,
+        init: Tensor | None,
+        generator: torch.Generator | None,
+        callbacks: Iterable[Callback],
+    ) -> tuple[Tensor, Tensor]:
+        """The log of the factor on the model's weight after each iteration, and the last draw."""
+        objective = objective_of(posterior)
+        share_of = _Share(objective)
+        state = self.sampler.init(posterior, init)
+        # Start from the weight that suits the first guess, so that the model's own hardly matters.
+        share = share_of(state["position"])
+        log_factor, log_factors = torch.where(share > tiny(share), -share.log(), 0), []
+        steady = _STEADY_SHARE * self.num_iterations
+        with Reporter(type(self).__name__, self.num_iterations, self.progress, callbacks) as reporter:
+            for iteration in range(1, self.num_iterations + 1):
+                current, weight = _reweighted(posterior, log_factor)
+                state, _ = self.sampler.step(current, state, adapt=True, generator=generator)
+                slope = 1 - log_factor.exp() * share_of(state["position"])
+                gain = _MAX_GAIN * min(1, (steady / iteration) ** _DECAY)
+                log_factor = log_factor + (gain * slope).clamp(-_MAX_MOVE, _MAX_MOVE)
+                log_factors.append(log_factor)
+                reporter.advance(iteration)
+                reporter.notify(
+                    Progress(
+                        "estimating", iteration, self.num_iterations, state["position"], {"weight": weight}
+                    )
+                )
+        return torch.stack(log_factors), state["position"]
+
+
+class _Share:
+    """αθ·g(x)/d at the model's weight θ, averaged over chains: 1 for typical draws of the prior."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.terms = [term for term in objective.priors if not is_cone(term.function)]
+        degrees = {getattr(term.function, "degree", None) for term in self.terms}
+        reason = lacking(
+            self.terms, "is not", lambda term: term.has_energy and getattr(term.function, "degree", None)
+        )
+        if reason or len(degrees) != 1:
+            raise ValueError(
+                f"SAPG needs a prior that is homogeneous of one degree, and {reason or 'this one is not'}. These "
+                "are: L1, GroupL1, NuclearNorm, TotalVariation without smoothing, and Gaussian; on any operator, "
+                "and with or without NonNegative."
+            )
+        self.scale = degrees.pop() / max(map(dimension, self.terms))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.scale * total([term.energy(term.apply(x)) for term in self.terms]).mean(0).to(
+            x.real.dtype
+        )
+
+
+def _reweighted(posterior: Posterior, log_factor: Tensor) -> tuple[Posterior, Tensor]:
+    prior, (weight, *_) = rescale(posterior.prior, log_factor.exp(), len(posterior.event_shape))
+    checks.require("the prior's weight", weight, weight.amax() > 0, "positive for SAPG to start from")
+    if weight.numel() == log_factor.numel():
+        weight = weight.reshape(log_factor.shape)
+    return Posterior(posterior.operator, posterior.likelihood, prior, posterior.y), weight

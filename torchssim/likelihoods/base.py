@@ -1,0 +1,47 @@
+"""The interface of a likelihood."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.parameters import Parametrized
+
+
+class Likelihood(Parametrized):
+    """p(y | z), entry by entry.
+
+    Engines look for the methods below, and a likelihood works with each engine that needs no more than
+    it has. All but the last two work entry by entry, with broadcasting. Inheriting is optional.
+
+    ======================== ==========================================================================
+    ``energy(z, y)``         −log p(y | z), up to a term without z.
+    ``grad(z, y)``           Its derivative in z. Autograd stands in where it is missing.
+    ``prox(z, y, step)``     argmin over u of step·energy(u, y) + ½|u − z|².
+    ``lipschitz(y)``         A bound on the second derivative. Having one marks the energy as smooth.
+    ``stiffness(y)``         Without a bound: about 1 / variance of z given y. It sets step sizes.
+    ``guess(y)``             A z of finite energy to start from; zero where it is missing.
+    ``check(y)``             y in canonical form, or a ``ValueError``.
+    ``sample(z, generator)`` A draw of y, for ``Model.simulate``.
+    ======================== ==========================================================================
+    """
+
+    iterative_prox = False
+    """Whether ``prox`` costs many gradients, so that engines should avoid it."""
+
+
+def newton_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, num_steps: int) -> Tensor:
+    """The root of a function that returns its value and slope. Only the last step carries gradients."""
+    with torch.no_grad():
+        for _ in range(num_steps - 1):
+            value, slope = residual(start)
+            start = start - value / slope
+    start = start.detach()
+    value, slope = residual(start)
+    return start - value / slope.detach()
+
+
+def require_real(name: str, y: Tensor) -> None:
+    """Raise on complex observations."""
+    if y.is_complex():
+        raise ValueError(f"y must be real for a {name} likelihood")

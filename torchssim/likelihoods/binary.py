@@ -1,0 +1,86 @@
+"""Labels that are 0 or 1."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from .._base import checks
+from .._base.tensors import Value, like
+from .base import Likelihood, newton_root, require_real
+
+
+class _Binary(Likelihood, ABC):
+    """P(y = 1) = F(z) for a symmetric distribution function F, in terms of the margin t = (2y − 1)·z."""
+
+    iterative_prox = True
+    _max_curvature: float
+
+    @abstractmethod
+    def _log_cdf(self, t: Tensor) -> Tensor:
+        """log F(t)."""
+
+    @abstractmethod
+    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The first derivative of log F, and minus its second."""
+
+    def energy(self, z: Tensor, y: Tensor) -> Tensor:
+        return -self._log_cdf((2 * y - 1) * z)
+
+    def grad(self, z: Tensor, y: Tensor) -> Tensor:
+        sign = 2 * y - 1
+        return -sign * self._pull(sign * z)[0]
+
+    def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
+        sign, step = 2 * y - 1, like(step, z)
+
+        def residual(t: Tensor) -> tuple[Tensor, Tensor]:
+            pull, curvature = self._pull(t)
+            return t - sign * z - step * pull, 1 + step * curvature
+
+        # From 0 the steps approach the root from one side, and need about log(step) of them.
+        return sign * newton_root(residual, torch.zeros_like(z), num_steps=24)
+
+    def lipschitz(self, y: Tensor) -> Tensor:
+        return like(self._max_curvature, y)
+
+    def check(self, y: Tensor) -> Tensor:
+        require_real(type(self).__name__, y)
+        checks.require("y", y, (y == 0) | (y.abs() == 1), "labels 0 and 1 (or -1 and 1)")
+        if checks.readable(y) and (y == 0).any() and (y == -1).any():
+            raise ValueError("y must hold two labels, 0 and 1 (or -1 and 1), but holds both -1 and 0")
+        return y.relu()
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return torch.bernoulli(self._log_cdf(z.detach()).exp(), generator=generator)
+
+
+class Logistic(_Binary):
+    """P(y = 1) = 1 / (1 + exp(−z)), for labels 0 and 1."""
+
+    _max_curvature = 0.25
+
+    def _log_cdf(self, t: Tensor) -> Tensor:
+        return nn.functional.logsigmoid(t)
+
+    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        miss = torch.sigmoid(-t)
+        return miss, miss * torch.sigmoid(t)
+
+
+class Probit(_Binary):
+    """P(y = 1) = Φ(z), the standard normal distribution function, for labels 0 and 1."""
+
+    _max_curvature = 1.0
+
+    def _log_cdf(self, t: Tensor) -> Tensor:
+        return torch.special.log_ndtr(t)
+
+    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        # φ(t)/Φ(t). Below zero both underflow, so the scaled erfc gives their ratio directly.
+        below, above = torch.where(t < 0, t, 0), torch.where(t < 0, 0, t)
+        left = math.sqrt(2 / math.pi) / torch.special.erfcx(-below / math.sqrt(2))
+        right = torch.exp(-above.square() / 2) / (math.sqrt(2 * math.pi) * torch.special.ndtr(above))
+        ratio = torch.where(t < 0, left, right)
+        return ratio, (ratio * (ratio + t)).clamp(0, 1)

@@ -1,0 +1,93 @@
+"""Counts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.tensors import Value, divide, like, tiny
+from .base import Likelihood, newton_root, require_real
+
+
+class Poisson(Likelihood):
+    """Counts y ~ Poisson(rate), with rate = gain·z + background, or gain·exp(z) for ``link="log"``.
+
+    The curvature has no bound, so engines that take fixed gradient steps need a ``step_size``.
+
+    Args:
+        gain: The expected count per unit of z.
+        background: The expected count at z = 0, for the identity link.
+        link: ``"identity"`` for photon counting, where a negative rate is impossible; ``"log"`` for regression.
+        learnable: Whether the gain is a parameter.
+    """
+
+    gain: Tensor
+    background: Tensor
+
+    def __init__(
+        self, gain: Value = 1.0, background: Value = 0.0, link: str = "identity", learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.link = checks.one_of("link", link, ("identity", "log"))
+        self.iterative_prox = link == "log"
+        self.register_value("gain", gain, "positive", learnable)
+        self.register_value("background", background, "non-negative")
+        if link == "log":
+            checks.require("background", self.background, self.background == 0, "0 with link='log'")
+
+    def rate(self, z: Tensor) -> Tensor:
+        """The expected count."""
+        gain = like(self.gain, z)
+        return gain * z.exp() if self.link == "log" else gain * z + like(self.background, z)
+
+    def energy(self, z: Tensor, y: Tensor) -> Tensor:
+        # Measured from its minimum at rate = y, which keeps float32 accurate for large counts.
+        rate, counted = self.rate(z), torch.where(y > 0, y, 1)
+        if self.link == "log":
+            return rate - y - y * (z + (like(self.gain, z) / counted).log())
+        energy = rate - y - y * (torch.where(rate > 0, rate, 1) / counted).log()
+        return torch.where((rate < 0) | ((rate == 0) & (y > 0)), math.inf, energy)
+
+    def grad(self, z: Tensor, y: Tensor) -> Tensor:
+        rate = self.rate(z)
+        return rate - y if self.link == "log" else like(self.gain, z) * (1 - divide(y, rate))
+
+    def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
+        step, gain = like(step, z), like(self.gain, z)
+        if self.link == "log":
+            return _log_link_prox(z + step * y, step * gain)
+        # The rate r solves r² − 2·half·r − product = 0. Each sign of half has its own stable formula.
+        half, product = (self.rate(z) - step * gain**2) / 2, step * gain**2 * y
+        larger = half.abs() + (half.square() + product).clamp_min(tiny(z)).sqrt()
+        return (torch.where(half > 0, larger, product / larger) - like(self.background, z)) / gain
+
+    def stiffness(self, y: Tensor) -> Tensor:
+        return y + 1 if self.link == "log" else like(self.gain, y) ** 2 / (y + 1)
+
+    def guess(self, y: Tensor) -> Tensor:
+        gain = like(self.gain, y)
+        if self.link == "log":
+            return ((y + 0.5) / gain).log()
+        return ((y - like(self.background, y)).relu() + 0.5) / gain
+
+    def check(self, y: Tensor) -> Tensor:
+        require_real("Poisson", y)
+        checks.require("y", y, y >= 0, "non-negative counts for a Poisson likelihood")
+        return y
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        rate = self.rate(z).detach()
+        checks.require("the Poisson rate at x", rate, rate >= -1e-5 * rate.abs().max(), "non-negative")
+        return torch.poisson(rate.relu(), generator)  # an FFT leaves zeros slightly negative
+
+
+def _log_link_prox(total: Tensor, scale: Tensor) -> Tensor:
+    """The root of u + scale·exp(u) = total. Newton's steps descend to it from this start above it."""
+
+    def residual(u: Tensor) -> tuple[Tensor, Tensor]:
+        growth = scale * u.exp()
+        return u + growth - total, 1 + growth
+
+    level = scale.log() + total
+    return newton_root(residual, torch.where(level > 1, (level / scale).log(), total), num_steps=8)

@@ -1,0 +1,1 @@
+"""Matrix-free linear algebra over batches of independent problems. Internal to the library."""

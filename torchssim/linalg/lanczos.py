@@ -1,0 +1,58 @@
+"""The spectrum of a positive semi-definite map, from its action alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import divide, eps, event_dot, event_norm, spread
+from .conjugate_gradient import LinearMap
+
+_NUM_STEPS = 20
+_NUM_RESTARTS = 4
+
+
+class Spectrum(NamedTuple):
+    """The top eigenvector, and a quadrature rule: Σ weights·f(nodes) estimates the mean of f(eigenvalue)."""
+
+    top_vector: Tensor
+    nodes: Tensor
+    weights: Tensor
+
+
+@torch.no_grad()
+def estimate_spectrum(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
+    """Restarted Lanczos iterations from the random vector ``start``, a fixed number of them.
+
+    The top vector's Rayleigh quotient lies below the largest eigenvalue: by rounding where that
+    eigenvalue stands apart, and by up to 0.2% where the spectrum is continuous.
+    """
+    first = last = _lanczos(apply, start, ndim)
+    for _ in range(_NUM_RESTARTS):
+        last = _lanczos(apply, last.top_vector, ndim)
+    return first._replace(top_vector=last.top_vector)
+
+
+def _lanczos(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
+    vector = divide(start, spread(event_norm(start, ndim), ndim))
+    basis: list[Tensor] = []
+    diagonal, couplings = [], []
+    for _ in range(_NUM_STEPS):
+        image = apply(vector)
+        size = event_norm(image, ndim)
+        basis.append(vector.expand_as(image))
+        diagonal.append(event_dot(vector, image, ndim))
+        for earlier in (*basis[-2:], *basis):
+            image = image - spread(event_dot(earlier, image, ndim), ndim) * earlier
+        coupling = event_norm(image, ndim)
+        coupling = torch.where(coupling > 100 * eps(image) * size, coupling, 0)  # the subspace is exhausted
+        couplings.append(coupling)
+        vector = divide(image, spread(coupling, ndim))
+    tridiagonal = torch.stack(diagonal, -1).diag_embed() + torch.stack(couplings[:-1], -1).diag_embed(-1)
+    nodes, vectors = torch.linalg.eigh(tridiagonal.nan_to_num())
+    top = torch.zeros_like(basis[0])
+    for index, earlier in enumerate(basis):
+        top += spread(vectors[..., index, -1], ndim) * earlier
+    return Spectrum(
+        divide(top, spread(event_norm(top, ndim), ndim)), nodes.clamp_min(0), vectors[..., 0, :] ** 2
+    )

@@ -1,0 +1,137 @@
+"""A problem's description, and the posterior that an observation makes of it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._base import checks
+from ._base.engine import full_precision
+from ._base.tensors import complex_dtype, event_sum, real_dtype
+from .likelihoods import Likelihood
+from .objective import Objective
+from .operators import Operator
+from .priors import Prior
+from .priors.terms import batched, offers
+
+
+class Model(nn.Module):
+    """p(y | Ax) p(x). Calling it on an observation gives the :class:`Posterior`, which engines solve.
+
+    Args:
+        operator: A, from :mod:`torchssim.operators`.
+        likelihood: From :mod:`torchssim.likelihoods`, or any object with the methods of a ``Likelihood``.
+        prior: From :mod:`torchssim.priors`, or any object with the methods of a ``Prior``.
+
+    Example:
+        >>> import torchssim as ts
+        >>> model = ts.Model(ts.operators.Identity(3), ts.likelihoods.Gaussian(std=1.0), ts.priors.L1(weight=1.0))
+        >>> ts.layers.FISTA(num_layers=5)(model(torch.tensor([3.0, 0.5, -2.0]))).mode
+        tensor([ 2.,  0., -1.])
+    """
+
+    def __init__(self, operator: Operator, likelihood: Any, prior: Any) -> None:
+        super().__init__()
+        if not isinstance(operator, Operator):
+            raise ValueError(
+                f"operator must be a torchssim operator, got {type(operator).__name__}; wrap a matrix in "
+                "operators.Matrix, a function in LinearFunction, or a deepinv physics in DeepInvPhysics"
+            )
+        for name, part, other in (("likelihood", likelihood, Prior), ("prior", prior, Likelihood)):
+            if isinstance(part, other | type) or not any(offers(part, m) for m in ("energy", "grad", "prox")):
+                raise ValueError(
+                    f"{name} must be an instance of a {name}, with a method energy, grad or prox; got {part!r} "
+                    f"from {type(part).__module__}"
+                )
+        self.operator, self.likelihood, self.prior = operator, likelihood, prior
+
+    def forward(self, y: Tensor) -> "Posterior":
+        """The posterior given ``y``, of shape ``(*batch, *operator.output_shape)``."""
+        y = checks.as_tensor("y", y)
+        checks.ends_with("y", y, self.operator.output_shape)
+        if y.numel() == 0:
+            raise ValueError(f"y must hold at least one problem, got shape {tuple(y.shape)}")
+        y = self._in_working_precision(y)
+        checks.finite("y", y)
+        if offers(self.likelihood, "check"):
+            y = self.likelihood.check(y)
+        return Posterior(self.operator, self.likelihood, self.prior, y)
+
+    def simulate(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """A draw of y given ``x``. Additive noise passes gradients on."""
+        if not offers(self.likelihood, "sample"):
+            raise ValueError(
+                f"likelihood {type(self.likelihood).__name__} has no method sample(z, generator)"
+            )
+        x = self._in_working_precision(checks.as_tensor("x", x))
+        checks.finite("x", x)
+        with full_precision():
+            return self.likelihood.sample(self.operator(x), generator)
+
+    def _in_working_precision(self, values: Tensor) -> Tensor:
+        """The wider of the precisions of ``values`` and of the operator, and float32 at least."""
+        exact = not (values.is_floating_point() or values.is_complex())
+        own = (self.operator.dtype or torch.get_default_dtype()) if exact else real_dtype(values)
+        wide = values.new_empty(
+            (), dtype=torch.float64 if torch.float64 in (own, self.operator.dtype) else torch.float32
+        )
+        return values.to(complex_dtype(wide) if values.is_complex() else wide.dtype)
+
+
+class Posterior:
+    """p(x | y) for a batch of observations; made by calling a :class:`Model`.
+
+    It refers to the model's parts rather than copying them, so it follows their training.
+    """
+
+    def __init__(self, operator: Operator, likelihood: Any, prior: Any, y: Tensor) -> None:
+        self.operator, self.likelihood, self.prior, self.y = operator, likelihood, prior, y
+
+    @property
+    def event_shape(self) -> torch.Size:
+        """The shape of one problem's x."""
+        return torch.Size(self.operator.input_shape)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch axes of y, broadcast with those of the operator."""
+        with torch.no_grad():
+            return self.operator.adjoint(self.y).shape[: -len(self.event_shape)]
+
+    def energy(self, x: Tensor) -> Tensor:
+        """The objective at ``x``, ``(..., *batch, *event)``: the likelihood's energies, summed, plus g."""
+        for part in (self.likelihood, self.prior):
+            if not offers(part, "energy"):
+                raise ValueError(f"this posterior has no density, as {type(part).__name__} has no energy")
+        misfit = self.likelihood.energy(self.operator(x), self.y)
+        penalty = batched(self.prior, "energy", len(self.event_shape))(x)
+        return event_sum(misfit, len(self.operator.output_shape)) + penalty
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """log p(x | y), up to a term without x: minus the energy."""
+        return -self.energy(x)
+
+    def __repr__(self) -> str:
+        parts = ", ".join(type(part).__name__ for part in (self.operator, self.likelihood, self.prior))
+        return f"Posterior({parts}, y of shape {tuple(self.y.shape)})"
+
+
+def objective_of(posterior: Posterior) -> Objective:
+    """What an engine runs on. Raises on anything that is not a posterior."""
+    if not isinstance(posterior, Posterior):
+        hint = "; condition it first, as model(y)" if isinstance(posterior, Model) else ", as model(y) gives"
+        raise ValueError(f"the problem is a {type(posterior).__name__} and must be a Posterior{hint}")
+    return Objective(posterior.operator, posterior.likelihood, posterior.prior, posterior.y)
+
+
+class PointEstimate(nn.Module):
+    """Turns an engine's result into a tensor, for the next layer: the mean if it has one, else the mode."""
+
+    def forward(self, result: Any) -> Any:
+        for name in ("mean", "mode"):
+            estimate = getattr(result, name, None)
+            if isinstance(estimate, Tensor | dict):
+                return estimate
+        raise ValueError(
+            f"result must come from an engine, with a mean or a mode; got {type(result).__name__}"
+        )

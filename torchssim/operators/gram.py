@@ -1,0 +1,208 @@
+"""Forms of the Gram operator AᵀA, which decide how fast engines can work with it.
+
+A Gram holds tensors derived from an operator's current values, with their gradients, for one run.
+Shifts are per problem.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import abs_square, event_max, event_mean, event_sum, probe, real_dtype, spread
+from ..linalg.conjugate_gradient import conjugate_gradient
+from ..linalg.lanczos import Spectrum, estimate_spectrum
+
+
+class Linear(Protocol):
+    """What a Gram needs of an operator."""
+
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+    def remember(self, key: Any, compute: Any) -> Any: ...
+
+
+class Gram(ABC):
+    """AᵀA on problems of the given ``shape``."""
+
+    direct = True
+    """Whether :meth:`solve` needs no iteration."""
+    shortcut = False
+    """Whether :meth:`apply` is cheaper than A followed by Aᵀ."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.ndim = len(shape)
+
+    @abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """AᵀAx."""
+
+    @abstractmethod
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        """(AᵀA + shift·I)⁻¹b."""
+
+    @abstractmethod
+    def largest(self) -> Tensor:
+        """‖A‖², per problem."""
+
+    @abstractmethod
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        """The diagonal of (AᵀA + shift·I)⁻¹ or, where that is costly, its mean; it broadcasts against x."""
+
+
+class DiagonalGram(Gram):
+    """Multiplication by ``values``."""
+
+    shortcut = True
+
+    def __init__(self, values: Tensor, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self.values = values
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.values * x
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        return b / (self.values + spread(shift, self.ndim))
+
+    def largest(self) -> Tensor:
+        return event_max(self.values, self.ndim)
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        return 1 / (self.values + spread(shift, self.ndim))
+
+
+class CirculantGram(Gram):
+    """Multiplication by ``values`` after an FFT over the last ``num_spatial`` axes."""
+
+    shortcut = True
+
+    def __init__(self, values: Tensor, shape: tuple[int, ...], num_spatial: int, symmetric: bool) -> None:
+        super().__init__(shape)
+        self.values = values
+        self.num_spatial = num_spatial
+        self.symmetric = symmetric  # the map is real, so half of the spectrum serves real inputs
+        half = values[..., : shape[-1] // 2 + 1]
+        self._half = torch.stack([half, half], -1)  # laid out as view_as_real, for a contiguous product
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._filter(x, None)
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        return self._filter(b, shift)
+
+    def largest(self) -> Tensor:
+        return event_max(self.values, self.ndim)
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        inverse = 1 / (self.values + spread(shift, self.ndim))
+        return spread(event_mean(inverse, self.num_spatial), self.num_spatial)
+
+    def _filter(self, x: Tensor, shift: Tensor | None) -> Tensor:
+        dims = tuple(range(-self.num_spatial, 0))
+        if x.is_complex() or not self.symmetric:
+            gain = self.values if shift is None else 1 / (self.values + spread(shift, self.ndim))
+            return torch.fft.ifftn(gain * torch.fft.fftn(x, dim=dims), dim=dims)
+        gain = self._half if shift is None else 1 / (self._half + spread(shift, self.ndim + 1))
+        spectrum = torch.view_as_real(torch.fft.rfftn(x, dim=dims)) * gain
+        return torch.fft.irfftn(torch.view_as_complex(spectrum), s=self.shape[-self.num_spatial :], dim=dims)
+
+
+class ProductGram(Gram):
+    """A Gram that is applied as A followed by Aᵀ."""
+
+    def __init__(self, operator: Linear) -> None:
+        super().__init__(operator.input_shape)
+        self.operator = operator
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(self.operator.forward(x))
+
+    def _rayleigh_quotient(self, unit_vector: Tensor) -> Tensor:
+        """At the top eigenvector, this has the gradient of ‖A‖² as well as its value."""
+        return event_sum(abs_square(self.operator.forward(unit_vector)), len(self.operator.output_shape))
+
+
+class WoodburyGram(ProductGram):
+    """For an operator whose ``outer`` = AAᵀ has a direct solve."""
+
+    def __init__(self, operator: Linear, outer: Gram) -> None:
+        super().__init__(operator)
+        self.outer = outer
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        explained = self.operator.adjoint(self.outer.solve(self.operator.forward(b), shift))
+        return (b - explained) / spread(shift, self.ndim)
+
+    def largest(self) -> Tensor:
+        return self.outer.largest()
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        share = math.prod(self.outer.shape) / math.prod(self.shape)
+        outer_mean = event_mean(self.outer.inverse_diagonal(shift), self.outer.ndim)
+        return spread(share * outer_mean + (1 - share) / shift, self.ndim)
+
+
+class RotatedGram(ProductGram):
+    """UᵀGU, for ``operator`` = B∘U with a unitary U = ``rotation`` and G = BᵀB = ``inner``."""
+
+    def __init__(self, operator: Linear, inner: Gram, rotation: Linear) -> None:
+        super().__init__(operator)
+        self.inner = inner
+        self.rotation = rotation
+        self.direct = inner.direct
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        return self.rotation.adjoint(self.inner.solve(self.rotation.forward(b), shift))
+
+    def largest(self) -> Tensor:
+        return self.inner.largest()
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        return spread(event_mean(self.inner.inverse_diagonal(shift), self.inner.ndim), self.ndim)
+
+
+class IterativeGram(ProductGram):
+    """For any operator: conjugate gradients for the solve, Lanczos iterations for the spectrum."""
+
+    direct = False
+
+    def __init__(self, operator: Linear, x: Tensor) -> None:
+        super().__init__(operator)
+        self._kind = real_dtype(x), x.device
+        self._spectrum: Spectrum | None = None
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        def shifted(x: Tensor) -> Tensor:
+            return self.apply(x) + spread(shift, self.ndim) * x
+
+        with torch.no_grad():
+            result = shifted(b)  # has the batch axes and the dtype of the solution
+        return conjugate_gradient(shifted, b.to(result.dtype).expand_as(result), self.ndim)
+
+    def largest(self) -> Tensor:
+        return self._rayleigh_quotient(self._estimate().top_vector)
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        _, nodes, weights = self._estimate()
+        return spread((weights / (nodes + spread(shift, 1))).sum(-1), self.ndim)
+
+    def _estimate(self) -> Spectrum:
+        if self._spectrum is None:
+            self._spectrum = self.operator.remember(("spectrum", *self._kind), self._run_lanczos)
+        assert self._spectrum is not None
+        return self._spectrum
+
+    @torch.no_grad()
+    def _run_lanczos(self) -> Spectrum:
+        dtype, device = self._kind
+        zero = torch.zeros(self.shape, dtype=dtype, device=device)
+        return estimate_spectrum(self.apply, probe(zero.to(self.apply(zero).dtype)), self.ndim)

@@ -1,0 +1,118 @@
+"""An explicit matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.tensors import abs_square, divide, like, real_dtype, spread
+from .base import Operator
+from .gram import Gram, ProductGram
+from .sparse import SparsePattern, is_sparse, read_sparse
+
+# Above this smaller side, an eigendecomposition costs more than the iterations it would save.
+_MAX_FACTORED = 2048
+
+
+class Matrix(Operator):
+    """Ax for a dense or sparse matrix, real or complex, on vectors ``(*batch, N)``.
+
+    A dense matrix whose smaller side is at most 2048 has a fast solve, from an eigendecomposition that
+    is kept until the matrix changes.
+
+    Args:
+        matrix: ``(M, N)``, or dense with batch axes in front. A sparse matrix is a torch tensor of any
+            sparse layout, or a SciPy one; the attribute ``matrix`` then holds its stored entries.
+        learnable: Whether the entries are a parameter. A sparse matrix keeps its pattern.
+
+    Example:
+        >>> Matrix(torch.tensor([[1.0, 2.0], [0.0, 1.0]]))(torch.ones(2))
+        tensor([3., 1.])
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Any, learnable: bool = False) -> None:
+        pattern = None
+        if is_sparse(matrix):
+            entries, pattern = read_sparse(matrix)
+        else:
+            entries = matrix = checks.as_tensor("matrix", matrix)
+        if matrix.ndim < 2 or 0 in matrix.shape:
+            raise ValueError(f"matrix must have shape (*batch, M, N), got {tuple(matrix.shape)}")
+        super().__init__(matrix.shape[-1], matrix.shape[-2])
+        self.pattern: SparsePattern | None = pattern
+        self.register_value("matrix", entries, learnable=learnable)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._multiply(like(self.matrix, x), x, transposed=False)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._multiply(like(self.matrix, y).conj(), y, transposed=True)
+
+    def _multiply(self, entries: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        if self.pattern is not None:
+            return self.pattern.multiply(entries, x, transposed)
+        return _times(entries.mT if transposed else entries, x)
+
+    def gram(self, x: Tensor) -> Gram:
+        if self.pattern is not None or min(self.matrix.shape[-2:]) > _MAX_FACTORED:
+            return super().gram(x)
+        key = ("eigenpairs", real_dtype(x), x.device)
+        return _EigenGram(
+            self, *self.remember(key, lambda: tuple(like(t, x) for t in _eigenpairs(self.matrix)))
+        )
+
+
+def _times(matrix: Tensor, x: Tensor) -> Tensor:
+    dtype = torch.promote_types(matrix.dtype, x.dtype)
+    matrix, x = matrix.to(dtype), x.to(dtype)
+    return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
+
+
+@torch.no_grad()
+def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The min(M, N) largest eigenvalues of AᵀA, ascending, and their vectors as columns."""
+    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+    wide = matrix.shape[-2] < matrix.shape[-1]
+    values, vectors = torch.linalg.eigh(matrix @ matrix.mH if wide else matrix.mH @ matrix)
+    values = torch.where(values > 1e-15 * values[..., -1:], values, 0)
+    return values, divide(matrix.mH @ vectors, values.sqrt()[..., None, :]) if wide else vectors
+
+
+class _EigenGram(ProductGram):
+    """The factors carry no gradient, which would be infinite at a repeated eigenvalue.
+
+    Gradients reach the matrix through products with it instead.
+    """
+
+    def __init__(self, operator: Matrix, values: Tensor, vectors: Tensor) -> None:
+        super().__init__(operator)
+        self.values, self.vectors = values, vectors
+        self._complete = vectors.shape[-1] == vectors.shape[-2]
+        self._learned = operator.matrix.requires_grad
+
+    def solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        x = self._solve(b, shift)
+        if not (self._learned and torch.is_grad_enabled()):
+            return x
+        change = -self.apply(x.detach())
+        return x + self._solve(change - change.detach(), shift.detach())
+
+    def _solve(self, b: Tensor, shift: Tensor) -> Tensor:
+        shift = spread(shift, 1)
+        coefficients = _times(self.vectors.mH, b)
+        if self._complete:
+            return _times(self.vectors, coefficients / (self.values + shift))
+        return (b - _times(self.vectors, coefficients * (self.values / (self.values + shift)))) / shift
+
+    def largest(self) -> Tensor:
+        if self._learned and torch.is_grad_enabled():
+            return self._rayleigh_quotient(self.vectors[..., -1])
+        return self.values[..., -1]
+
+    def inverse_diagonal(self, shift: Tensor) -> Tensor:
+        shift, shares = spread(shift, 1), abs_square(self.vectors)
+        diagonal = _times(shares, 1 / (self.values + shift))
+        return diagonal if self._complete else diagonal + (1 - shares.sum(-1)).clamp_min(0) / shift

@@ -1,0 +1,28 @@
+"""Priors: p(x) ∝ exp(−g(x)), for an energy g that doubles as a regularizer."""
+
+from .base import Prior
+from .composite import OnOperator, Sum
+from .constraints import Box, L1Ball, NonNegative
+from .gaussian import Gaussian
+from .huber import Huber
+from .nuclear import NuclearNorm
+from .plug_and_play import PlugAndPlay
+from .sparsity import L1, ElasticNet, GroupL1
+from .total_variation import TotalVariation
+
+__all__ = [
+    "L1",
+    "Box",
+    "ElasticNet",
+    "Gaussian",
+    "GroupL1",
+    "Huber",
+    "L1Ball",
+    "NonNegative",
+    "NuclearNorm",
+    "OnOperator",
+    "PlugAndPlay",
+    "Prior",
+    "Sum",
+    "TotalVariation",
+]

@@ -1,0 +1,45 @@
+"""The Gaussian prior."""
+
+from torch import Tensor
+
+from .._base.scale import GaussianScale
+from .._base.tensors import Value, abs_square, like, num_components
+from .base import ClosedForm
+
+
+class Gaussian(GaussianScale, ClosedForm):
+    """Independent Gaussian entries, real or circular complex, with E|x − mean|² = std².
+
+    Args:
+        mean: Broadcasts against x.
+        std: Broadcasts against x. The default is 1.
+        precision: 1 / std², in place of ``std``.
+        learnable: Whether the mean and the width are parameters.
+    """
+
+    degree = 2
+    mean: Tensor
+
+    def __init__(
+        self,
+        mean: Value = 0.0,
+        std: Value | None = None,
+        precision: Value | None = None,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.register_value("mean", mean, learnable=learnable)
+        self.register_scale(std, precision, learnable)
+
+    def _summands(self, x: Tensor, ndim: int) -> Tensor:
+        return self.lipschitz(x) / 2 * abs_square(x - like(self.mean, x))
+
+    def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
+        mean = like(self.mean, x)
+        return mean + (x - mean) / (1 + step * self.lipschitz(x))
+
+    def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return self.lipschitz(x) * (x - like(self.mean, x))
+
+    def lipschitz(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return num_components(x) * like(self.precision, x)

@@ -1,0 +1,101 @@
+"""Priors whose mode has exact zeros."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._base import checks
+from .._base.tensors import Value, abs_square, group_norm, like, shortening, soft_threshold
+from .base import ClosedForm, as_dims, trailing_dims
+
+
+class Weighted(ClosedForm):
+    """An energy in proportion to ``weight``, which broadcasts against x."""
+
+    weight: Tensor
+
+    def __init__(self, weight: Value = 1.0, learnable: bool = False) -> None:
+        super().__init__()
+        self.register_value("weight", weight, "non-negative", learnable)
+
+    def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return like(self.weight, x).square()
+
+
+class L1(Weighted):
+    """g(x) = Σ weight·|x|: the Laplace prior, or lasso penalty.
+
+    Example:
+        >>> import torch
+        >>> L1(weight=2.0).prox(torch.tensor([-3.0, 0.5, 2.0]), step=0.5)
+        tensor([-2.,  0.,  1.])
+    """
+
+    degree = 1
+
+    def _summands(self, x: Tensor, ndim: int) -> Tensor:
+        return like(self.weight, x) * x.abs()
+
+    def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
+        return soft_threshold(x, step * like(self.weight, x))
+
+
+class GroupL1(Weighted):
+    """g(x) = Σ weight·‖group‖₂, which switches whole groups off.
+
+    Args:
+        weight: One for all groups, or one each, with size 1 along ``dim``.
+        dim: The axes of one problem that each norm reduces.
+        learnable: Whether the weight is a parameter.
+    """
+
+    degree = 1
+
+    def __init__(self, weight: Value = 1.0, dim: int | Sequence[int] = -1, learnable: bool = False) -> None:
+        super().__init__(weight, learnable)
+        self.dim = as_dims(dim)
+
+    def _summands(self, x: Tensor, ndim: int) -> Tensor:
+        dims = group_dims(self.dim, ndim, self.weight)
+        return like(self.weight, x) * group_norm(x, dims)
+
+    def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
+        square = abs_square(x).sum(group_dims(self.dim, ndim, self.weight), keepdim=True)
+        return x * (1 - shortening(square, step * like(self.weight, x)))
+
+
+class ElasticNet(Weighted):
+    """g(x) = Σ weight·(l1_ratio·|x| + (1 − l1_ratio)·|x|² / 2), as in scikit-learn."""
+
+    l1_ratio: Tensor
+
+    def __init__(self, weight: Value = 1.0, l1_ratio: Value = 0.5, learnable: bool = False) -> None:
+        super().__init__(weight, learnable)
+        self.register_value("l1_ratio", l1_ratio, "non-negative")
+        checks.require("l1_ratio", self.l1_ratio, self.l1_ratio <= 1, "at most 1")
+
+    def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        weight, ratio = like(self.weight, x), like(self.l1_ratio, x)
+        return weight * ratio, weight * (1 - ratio)
+
+    def _summands(self, x: Tensor, ndim: int) -> Tensor:
+        l1, l2 = self._weights(x)
+        return l1 * x.abs() + l2 / 2 * abs_square(x)
+
+    def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
+        l1, l2 = self._weights(x)
+        return soft_threshold(x, step * l1) / (1 + step * l2)
+
+    def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        l1, l2 = self._weights(x)
+        return l1.square() + l2
+
+
+def group_dims(dim: tuple[int, ...], ndim: int, weight: Tensor) -> tuple[int, ...]:
+    """The axes of a group, along which ``weight`` must not vary."""
+    dims = trailing_dims(dim, ndim)
+    if any(weight.ndim >= -d and weight.shape[d] > 1 for d in dims):
+        raise ValueError(
+            f"weight of shape {tuple(weight.shape)} must have size 1 along dim {dim}, within a group"
+        )
+    return dims

@@ -1,0 +1,162 @@
+"""A summand h(Kx) of an objective, in the one form that every engine works with."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import event_max, event_sum, like, spread
+from ..operators.base import Operator
+from ..operators.gram import DiagonalGram, Gram
+from .base import ClosedForm
+
+
+def offers(function: object, method: str) -> bool:
+    """Whether a prior or likelihood has ``method``. An attribute ``has_<method> = False`` withdraws it."""
+    return callable(getattr(function, method, None)) and getattr(function, f"has_{method}", True)
+
+
+def batched(prior: object, method: str, ndim: int) -> Callable[..., Tensor]:
+    """A method of ``prior`` for problems of ``ndim`` axes, even if it was written for a single one."""
+    function = getattr(prior, method)
+    if "event_ndim" in inspect.signature(function).parameters:
+        return functools.partial(function, event_ndim=ndim)
+    return _PerProblem(function, method, ndim)
+
+
+class _PerProblem:
+    """Adds batch axes with ``vmap``, or with a loop for code that it cannot trace, such as NumPy's."""
+
+    def __init__(self, function: Callable[..., Any], method: str, ndim: int) -> None:
+        self.function, self.method, self.ndim = function, method, ndim
+
+    def __call__(self, x: Tensor, *steps: Tensor) -> Tensor:
+        batch = x.shape[: x.ndim - self.ndim]
+        problems = x.reshape(-1, *x.shape[len(batch) :])
+        if self.method in ("lipschitz", "stiffness"):
+            return like(self.function(problems[0]), x)
+        arguments = [problems, *(step.expand(*batch, *(1,) * self.ndim).reshape(-1) for step in steps)]
+        try:
+            results = torch.vmap(self.function)(*arguments)
+        except (RuntimeError, TypeError):
+            results = torch.stack([self.function(*single) for single in zip(*arguments, strict=True)])
+        if self.method == "energy":
+            return results.reshape(*batch, -1).sum(-1)
+        return results.reshape(x.shape)
+
+
+class Term:
+    """h(Kx) for a prior h, on inputs like ``x``, whose last ``ndim`` axes are one problem.
+
+    ``energy``, ``grad`` and ``prox`` work on z = Kx. Steps and bounds are per problem. The cached
+    properties are for setting a run up, not for use inside its iteration.
+    """
+
+    def __init__(self, function: Any, operator: Operator | None, x: Tensor, ndim: int) -> None:
+        self.function = function
+        self.name = type(function).__name__
+        self.operator = None if operator is None else operator.prepared(x)
+        self.input_ndim = ndim
+        self.ndim = ndim if operator is None else len(operator.output_shape)
+        self.is_constraint = getattr(function, "is_constraint", False)
+        self.direct = operator is None or operator.unitary
+        """Whether the prox of h gives that of h∘K."""
+        self.isometric = operator is None or operator.isometric
+        self._example = x
+        self._methods = {
+            method: self._bind(method)
+            for method in ("energy", "grad", "prox", "lipschitz", "stiffness")
+            if offers(function, method)
+        }
+        self.has_energy, self.has_prox = "energy" in self._methods, "prox" in self._methods
+        self.has_grad = self.has_energy or "grad" in self._methods
+        self.has_scale = "lipschitz" in self._methods or "stiffness" in self._methods
+        self.smooth = self.has_grad and ("lipschitz" in self._methods or not self.has_prox)
+        if not (self.has_grad or self.has_prox):
+            raise ValueError(f"{self.name} must have at least one of the methods energy, grad and prox")
+
+    def _bind(self, method: str) -> Callable[..., Tensor]:
+        if method == "energy" and isinstance(self.function, ClosedForm):
+            if type(self.function).energy is ClosedForm.energy:
+                return self._precise_energy
+        return batched(self.function, method, self.ndim)
+
+    def _precise_energy(self, z: Tensor) -> Tensor:
+        return event_sum(self.function._summands(z, self.ndim), self.ndim, torch.float64)
+
+    def apply(self, x: Tensor) -> Tensor:
+        """Kx."""
+        return x if self.operator is None else self.operator.forward(x)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        """Kᵀz, which is real if x is."""
+        x = z if self.operator is None else self.operator.adjoint(z)
+        return x if self._example.is_complex() else x.real
+
+    def energy(self, z: Tensor) -> Tensor:
+        """h(z) in float64: in float32, the difference of two large energies is lost."""
+        return self._methods["energy"](z).double()
+
+    def grad(self, z: Tensor) -> Tensor:
+        """∇h(z), or a subgradient."""
+        if "grad" in self._methods:
+            return self._methods["grad"](z)
+        return torch.func.grad(lambda point: self._methods["energy"](point).sum())(z)
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        """The prox of step·h."""
+        return self._methods["prox"](z, spread(step, self.ndim))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The gradient of h(Kx) in x."""
+        return self.adjoint(self.grad(self.apply(x)))
+
+    def direct_prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """The prox of step·h(K·), for a ``direct`` term."""
+        return self.adjoint(self.prox(self.apply(x), step))
+
+    def ascend(self, dual: Tensor, x: Tensor, step: Tensor) -> Tensor:
+        """One proximal ascent step at ``x`` on the dual variable, which is stored in units of z.
+
+        The dual itself is ``dual / step``, a subgradient of h.
+        """
+        shifted = dual + self.apply(x)
+        return shifted - self.prox(shifted, step)
+
+    @functools.cached_property
+    def zero(self) -> Tensor:
+        """A z of zeros."""
+        return torch.zeros_like(self.apply(self._example), memory_format=torch.contiguous_format)
+
+    @functools.cached_property
+    def gram(self) -> Gram:
+        """KᵀK."""
+        x = self._example
+        if self.operator is None:
+            return DiagonalGram(like(1.0, x), tuple(x.shape[x.ndim - self.ndim :]))
+        return self.operator.gram(x)
+
+    @functools.cached_property
+    def norm_square(self) -> Tensor:
+        """‖K‖²; 1 for a K of zeros, where any bound holds."""
+        largest = self.gram.largest()
+        return torch.where(largest > 0, largest, 1)
+
+    @functools.cached_property
+    def lipschitz(self) -> Tensor | None:
+        """A bound on the curvature of h, if it has one."""
+        return self._bound("lipschitz")
+
+    @functools.cached_property
+    def stiffness(self) -> Tensor:
+        """About 1 / variance of an entry of z under h alone; 0 if unknown."""
+        known = self._bound("stiffness") if "stiffness" in self._methods else self.lipschitz
+        return like(0.0, self._example) if known is None else known
+
+    def _bound(self, method: str) -> Tensor | None:
+        if method not in self._methods:
+            return None
+        return event_max(like(self._methods[method](self.zero), self._example), self.ndim)
