@@ -1,0 +1,1 @@
+"""The ``torchssim`` command and its experiments."""

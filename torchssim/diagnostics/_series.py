@@ -58,11 +58,12 @@ def rank_normalize(series: Tensor) -> Tensor:
 
 def quantiles(series: Tensor, *levels: float) -> list[Tensor]:
     """Linearly interpolated quantiles of the pooled draws. ``torch.quantile`` refuses large inputs."""
-    ordered = series.flatten(1).sort(-1).values
-    last = ordered.shape[-1] - 1
+    pooled = series.flatten(1).contiguous()
+    size, invalid = pooled.shape[-1], pooled.isnan().any(-1)
     results = []
     for level in levels:
-        lower = math.floor(level * last)
-        value = torch.lerp(ordered[:, lower], ordered[:, min(lower + 1, last)], level * last - lower)
-        results.append(torch.where(ordered[:, -1].isnan(), math.nan, value))
+        depth = min(level, 1 - level) * (size - 1)  # selecting one tail is much faster than sorting
+        whole = math.floor(depth)
+        tail = pooled.topk(min(whole + 2, size), largest=level > 0.5).values
+        results.append(torch.where(invalid, math.nan, torch.lerp(tail[:, whole], tail[:, -1], depth - whole)))
     return results

@@ -12,7 +12,7 @@ from .._base.tensors import abs_square, like
 from .base import Operator, spatial_shape
 from .gram import CirculantGram, Gram
 
-_BOUNDARIES = ("circular", "valid", "zeros", "reflect", "replicate")
+BOUNDARIES = ("circular", "valid", "zeros", "reflect", "replicate")
 
 
 class Convolution(Operator):
@@ -42,7 +42,7 @@ class Convolution(Operator):
         shape, kernel = checks.as_shape("shape", shape), checks.as_tensor("kernel", kernel)
         spatial = spatial_shape(shape)
         sizes = _kernel_sizes(kernel, shape)
-        valid = checks.one_of("boundary", boundary, _BOUNDARIES) == "valid"
+        valid = checks.one_of("boundary", boundary, BOUNDARIES) == "valid"
         output = tuple(n - k + 1 for n, k in zip(spatial, sizes, strict=True)) if valid else spatial
         super().__init__(shape, shape[: -len(spatial)] + output)
         self.register_value("kernel", kernel, learnable=learnable)

@@ -259,7 +259,7 @@ class Sampler(Engine, ABC):
         elif not mixed.all():
             distrust(
                 f"{name} has not mixed: R-hat is high or the effective sample size is low (see `converged` and "
-                "`summary()`). Raise num_samples and warmup, or for a large model use SKROCK."
+                "`summary()`). Raise num_samples and warmup; on large models, SKROCK mixes fastest."
             )
         return finite & mixed & precise
 

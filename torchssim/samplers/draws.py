@@ -21,8 +21,9 @@ class Draws:
     """Draws from a target, with their statistics. For a dict of variables, each statistic is a dict.
 
     Attributes:
-        converged: Per problem, whether the draws are finite and up to 64 entries of each variable have
-            R-hat ≤ 1.1 and a bulk ESS ≥ 20. It does not measure the bias of unadjusted samplers.
+        converged: Per problem, whether the draws are finite and have mixed. Up to 64 entries of each
+            variable are watched: 95% of them need R-hat ≤ 1.1 and a bulk ESS ≥ 20, and all R-hat ≤ 1.3.
+            It does not measure the bias of unadjusted samplers.
         state: Pass it as ``init`` to carry on. It loads with ``torch.load(..., weights_only=True)``.
         thinning: One draw in this many is stored; ``None`` if none is.
         step_size: The step after warm-up; it broadcasts against ``mean``.

@@ -10,8 +10,9 @@ from ..diagnostics import ess, rhat
 from ..diagnostics.moments import Moments, Sums
 from .coordinates import Variables
 
-MAX_RHAT = 1.1
-MIN_ESS = 20
+_MAX_RHAT, _MIN_ESS = 1.1, 20
+# Among many entries, some exceed those limits by chance. One in twenty may, up to this R-hat.
+_TOLERATED_SHARE, _TOLERATED_RHAT = 0.05, 1.3
 
 _DRAWS_PER_MERGE = 50
 _WATCHED_ENTRIES = 64
@@ -91,11 +92,15 @@ class Record:
         return torch.cat(variances, -1).isfinite().all(-1)
 
     def mixed(self) -> Tensor:
-        """Per problem, whether every watched entry passes on R-hat and effective sample size."""
+        """Per problem, whether the watched entries pass on R-hat and effective sample size."""
         watched = self._watch.collect()
         if not checks.readable(watched):
             return watched.new_ones(watched.shape[2:-1], dtype=torch.bool)
-        return ((rhat(watched) <= MAX_RHAT) & (ess(watched) >= MIN_ESS)).all(-1)
+        disagreement = rhat(watched)
+        failing = ~((disagreement <= _MAX_RHAT) & (ess(watched) >= _MIN_ESS))
+        return (failing.sum(-1) <= _TOLERATED_SHARE * failing.shape[-1]) & (
+            disagreement <= _TOLERATED_RHAT
+        ).all(-1)
 
     def _entries(self, value: Tensor) -> Tensor:
         return value.detach().real.reshape(*value.shape[: self._lead_ndim], -1)

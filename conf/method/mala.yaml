@@ -1,0 +1,8 @@
+_target_: torchssim.samplers.MALA
+num_samples: 5000
+warmup: 500
+thinning: 1
+num_chains: 1
+step_size: null
+store_samples: true
+max_stored_bytes: 268435456

@@ -1,0 +1,11 @@
+_target_: torchssim.samplers.SKROCK
+num_samples: 1000
+warmup: 20
+thinning: 1
+num_chains: 1
+step_size: null
+store_samples: true
+max_stored_bytes: 268435456
+num_stages: 10
+smoothing: null
+prox_iterations: 3

@@ -1,0 +1,48 @@
+"""Inpainting: filling in missing pixels."""
+
+from pathlib import Path
+
+import scipy.ndimage
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+import torchssim as ts
+from torchssim._base import checks
+
+from .imaging.job import restore
+from .imaging.task import Source, Task, describe, read
+
+
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Restore an image with missing pixels, real or simulated."""
+    return restore(build, config, folder)
+
+
+def build(data: DictConfig) -> Task:
+    """The engines start with each missing pixel set to the nearest known one."""
+    source = Source(data)
+    if source.observed is not None and data.mask is None:
+        raise ValueError("data.observed needs data.mask, an image that is white where pixels are known")
+    known = _known(data, source.shape)
+    operator = ts.operators.Mask(known, source.shape)
+    if source.observed is None:
+        y, noise_std = source.simulate(operator)
+    else:
+        y, noise_std = operator(source.observed), source.real_noise_std(known)
+    shown = operator.adjoint(y)
+    rows, columns = scipy.ndimage.distance_transform_edt(
+        ~known[0].numpy(), return_distances=False, return_indices=True
+    )
+    return Task(operator, y, noise_std, shown[:, rows, columns], shown, source.truth, source.white)
+
+
+def _known(data: DictConfig, shape: tuple[int, ...]) -> Tensor:
+    if data.mask is None:
+        return torch.rand(1, *shape[1:]) < checks.fraction("data.keep", data.keep)
+    mask = read(data, "mask").pixels.mean(0, keepdim=True)
+    if mask.shape[1:] != shape[1:]:
+        raise ValueError(f"data.mask is {describe(mask)}, but the image is {shape[2]}×{shape[1]}")
+    if mask.max() <= 0:
+        raise ValueError("data.mask is black everywhere, so no pixel is known")
+    return mask > mask.max() / 2
