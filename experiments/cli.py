@@ -13,6 +13,7 @@ from unittest import mock
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from .overrides import protect_paths
@@ -45,9 +46,11 @@ def _job(config: DictConfig) -> float | None:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         cause = error.__cause__ if isinstance(error, InstantiationException) and error.__cause__ else error
-        raise CompactHydraException(
-            f"error: {' '.join(str(cause).splitlines()) or 'out of memory'}"
-        ) from None
+        message = f"error: {' '.join(str(cause).splitlines()) or 'out of memory'}"
+        if HydraConfig.get().mode == RunMode.MULTIRUN:  # the sweep goes on, and reports it at its end
+            raise CompactHydraException(message) from None
+        print(message, file=sys.stderr)
+        sys.exit(1)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

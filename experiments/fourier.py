@@ -21,7 +21,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
 def build(data: DictConfig) -> Task:
     """The observation is shown as the least-squares image, which has the missing frequencies at zero."""
     source = Source(data)
-    mask = _measured(*source.shape[1:], checks.fraction("data.keep", data.keep))
+    mask = _measured(source.shape[1], source.shape[2], checks.fraction("data.keep", data.keep))
     operator = ts.operators.Fourier(source.shape, mask, real=True)
     y, noise_std = source.simulate(operator)
     shown = operator.solve(operator.adjoint(y), 1e-3)

@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
@@ -112,7 +112,9 @@ def seconds(work: Work, device: str) -> float:
     return time.perf_counter() - start
 
 
-def milliseconds_per_step(jobs: dict[str, tuple[Work, int]], device: str, repeats: int) -> dict[str, float]:
+def milliseconds_per_step(
+    jobs: Mapping[str, tuple[Work, int]], device: str, repeats: int
+) -> dict[str, float]:
     """Medians over rounds in which the jobs take turns, so that a slow spell hits them all."""
     rounds = [
         {name: seconds(work, device) / steps for name, (work, steps) in jobs.items()} for _ in range(repeats)
@@ -130,7 +132,8 @@ def compare(device: str, repeats: int) -> None:
     def error(prox: Callable[[Tensor], Tensor]) -> float:
         return prox_error(prox, path, exact)
 
-    prox = Prox([Term(*posterior.prior.parts(posterior.event_shape)[0], x, 3)])
+    ((norm, differences),) = posterior.prior.parts(posterior.event_shape)
+    prox = Prox([Term(norm, differences, x, 3)])
     goal = error(
         lambda point: prox(point, point.new_tensor(SMOOTHING), ts.samplers.MYULA().prox_iterations)[0]
     )

@@ -10,11 +10,11 @@ from torch import Tensor
 from . import likelihoods
 from ._base import checks
 from ._base.parameters import Parametrized
-from ._base.tensors import divide, event_dot, event_sum, like, spread
+from ._base.tensors import choose, coarse, divide, event_dot, event_sum, like, probe, spread
 from .operators.base import Operator
 from .operators.gram import Gram
+from .priors.base import ClosedForm
 from .priors.composite import parts_of
-from .priors.dual import pick_direct
 from .priors.terms import Term, offers
 
 
@@ -115,17 +115,45 @@ class Objective:
         data, *priors = (term.stiffness * term.norm_square for term in self.terms)
         return data, total(priors)
 
-    @torch.no_grad()
-    def guess(self) -> Tensor:
-        """A cheap x that roughly explains the data, moved inside the prior's constraint."""
+    @functools.cached_property
+    def variance(self) -> Tensor:
+        """Each entry's posterior variance if every term were quadratic with its stiffness; it errs low.
+
+        It broadcasts against x, and carries no gradient.
+        """
+        (data, prior), weight = self.stiffness, self.data.stiffness  # these are cached with their gradients
+        with torch.no_grad():
+            shift = torch.where(prior > 0, prior, 1e-6 * data)
+            variance = self.data.gram.inverse_diagonal(shift / weight) / spread(weight, self.ndim)
+            return torch.where(spread(weight > 0, self.ndim), variance, spread(1 / shift, self.ndim))
+
+    def guess(self, interior: bool = False) -> Tensor:
+        """A cheap x that roughly explains the data, moved into the prior's support or to its ``interior``."""
         data, x = self.data, self.zero
         if offers(data.function, "guess"):
             direction = data.adjoint(data.function.guess(data.y).expand_as(data.zero))
             image = data.apply(direction)
             length = divide(event_dot(direction, direction, self.ndim), event_dot(image, image, data.ndim))
             x = spread(length, self.ndim) * direction
-        constraint = pick_direct([term for term in self.priors if term.is_constraint])
-        return x if constraint is None else constraint.direct_prox(x, like(1.0, x))
+        for term in sorted(self.priors, key=lambda term: term.is_constraint):
+            if not (term.direct and term.has_prox):
+                continue
+            if term.is_constraint:
+                x = self._projected(term, x, interior)
+            elif term.has_energy and not isinstance(term.function, ClosedForm):  # it may be one, undeclared
+                x = choose(term.energy(term.apply(x)).isfinite(), x, self._projected(term, x, interior))
+        return x
+
+    def _projected(self, term: Term, x: Tensor, interior: bool) -> Tensor:
+        """The midpoint of two projections is off the corners, where nearly every proposal would be rejected."""
+        one = like(1.0, x)
+        x = term.direct_prox(x, one)
+        if not interior:
+            return x
+        curvature = total(self.stiffness)
+        width = spread(coarse(torch.where(curvature > 0, curvature, 1)).rsqrt(), self.ndim)
+        offset = width * probe(x[(0,) * len(self.batch_shape)]).sgn()
+        return (term.direct_prox(x + offset, one) + term.direct_prox(x - offset, one)) / 2
 
 
 def total(values: Sequence[Tensor]) -> Tensor:
@@ -151,6 +179,7 @@ def lacking(terms: Sequence[Term], what: str, has: Callable[[Term], object]) -> 
 def _check_values(term: Term) -> None:
     if not isinstance(term.function, Parametrized):
         return
+    term.function.check_parameters()
     for name, value in term.function.named_values().items():
         if not checks.broadcasts_to(value.shape, term.zero.shape):
             raise ValueError(

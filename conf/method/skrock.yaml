@@ -1,5 +1,5 @@
 _target_: torchssim.samplers.SKROCK
-num_samples: 1000
+num_samples: 1200
 warmup: 20
 thinning: 1
 num_chains: 1

@@ -15,7 +15,8 @@ _MAX_VARIANTS = 256
 def _compiled(function: Callable[..., Any], mode: str | None) -> Callable[..., Any]:
     # Complex FFTs run in torch's own kernels between the fused ones, which is what we want.
     warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
-    return torch.compile(function, fullgraph=True, dynamic=False, mode=mode, recompile_limit=_MAX_VARIANTS)
+    settings: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": _MAX_VARIANTS}
+    return torch.compile(function, mode=mode, **settings)
 
 
 class Compiler:

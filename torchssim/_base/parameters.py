@@ -1,12 +1,14 @@
 """How a module stores the values that describe it."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from . import checks
+from .tensors import like
 
 Domain = Literal["any", "extended", "positive", "non-negative"]
 
@@ -22,13 +24,14 @@ class Parametrized(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._logarithmic: tuple[str, ...] = ()
-        self._value_names: tuple[str, ...] = ()
+        self._domains: dict[str, Domain] = {}
 
     def register_value(self, name: str, value: Any, domain: Domain = "any", learnable: bool = False) -> None:
         """Check ``value`` and store it. The ``"extended"`` domain admits ±infinity."""
         tensor = checks.as_floating(name, value)
         _check_domain(name, tensor, domain)
-        self._value_names += (name,)
+        self._domains = self._domains | {name: domain}
+        self._forget(name)
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         elif not learnable:
@@ -43,6 +46,59 @@ class Parametrized(nn.Module):
                 tensor = tensor.to(torch.get_default_dtype())
             self.register_parameter(name, nn.Parameter(tensor))
 
+    def check_parameters(self) -> None:
+        """Raise if training has moved a value out of its domain."""
+        for name, domain in self._domains.items():
+            if name in self._parameters or name in self._logarithmic:
+                try:
+                    _check_domain(name, getattr(self, name).detach(), domain)
+                except ValueError as error:
+                    hint = (
+                        "; learnable=True keeps it so" if name in self._parameters and domain != "any" else ""
+                    )
+                    raise ValueError(f"{type(self).__name__}'s {error}{hint}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Assigning to a value checks it. A learned value that is given a constant stays learned."""
+        if name not in self.__dict__.get("_domains", ()):
+            super().__setattr__(name, value)
+            return
+        tensor, logarithmic = checks.as_floating(name, value), name in self._logarithmic
+        parameter = self._parameters.get(f"log_{name}" if logarithmic else name)
+        if parameter is None or tensor.requires_grad or isinstance(tensor, nn.Parameter):
+            self.register_value(name, tensor, self._domains[name])
+            return
+        _check_domain(name, tensor, "positive" if logarithmic else self._domains[name])
+        if not checks.broadcasts_to(tensor.shape, parameter.shape):
+            raise ValueError(
+                f"{name} is learned with shape {tuple(parameter.shape)}, got {tuple(tensor.shape)}"
+            )
+        with torch.no_grad():
+            parameter.copy_(tensor.log() if logarithmic else tensor)
+
+    def _forget(self, name: str) -> None:
+        for table in (self._parameters, self._buffers):
+            table.pop(name, None)
+        self._parameters.pop(f"log_{name}", None)
+        self._logarithmic = tuple(other for other in self._logarithmic if other != name)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``.to(dtype)`` changes the precision of values, and leaves each real or complex as it is."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            goal = fn(tensor.real.new_empty(0))
+            if goal.is_complex() == tensor.is_complex():
+                return fn(tensor)
+            if goal.is_complex():
+                return like(tensor, goal)
+            if goal.dtype in (torch.float32, torch.float64):
+                return torch.view_as_complex(fn(torch.view_as_real(tensor.resolve_conj())))
+            return tensor.to(goal.device)
+
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        return super()._apply(convert, recurse=False)
+
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_logarithmic", ()):
             return self._parameters[f"log_{name}"].exp()  # type: ignore[union-attr]
@@ -54,10 +110,8 @@ class Parametrized(nn.Module):
         for table in ("_parameters", "_buffers", "_modules"):
             clone.__dict__[table] = dict(self.__dict__[table])
         for name, value in changes.items():
-            if name in self._value_names:
-                clone._parameters.pop(name, None)
-                clone._parameters.pop(f"log_{name}", None)
-                clone._logarithmic = tuple(other for other in clone._logarithmic if other != name)
+            if name in self._domains:
+                clone._forget(name)
                 clone._buffers[name] = value
             else:
                 setattr(clone, name, value)
@@ -65,7 +119,7 @@ class Parametrized(nn.Module):
 
     def named_values(self) -> dict[str, Tensor]:
         """This module's own values, by the names of their arguments."""
-        return {name: getattr(self, name) for name in self._value_names}
+        return {name: getattr(self, name) for name in self._domains}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={_brief(value)}" for name, value in self.named_values().items())

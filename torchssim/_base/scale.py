@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from . import checks
 from .parameters import Parametrized
 from .tensors import Value
 
@@ -24,9 +25,17 @@ class GaussianScale(Parametrized):
             self.register_value("precision", precision, "positive", learnable)
 
     def __getattr__(self, name: str) -> Any:
-        stored = self.__dict__.get("_value_names", ())
+        stored = self.__dict__.get("_domains", ())
         if name == "precision" and "std" in stored:
             return self.std.square().reciprocal()
         if name == "std" and "precision" in stored:
             return self.precision.rsqrt()
         return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        stored = self.__dict__.get("_domains", ())
+        if name in ("std", "precision") and name not in stored and {"std", "precision"} & set(stored):
+            value = checks.as_floating(name, value)
+            checks.require(name, value, value > 0, "positive")
+            name, value = ("precision", value**-2) if name == "std" else ("std", value.rsqrt())
+        super().__setattr__(name, value)

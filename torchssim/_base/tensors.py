@@ -3,7 +3,8 @@
 The trailing ``ndim`` axes hold one problem. A *per-problem* value has the batch axes only.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -125,7 +126,7 @@ def materialize(x: Tensor) -> Tensor:
 
 def shortening(square: Tensor, length: Tensor) -> Tensor:
     """min(1, length / √square): the factor that brings a vector within ``length``. Gradients stay finite."""
-    return length / torch.maximum(square, length.square()).clamp_min(tiny(square)).sqrt()
+    return length / torch.maximum(square, length.square()).clamp_min(tiny(square) ** 2).sqrt()
 
 
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
@@ -133,3 +134,17 @@ def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     if x.is_complex():
         return x.sgn() * (x.abs() - threshold).relu()
     return x - x.clamp(-threshold, threshold)
+
+
+def coarse(value: Tensor) -> Tensor:
+    """``value`` rounded down by up to 16%, onto a fixed grid.
+
+    A step derived from it is locally constant in the model, so pathwise gradients are exact without
+    differentiating the estimate. The offset keeps round numbers off the grid's jumps.
+    """
+    return (((4 * value.detach().log2() - 0.37).floor() + 0.37) / 4).exp2()
+
+
+def trailing(indices: Iterable[int | slice]) -> Any:
+    """The index that applies these to the last axes."""
+    return (..., *indices)

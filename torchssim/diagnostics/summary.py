@@ -65,7 +65,7 @@ def summary(samples: Tensor | Mapping[str, Tensor], level: float = 0.9) -> Summa
 
     A complex variable appears as its real and imaginary parts.
     """
-    variables = {}
+    variables: dict[str, Tensor] = {}
     for name, values in (samples if isinstance(samples, Mapping) else {"x": samples}).items():
         is_complex = isinstance(values, Tensor) and values.is_complex()
         variables |= (

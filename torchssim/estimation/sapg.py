@@ -51,6 +51,7 @@ class SAPG(Engine):
 
     γₙ is constant for the first quarter of the run and then decays, and the estimate averages the second half.
     The model's weight is only the starting point, and is left as it is. The result carries no gradient.
+    Where the data say little, the estimate magnifies an unadjusted sampler's bias; ``sampler=MALA()`` has none.
 
     Reference: Vidal, De Bortoli, Pereyra and Durmus (2020), "Maximum likelihood estimation of regularization
     parameters in high-dimensional inverse problems: an empirical Bayesian approach".
@@ -154,7 +155,7 @@ class _Share:
 
     def __init__(self, objective: Objective) -> None:
         self.terms = [term for term in objective.priors if not is_cone(term.function)]
-        degrees = {getattr(term.function, "degree", None) for term in self.terms}
+        degrees = {getattr(term.function, "degree", 0) for term in self.terms}
         reason = lacking(
             self.terms, "is not", lambda term: term.has_energy and getattr(term.function, "degree", None)
         )
@@ -164,7 +165,7 @@ class _Share:
                 "are: L1, GroupL1, NuclearNorm, TotalVariation without smoothing, and Gaussian; on any operator, "
                 "and with or without NonNegative."
             )
-        self.scale = degrees.pop() / max(map(dimension, self.terms))
+        self.scale = degrees.pop() / dimension(self.terms)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.scale * total([term.energy(term.apply(x)) for term in self.terms]).mean(0).to(

@@ -170,7 +170,11 @@ class Layer(Engine, ABC, Generic[Result]):
         if not checks.readable(verdict.converged):
             return
         if not verdict.residual.isfinite().all():
-            distrust(f"{name} diverged (see `converged`). Use a smaller step_size, or leave it to the model.")
+            fixed_step = getattr(self, "step_size", None) is not None
+            remedy = (
+                "Use a smaller step_size" if fixed_step else "Check that the model is convex, or use float64"
+            )
+            distrust(f"{name} diverged (see `converged`). {remedy}.")
         elif (self.tolerance or needs_fixed_point) and not verdict.converged.all():
             consequence = ", so its implicit gradient is wrong" if needs_fixed_point else ""
             distrust(f"{name} did not converge (see `converged`){consequence}. Raise num_layers.")

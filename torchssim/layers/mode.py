@@ -1,5 +1,6 @@
 """What the layers that find a posterior's mode have in common."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import eps, event_norm, tiny
+from .._base.tensors import eps, event_mean, event_norm, tiny
 from ..model import objective_of
 from ..objective import Objective, total
 from ..priors.terms import Term
@@ -17,6 +18,7 @@ from .base import Iteration, Layer, State, Verdict
 
 # Residuals are relative to quantities that can vanish at the optimum. This share of a larger scale is added.
 _FLOOR = 1e-4
+_EXCUSABLE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -91,12 +93,14 @@ class ModeIteration(Iteration[Estimate], ABC):
         One is the sum of the ``forces``, a (sub)gradient from each term, which is zero at the mode. The other
         is the distance between Kx and the point where each dual is a subgradient, which is the dual's change.
         """
-        x, data = state["x"], self.objective.data
+        x = state["x"]
         size, rounding = event_norm(x, self.ndim), 4 * eps(x)
-        scale = total([event_norm(force, self.ndim) for force in forces]) / 2
-        if data.smooth:
+        restoring = self._least_curvature * size
+        scale = total([event_norm(force, self.ndim) for force in forces]) / 2 + _FLOOR * restoring
+        if self.objective.data.smooth:
             curvature = curvature + self.objective.stiffness[0]
-            scale = scale + _FLOOR * event_norm(data.gradient(self.objective.zero), self.ndim)
+        # Rounding excuses an imbalance only while that is too small to matter.
+        excused = (rounding * curvature * size).minimum(_EXCUSABLE * (scale + restoring / 10))
         imbalance, worst = event_norm(total(forces), self.ndim), torch.zeros_like(size)
         for term, old, new in zip(self.dualized, self.duals(previous), self.duals(state), strict=True):
             gain = term.norm_square.sqrt()
@@ -106,7 +110,19 @@ class ModeIteration(Iteration[Estimate], ABC):
                 imbalance = imbalance + term.lipschitz * gain * gap
             else:
                 worst = worst.maximum(gap / (event_norm(term.apply(x), term.ndim) + _FLOOR * reach + tiny(x)))
-        return worst.maximum((imbalance - rounding * curvature * size).relu() / (scale + tiny(x)))
+        return worst.maximum((imbalance - excused).relu() / (scale + tiny(x)))
+
+    @functools.cached_property
+    def _least_curvature(self) -> Tensor:
+        """Where the data leave directions open, a penalty's far weaker force decides the mode."""
+        objective = self.objective
+        penalties = [term.stiffness for term in objective.priors if not term.is_constraint]
+        data = objective.stiffness[0]
+        if not penalties:
+            return data
+        return torch.where(
+            total(penalties) > 0, data.minimum(1 / event_mean(objective.variance, self.ndim)), data
+        )
 
 
 def with_duals(duals: Sequence[Tensor]) -> State:

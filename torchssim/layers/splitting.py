@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.tensors import event_norm, like, spread
+from .._base.tensors import eps, event_norm, like, spread
 from ..objective import Objective, lacking, lipschitz_bound, total
 from ..priors.terms import Term
 from .base import State
@@ -38,13 +38,14 @@ class SplittingIteration(ModeIteration, ABC):
         self.smooth, self.dualized = smooth, dualized
         curvature = lipschitz_bound(smooth, objective.zero)
         assert curvature is not None
-        self.smooth_curvature = curvature
+        # A proximal term, which leaves the limit alone, keeps solves with AᵀA within working precision.
+        self.smooth_curvature = curvature + 64 * eps(objective.zero) * objective.stiffness[0]
         self.norm_squares = [term.norm_square for term in dualized]
         self.adaptive = penalty is None
         if penalty is None:
             data, prior = objective.stiffness
             data = torch.where(data > 0, data, 1)
-            typical = (data * torch.where(prior > 0, prior, data)).sqrt()
+            typical = data.sqrt() * torch.where(prior > 0, prior, data).sqrt()
             self._first_penalties = [typical / norm_square for norm_square in self.norm_squares]
         else:
             self._first_penalties = [like(penalty, objective.zero) for _ in dualized]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import Value, divide, like, tiny
+from .._base.tensors import Value, divide, eps, like, tiny
 from .base import Likelihood, newton_root, require_real
 
 
@@ -47,7 +47,10 @@ class Poisson(Likelihood):
         if self.link == "log":
             return rate - y - y * (z + (like(self.gain, z) / counted).log())
         energy = rate - y - y * (torch.where(rate > 0, rate, 1) / counted).log()
-        return torch.where((rate < 0) | ((rate == 0) & (y > 0)), math.inf, energy)
+        impossible = torch.where(
+            y > 0, rate <= 0, rate < -(eps(z) ** 0.5)
+        )  # an FFT leaves zeros slightly negative
+        return torch.where(impossible, math.inf, energy)
 
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         rate = self.rate(z)

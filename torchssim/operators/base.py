@@ -14,7 +14,7 @@ from .._base.parameters import Parametrized
 from .._base.tensors import Value, like, real_dtype
 from .gram import DiagonalGram, Gram, IterativeGram, WoodburyGram
 
-T = TypeVar("T")
+Result = TypeVar("Result")
 
 
 def spatial_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -111,7 +111,7 @@ class Operator(Parametrized):
             return DiagonalGram(like(1.0, x), self.input_shape)
         return IterativeGram(self.prepared(x), x)
 
-    def remember(self, key: Any, compute: Callable[[], T]) -> T:
+    def remember(self, key: Any, compute: Callable[[], Result]) -> Result:
         """``compute()``, reused for as long as the operator's tensors keep their values.
 
         Values are compared, not version counters, which edits through ``.data`` do not advance.

@@ -6,6 +6,7 @@ from typing import Self, cast
 import torch
 from torch import Tensor, nn
 
+from .._base.tensors import trailing
 from .base import Operator
 from .convolution import Convolution
 from .downsample import Downsample
@@ -62,7 +63,7 @@ class Composition(Operator):
         """AAᵀ is circulant on the coarse grid, so its response to an impulse gives its spectrum."""
         prepared = self.prepared(x)
         impulse = x.real.new_zeros(self.output_shape)
-        impulse[(..., *(0,) * blur.num_spatial)] = 1
+        impulse[trailing((0,) * blur.num_spatial)] = 1
         response = prepared.forward(prepared.adjoint(impulse))
         power = torch.fft.fftn(response, dim=tuple(range(-blur.num_spatial, 0))).real.clamp_min(0)
         return WoodburyGram(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.tensors import abs_square, like
+from .._base.tensors import abs_square, like, trailing
 from .base import Operator, spatial_shape
 from .gram import CirculantGram, Gram
 
@@ -58,13 +58,13 @@ class Convolution(Operator):
         if self.boundary == "circular":
             return self._filter(x, conjugate=False)
         full = self._filter(self._extend(x), conjugate=False)
-        return full[(..., *(slice(k - 1, n) for k, n in zip(self._sizes, self._extended, strict=True)))]
+        return full[trailing(slice(k - 1, n) for k, n in zip(self._sizes, self._extended, strict=True))]
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if self.boundary == "circular":
             return self._filter(y, conjugate=True)
         padded = nn.functional.pad(y, [side for k in reversed(self._sizes) for side in (k - 1, 0)])
-        return self._fold(self._filter(padded, conjugate=True)[(..., *map(slice, self._extended))])
+        return self._fold(self._filter(padded, conjugate=True)[trailing(slice(n) for n in self._extended)])
 
     def prepared(self, x: Tensor) -> Self:
         if self._prepared is not None:

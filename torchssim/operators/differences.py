@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.tensors import like, spread
+from .._base.tensors import like, spread, trailing
 from .base import Operator, spatial_shape
 from .gram import CirculantGram, Gram, ProductGram
 
@@ -71,7 +71,7 @@ class _MirroredGram(ProductGram):
         for dim in self._dims:
             b = torch.cat([b, b.flip(dim)], dim)
         x = self._mirrored().solve(b, shift)
-        return x[(..., *(slice(self.shape[dim]) for dim in self._dims))]
+        return x[trailing(slice(self.shape[dim]) for dim in self._dims)]
 
     def largest(self) -> Tensor:
         return self._largest

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
+from .._base.autodiff import value_and_gradient
 from .._base.tensors import complex_dtype, eps, event_dot, probe
 from .base import Operator
 
@@ -73,7 +74,7 @@ class LinearFunction(Operator):
         real = self.real_input or not (self._complex_input or y.is_complex())
         batch = y.shape[: -len(self.output_shape)]
         origin = y.real.new_zeros(*batch, *self.input_shape, dtype=None if real else complex_dtype(y))
-        return torch.func.vjp(self._forward, origin)[1](y)[0]
+        return value_and_gradient(self._forward, origin, y)[1]
 
     def _map(self, function: Function, x: Tensor, before: tuple[int, ...], after: tuple[int, ...]) -> Tensor:
         mapped = (function if self.batched else torch.vmap(function))(x.reshape(-1, *before))

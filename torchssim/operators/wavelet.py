@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.tensors import trailing
 from .base import Operator, spatial_shape
 
 
@@ -42,7 +43,7 @@ class Wavelet(Operator):
         for dim in () if inverse else dims:
             x = self._split(x, dim)
         if num_levels > 1:
-            corner = (..., *(slice((x.shape[dim] + 1) // 2) for dim in self._dims))
+            corner = trailing(slice((x.shape[dim] + 1) // 2) for dim in self._dims)
             coarse, x = self._transform(x[corner], num_levels - 1, inverse), x.clone()
             x[corner] = coarse
         for dim in dims if inverse else ():

@@ -32,7 +32,7 @@ class Prior(Parametrized):
     degree: float | None = None
     """α, if g is proportional to ``weight`` and g(cx) = c^α g(x). SAPG needs it."""
     is_constraint = False
-    """Whether g takes only the values 0 and infinity."""
+    """Whether g takes only the values 0 and infinity. Its prox then comes last, so that a mode obeys it."""
 
     def __add__(self, other: Any) -> "Prior":
         from .composite import Sum

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import Value, eps, event_sum, like, soft_threshold, spread
+from .._base.tensors import Value, divide, eps, event_sum, like, soft_threshold, spread
 from .base import ClosedForm, problem_ndim
 
 
@@ -37,7 +37,8 @@ class Box(ClosedForm):
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         lower, upper = self._bounds(x)
-        return torch.where(upper > lower, 12 / (upper - lower).square(), 0).detach()
+        bounded = (upper > lower) & (upper - lower).isfinite()
+        return torch.where(bounded, 12 / torch.where(bounded, upper - lower, 1).square(), 0)
 
 
 class NonNegative(Box):
@@ -81,7 +82,7 @@ class L1Ball(ClosedForm):
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         size, radius = x.shape[x.ndim - problem_ndim(x, event_ndim) :].numel(), like(self.radius, x)
-        return torch.where(radius > 0, (size / radius).square(), 0).detach()
+        return divide(like(size, x), radius).square()
 
 
 def _indicator(inside: Tensor, x: Tensor) -> Tensor:

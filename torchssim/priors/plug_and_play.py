@@ -58,12 +58,15 @@ class PlugAndPlay(Prior):
         batch, ones = x.shape[: x.ndim - ndim], (1,) * ndim
         stacked = x.reshape(-1, *x.shape[len(batch) :])
         sigma = sigma.reshape(()) if sigma.numel() == 1 else sigma.expand(*batch, *ones).reshape(-1, *ones)
+        if isinstance(self.denoiser, nn.Module) and not x.is_complex():  # it works in its own precision
+            weights = next(self.denoiser.parameters(), x)
+            stacked, sigma = like(stacked, weights), like(sigma, weights)
         denoised = self.denoiser(stacked, sigma) if self.has_prox else self.denoiser(stacked)
         if denoised.shape != stacked.shape:
             raise ValueError(
                 f"denoiser must keep the shape {tuple(stacked.shape)}, got {tuple(denoised.shape)}"
             )
-        return denoised.reshape(x.shape)
+        return like(denoised.reshape(x.shape), x)
 
 
 def _takes_noise_level(denoiser: Callable[..., Tensor]) -> bool:

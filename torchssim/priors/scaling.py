@@ -2,13 +2,14 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from .._base import checks
 from .._base.parameters import Parametrized
-from .._base.tensors import like, spread
+from .._base.tensors import event_mean, like, num_components, spread
 from ..operators.differences import FiniteDifference
 from .composite import OnOperator, Sum
 from .constraints import Box
@@ -24,15 +25,24 @@ def is_cone(prior: Any) -> bool:
     return all(not checks.readable(bound) or bool(((bound == 0) | bound.isinf()).all()) for bound in bounds)
 
 
-def dimension(term: Term) -> int:
-    """In how many real directions ``term`` constrains x, if its operator has the largest rank it can."""
-    x = term.adjoint(term.zero)
-    shape = x.shape[x.ndim - term.input_ndim :]
-    inputs = shape.numel() * (1 + x.is_complex())
-    if isinstance(term.operator, FiniteDifference):  # it leaves each channel's mean free
-        return inputs - inputs // math.prod(shape[-len(term.operator.dims) :])
-    outputs = term.zero.shape[term.zero.ndim - term.ndim :].numel() * (1 + term.zero.is_complex())
-    return min(inputs, outputs)
+def dimension(terms: Sequence[Term]) -> Tensor:
+    """In how many real directions ``terms`` constrain x, if their operators have the largest rank they can."""
+    first = terms[0]
+    inputs = _real_size(first.adjoint(first.zero), first.input_ndim)
+    ranks = []
+    for term in terms:
+        weight = like(getattr(term.function, "weight", 1.0), term.zero)
+        penalised = event_mean((weight > 0).to(weight.dtype), term.ndim)
+        if isinstance(term.operator, FiniteDifference):  # it leaves each channel's mean free
+            spatial = term.operator.input_shape[-len(term.operator.dims) :]
+            ranks.append(penalised * (inputs - inputs // math.prod(spatial)))
+        else:
+            ranks.append(penalised * _real_size(term.zero, term.ndim))
+    return sum(ranks[1:], ranks[0]).clamp_max(inputs)
+
+
+def _real_size(x: Tensor, ndim: int) -> int:
+    return x.shape[x.ndim - ndim :].numel() * num_components(x)
 
 
 def rescale(prior: Any, factor: Tensor, ndim: int) -> tuple[Any, list[Tensor]]:

@@ -63,7 +63,8 @@ def variation_prox(
     duals = ahead = None
     if start is not None:
         u = padded(start[0])
-        duals = ahead = [window(padded(part), first) for part in start[1].unbind(-term.ndim)]
+        parts = zip(dims, masks, start[1].unbind(-term.ndim), strict=True)
+        duals = ahead = [window(padded(part), first) * spread(mask, -d - 1) for d, mask, part in parts]
 
     for k in range(num_iterations):
         moved = [

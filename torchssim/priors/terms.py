@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.autodiff import require_differentiable, value_and_gradient
 from .._base.tensors import event_max, event_sum, like, spread
 from ..operators.base import Operator
 from ..operators.gram import DiagonalGram, Gram
@@ -62,10 +63,10 @@ class Term:
         self.input_ndim = ndim
         self.ndim = ndim if operator is None else len(operator.output_shape)
         self.is_constraint = getattr(function, "is_constraint", False)
-        self.direct = operator is None or operator.unitary
+        self._example = x
+        self.direct = operator is None or (operator.unitary and self.zero.is_complex() == x.is_complex())
         """Whether the prox of h gives that of h∘K."""
         self.isometric = operator is None or operator.isometric
-        self._example = x
         self._methods = {
             method: self._bind(method)
             for method in ("energy", "grad", "prox", "lipschitz", "stiffness")
@@ -77,11 +78,12 @@ class Term:
         self.smooth = self.has_grad and ("lipschitz" in self._methods or not self.has_prox)
         if not (self.has_grad or self.has_prox):
             raise ValueError(f"{self.name} must have at least one of the methods energy, grad and prox")
+        if self.smooth and "grad" not in self._methods:
+            require_differentiable(f"the energy of {self.name}", self._methods["energy"], self.zero)
 
     def _bind(self, method: str) -> Callable[..., Tensor]:
-        if method == "energy" and isinstance(self.function, ClosedForm):
-            if type(self.function).energy is ClosedForm.energy:
-                return self._precise_energy
+        if method == "energy" and getattr(type(self.function), method, None) is ClosedForm.energy:
+            return self._precise_energy
         return batched(self.function, method, self.ndim)
 
     def _precise_energy(self, z: Tensor) -> Tensor:
@@ -104,7 +106,7 @@ class Term:
         """∇h(z), or a subgradient."""
         if "grad" in self._methods:
             return self._methods["grad"](z)
-        return torch.func.grad(lambda point: self._methods["energy"](point).sum())(z)
+        return value_and_gradient(self._methods["energy"], z)[1]
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         """The prox of step·h."""

@@ -1,5 +1,7 @@
 """Total variation."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from .base import problem_ndim
 from .composite import Composite, Part
 from .huber import Huber
 from .sparsity import GroupL1
+
+_MAX_PLAUSIBLE_CHANNELS = 4
 
 
 class TotalVariation(Composite):
@@ -47,6 +51,12 @@ class TotalVariation(Composite):
         self.degree = None if smoothing else 1
 
     def parts(self, shape: tuple[int, ...]) -> list[Part]:
+        if self.num_spatial is None and len(shape) == 2 and shape[0] > _MAX_PLAUSIBLE_CHANNELS:
+            warnings.warn(
+                f"TotalVariation reads shape {shape} as (channels, length), and smooths each row by itself. "
+                "Pass num_spatial=2 for an image, or num_spatial=1 to confirm.",
+                stacklevel=2,
+            )
         weight = self.weight.unsqueeze(-len(shape) - 1) if self.weight.ndim > len(shape) else self.weight
         norm = (
             Huber(weight / self.smoothing, self.smoothing, dim=0)

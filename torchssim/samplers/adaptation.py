@@ -47,15 +47,6 @@ def settle_dual_averaging(tuning: Tuning) -> Tuning:
     return tuning | {"step_size": tuning["log_average"].exp()}
 
 
-def coarse(value: Tensor) -> Tensor:
-    """``value`` rounded down by up to 16%, onto a fixed grid.
-
-    A step derived from it is locally constant in the model, so pathwise gradients are exact without
-    differentiating the estimate. The offset keeps round numbers off the grid's jumps.
-    """
-    return (((4 * value.detach().log2() - 0.37).floor() + 0.37) / 4).exp2()
-
-
 def start_curvature(gradient: Callable[[Tensor], Tensor], x: Tensor, ndim: int) -> Tuning:
     """The largest curvature near ``x``, for a density that does not state one."""
     direction = probe(x[(0,) * (x.ndim - ndim)])

@@ -6,25 +6,23 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, TypedDict
 
 import torch
-from torch import Tensor
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.autodiff import require_differentiable
+from .._base.engine import Engine
 from .._base.progress import Callback, Reporter
-from .._base.tensors import eps, like
+from .._base.tensors import like
 from . import saved as saving
 from .binding import bind
 from .coordinates import Variables
 from .draws import Draws
-from .kernel import Info, Kernel, State
+from .kernel import Info, Kernel
 from .record import Record
 from .run import Chains, Run, advance, standing
 from .saved import Saved
-from .score import Score
+from .score import Score, dependence
 from .target import Target
-
-# An accept step whose energies are rounded more coarsely than this gives visibly wrong draws.
-_MAX_ROUNDING = 0.1
+from .verdict import check_start, judge
 
 
 class Settings(TypedDict, total=False):
@@ -55,6 +53,7 @@ class Sampler(Engine, ABC):
     """
 
     has_pathwise_gradient: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -183,7 +182,7 @@ class Sampler(Engine, ABC):
             samples,
             target.coordinates,
             Score(target, samples) if mode == "score" else None,
-            converged=self._judge(record, chains.state, stats),
+            converged=judge(type(self).__name__, kernel, record, chains.state, stats),
             state=saving.detached(self._save(kernel, chains, generator)),
             step_size=kernel.step_size(chains.tuning).detach(),
             stats=stats,
@@ -196,12 +195,16 @@ class Sampler(Engine, ABC):
         position = init if saved is None else saved["position"]
         target = bind(problem, position, constraints, self.num_chains, trusted=saved is not None)
         self._check_pairing(target.objective or target)
+        if saved is None and self.needs_gradient and target.objective is None:
+            require_differentiable(
+                "the log-density", lambda x: target.log_density(target.position(x)), target.start
+            )
         kernel = self.kernel(target)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
             x = target.start if saved is None else saving.exact_start(saved, target)
             state = kernel.state_at(x)
             if saved is None:
-                _check_start(kernel, state)
+                check_start(kernel, state)
             if saved is not None and saved["tuning"]:
                 tuning = {key: like(value, x) for key, value in saved["tuning"].items()}
             else:
@@ -223,7 +226,7 @@ class Sampler(Engine, ABC):
             return "pathwise" if moved["position"].requires_grad else None
         if not target.has_density:
             raise ValueError("gradient='score' needs the energy of every part of the model; use 'pathwise'")
-        return "score" if target.log_prob(x.detach()).requires_grad else None
+        return "score" if dependence(target).requires_grad else None
 
     def _stored_thinning(self, example: Variables) -> int | None:
         if not self.store_samples:
@@ -233,45 +236,3 @@ class Sampler(Engine, ABC):
             self.max_stored_bytes // sum(value.numel() * value.element_size() for value in example.values()),
         )
         return max(self.thinning, math.ceil(self.num_samples / room))
-
-    def _judge(self, record: Record, state: State, stats: Info) -> Tensor:
-        """Whether each problem has converged; warns about the first trouble found."""
-        name, finite, mixed = type(self).__name__, record.finite(), record.mixed()
-        precise = torch.ones_like(finite)
-        if "log_prob" in state:
-            precise = (state["log_prob"].abs() * eps(state["log_prob"]) < _MAX_ROUNDING).all(0)
-        if not checks.readable(finite):
-            pass
-        elif not finite.all():
-            distrust(
-                f"{name} diverged: some draws are not finite (see `converged`). Lower step_size, or use MALA."
-            )
-        elif not precise.all():
-            distrust(
-                "The log-density is too large for its precision, so the accept step sees rounding errors. "
-                "Sum it in float64, or subtract its large constant term by term."
-            )
-        elif "failure" in stats and stats["failure"].any():
-            distrust(
-                "The log-density or its gradient was NaN, or raised, at some proposals (see `stats`). They "
-                "were rejected, which is right only if the density is zero there; else declare constraints."
-            )
-        elif not mixed.all():
-            distrust(
-                f"{name} has not mixed: R-hat is high or the effective sample size is low (see `converged` and "
-                "`summary()`). Raise num_samples and warmup; on large models, SKROCK mixes fastest."
-            )
-        return finite & mixed & precise
-
-
-def _check_start(kernel: Kernel, state: State) -> None:
-    """Metropolis chains cannot leave a point of zero density; nor can others on a plain log-density."""
-    values = state
-    if "log_prob" not in state and kernel.target.objective is None:
-        log_prob, gradient = kernel.target.log_prob_and_gradient(state["position"])
-        values = {"log_prob": log_prob, "gradient": gradient}
-    for key, label in (("log_prob", "log-density"), ("gradient", "gradient of the log-density")):
-        if key in values:
-            checks.require(
-                f"init is an impossible start: the {label}", values[key], values[key].isfinite(), "finite"
-            )

@@ -34,6 +34,7 @@ def bind(problem: Any, init: Any, constraints: Any, num_chains: int | None, trus
         log_density = problem.log_prob
         constraints = _support(problem) if constraints is None else constraints
         position = _distribution_start(problem, constraints, num_chains or 1) if init is None else _read(init)
+        _check_event(problem, position)
     elif callable(problem):
         if init is None:
             raise ValueError("init is needed for a log-density: a tensor, or a dict of them, (chains, ...)")
@@ -65,7 +66,7 @@ def _read(init: Any) -> Position:
 
 def _posterior_start(objective: Objective, init: Any, num_chains: int) -> Tensor:
     zero = objective.zero
-    init = objective.guess() if init is None else checks.as_tensor("init", init)
+    init = objective.guess(interior=True) if init is None else checks.as_tensor("init", init)
     chains = zero.expand(len(init) if init.ndim == zero.ndim + 1 else num_chains, *zero.shape)
     return checks.as_start("init", init, chains).expand_as(chains)
 
@@ -88,6 +89,14 @@ def _distribution_start(distribution: Distribution, constraint: Any, num_chains:
         raise ValueError(f"init is needed for a {type(distribution).__name__}, with shape {tuple(shape)}")
     transform = biject_to(constraint)
     return transform(example.new_zeros(transform.inverse_shape(shape))).detach()
+
+
+def _check_event(distribution: Distribution, position: Position) -> None:
+    """Any further axis would be read as a batch of problems, which is seldom meant."""
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    if not isinstance(position, Tensor) or position.shape[1:] != shape:
+        given = tuple(position.shape) if isinstance(position, Tensor) else "a dict"
+        raise ValueError(f"init must have shape {('chains', *shape)} for this distribution, got {given}")
 
 
 def _first_tensor(distribution: Distribution) -> Tensor | None:

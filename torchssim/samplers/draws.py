@@ -12,7 +12,7 @@ from .._base.tensors import abs_square
 from .coordinates import Coordinates, Variables, as_variables
 from .record import Record
 from .saved import Saved
-from .score import Score
+from .score import Score, mixes_problems
 
 _NO_PATH = "single draws of this chain have none; use draws.mean, draws.var or draws.expectation(f)"
 
@@ -84,13 +84,21 @@ class Draws:
         """
         pooled = {name: values.flatten(0, 1) for name, values in self._stored().items()}
         num_draws = len(next(iter(pooled.values())))
-        values = checks.as_floating("function's result", function(self._coordinates.structure(pooled)))
+
+        def evaluate(draws: Variables) -> Tensor:
+            return checks.as_floating("function's result", function(self._coordinates.structure(draws)))
+
+        values = evaluate(pooled)
         if values.shape[:1] != (num_draws,):
             raise ValueError(
                 f"function must keep the first axis, of {num_draws} draws, but gave shape {tuple(values.shape)}; "
                 "wrap a function of one draw in torch.vmap"
             )
-        return values.mean(0) if self._score is None else self._score.attach(values.mean(0), values)
+        if self._score is None:
+            return values.mean(0)
+        return self._score.attach(
+            values.mean(0), values, mixes_problems(evaluate, pooled, self.converged.shape)
+        )
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Each entry's equal-tailed credible interval ``(lower, upper)``, from the stored draws.
@@ -113,7 +121,9 @@ class Draws:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        groups = {"posterior": {name: values.numpy(force=True) for name, values in self._stored().items()}}
+        groups: Any = {
+            "posterior": {name: values.numpy(force=True) for name, values in self._stored().items()}
+        }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def __repr__(self) -> str:

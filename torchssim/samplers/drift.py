@@ -1,28 +1,15 @@
 """The gradient that unadjusted Langevin chains follow, and the scales that set their step."""
 
-import torch
 from torch import Tensor
 
-from .._base.tensors import event_mean, like, spread
+from .._base.tensors import coarse, event_mean, like, spread
 from ..objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
-from .adaptation import coarse
 from .target import Target
 
-# Smoothing stays this far below the posterior's variance, which it would otherwise inflate.
-_SMOOTHING_SHARE = 0.1
-
-
-@torch.no_grad()
-def rough_variance(objective: Objective) -> Tensor:
-    """Each entry's posterior variance if every term were quadratic with its stiffness; it errs low."""
-    data_curvature, prior_curvature = objective.stiffness
-    weight = objective.data.stiffness
-    shift = prior_curvature + 1e-6 * data_curvature
-    variance = objective.data.gram.inverse_diagonal(shift / weight) / spread(weight, objective.ndim)
-    return coarse(
-        torch.where(spread(weight > 0, objective.ndim), variance, spread(1 / shift, objective.ndim))
-    )
+# Smoothing stays this far below the posterior's variance, which it would otherwise inflate. A constraint's
+# envelope lets a share of order √λ of the mass leak out, so it needs less still.
+_SMOOTHING_SHARE, _CONSTRAINT_SHARE = 0.1, 0.02
 
 
 def smoothing_objection(objective: Objective, smoothing: float | None) -> str | None:
@@ -79,7 +66,10 @@ class Drift:
             self.curvature = self.curvature + num_envelopes / self.smoothing
 
     def _default_smoothing(self, objective: Objective, least: float) -> Tensor:
-        narrow = _SMOOTHING_SHARE * event_mean(rough_variance(objective), objective.ndim)
+        share = (
+            _CONSTRAINT_SHARE if any(term.is_constraint for term in objective.priors) else _SMOOTHING_SHARE
+        )
+        narrow = share * event_mean(coarse(objective.variance), objective.ndim)
         if self.rough_data is not None:
             narrow = narrow.minimum(_SMOOTHING_SHARE / objective.stiffness[0])
         narrow = narrow.clamp_min(least)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import standard_normal
+from .coordinates import Variables
 from .target import Target
 
 State = dict[str, Tensor]
@@ -14,6 +15,8 @@ Tuning = dict[str, Tensor]
 """What warm-up learns. It is saved with a run."""
 Info = dict[str, Tensor]
 """Statistics of one transition, each ``(chains, *batch)``."""
+Trouble = tuple[Tensor, str]
+"""The problems whose result is in doubt, and what to tell the user."""
 
 
 class Kernel(ABC):
@@ -56,3 +59,7 @@ class Kernel(ABC):
     def settle(self, tuning: Tuning) -> Tuning:
         """The tuning to sample with. Settling twice changes nothing."""
         return tuning
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        """The method's own reasons to distrust a run with these results."""
+        return []

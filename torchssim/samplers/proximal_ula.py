@@ -5,11 +5,10 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import event_max, like, spread
+from .._base.tensors import coarse, event_max, like, spread
 from ..objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
 from .base import Settings
-from .drift import rough_variance
 from .kernel import Info, Kernel, State, Tuning
 from .target import Target
 from .unadjusted import LangevinKernel, Unadjusted
@@ -71,7 +70,7 @@ class _Kernel(Kernel):
         if step_size is None:
             curvature = lipschitz_bound(self.smooth, objective.zero)
             assert curvature is not None
-            narrowest = event_max(1 / rough_variance(objective), target.ndim)  # a prox takes one step for all
+            narrowest = event_max(1 / coarse(objective.variance), target.ndim)  # a prox takes one step
             self._step_size = 1 / curvature.maximum(narrowest / LangevinKernel.share)
         else:
             self._step_size = like(step_size, objective.zero)

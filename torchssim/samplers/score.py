@@ -3,17 +3,23 @@
 They need no derivative of the chain, so they hold where an accept step makes that derivative biased.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..objective import Objective
+from .._base import checks
+from .._base.tensors import choose, like
+from ..likelihoods import Poisson
+from ..objective import Objective, total
 from .coordinates import Variables
 from .target import Target
 
 _BLOCK_ENTRIES = 2**20
+_TRIAL_DRAWS = 256
 
 
 class Score:
@@ -25,7 +31,7 @@ class Score:
     def __init__(self, target: Target, samples: Variables | None) -> None:
         self._obstacle = _obstacle(target, samples)
         if self._obstacle is not None or samples is None:
-            self._log_prob = target.log_prob(target.start.detach()) + target.start.real.sum()
+            self._log_prob = dependence(target) + target.start.real.sum()
             return
         pooled = {name: values.flatten(0, 1) for name, values in samples.items()}
         block = max(1, _BLOCK_ENTRIES // target.start[0].numel())
@@ -37,18 +43,50 @@ class Score:
             [checkpoint(target.log_density, part, use_reentrant=False) for part in blocks]
         )
 
-    def attach(self, estimate: Tensor, values: Tensor | None) -> Tensor:
-        """``estimate``, the mean of ``values`` ``(draws, *batch, ...)``, with the covariance term's gradient."""
+    def attach(self, estimate: Tensor, values: Tensor | None, joint: bool = False) -> Tensor:
+        """``estimate``, the mean of ``values`` ``(draws, *batch, ...)``, with the covariance term's gradient.
+
+        Values that mix the problems need their ``joint`` density, which gives a noisier gradient.
+        """
         if self._obstacle is not None or values is None:
             return self.refuse(estimate, self._obstacle or "")
-        log_prob = self._log_prob
-        if values.shape[: log_prob.ndim] != log_prob.shape:  # f mixes the problems: use their joint density
-            log_prob = log_prob.flatten(1).sum(1)
+        log_prob = self._log_prob.reshape(len(values), -1).sum(1) if joint else self._log_prob
         return _Covariance.apply(estimate, values.detach(), log_prob)
 
     def refuse(self, value: Tensor, reason: str) -> Tensor:
         """``value``, with a backward pass that raises instead of leaving a gradient out."""
         return _Refusal.apply(value, self._log_prob, reason)
+
+
+def dependence(target: Target) -> Tensor:
+    """A tensor that requires a gradient if anything that shapes the target does."""
+    anchors = [target.log_prob(target.start.detach())]
+    if target.objective is not None:
+        anchors += [like(value.real.sum(), anchors[0]) for value in _shapers(target.objective)]
+    return total(anchors)
+
+
+@torch.no_grad()
+def mixes_problems(
+    function: Callable[[Variables], Tensor], draws: Variables, batch_shape: torch.Size
+) -> bool:
+    """Whether the value of ``function`` at one problem's place depends on another problem's draws.
+
+    Some problems get other draws, and the rest must keep their values. The sets chosen part every pair.
+    """
+    draws = {name: values[:_TRIAL_DRAWS] for name, values in draws.items()}
+    before = function(draws)
+    if before.shape[1 : 1 + len(batch_shape)] != batch_shape:
+        return True
+    index = torch.arange(batch_shape.numel(), device=before.device).reshape(1, *batch_shape)
+    for bit, side in itertools.product(range((batch_shape.numel() - 1).bit_length()), (0, 1)):
+        changed = (index >> bit) & 1 == side
+        after = function({name: choose(changed, x.flip(0), x) for name, x in draws.items()})
+        if checks.readable(after) and not torch.allclose(
+            choose(changed, before, after), before, equal_nan=True
+        ):
+            return True
+    return False
 
 
 def _obstacle(target: Target, samples: Variables | None) -> str | None:
@@ -65,15 +103,23 @@ def _obstacle(target: Target, samples: Variables | None) -> str | None:
 
 
 def _support_moves(objective: Objective) -> bool:
-    return any(
-        term.apply(objective.zero).requires_grad or any(v.requires_grad for v in _values(term.function))
-        for term in objective.priors
-        if term.is_constraint
-    )
+    data, constraints = objective.data, [term for term in objective.priors if term.is_constraint]
+    if isinstance(data.function, Poisson) and data.function.link == "identity" and not constraints:
+        # Where a count is zero, the density does not vanish towards the edge at which the rate does.
+        offset = data.function.background
+        scaled = data.function.gain.requires_grad and checks.readable(offset) and bool(offset.any())
+        moves = scaled or offset.requires_grad or data.apply(objective.zero).requires_grad
+        return moves and checks.readable(data.y) and bool((data.y == 0).any())
+    return any(value.requires_grad for value in _shapers(objective))
 
 
-def _values(prior: Any) -> list[Tensor]:
-    return [*prior.parameters(), *prior.buffers()] if isinstance(prior, torch.nn.Module) else []
+def _shapers(objective: Objective) -> Iterator[Tensor]:
+    """What the constraints depend on. Their energy is flat, and so passes no gradient to these."""
+    for term in objective.priors:
+        if term.is_constraint:
+            yield term.apply(objective.zero)
+            if isinstance(term.function, torch.nn.Module):
+                yield from (*term.function.parameters(), *term.function.buffers())
 
 
 class _Covariance(torch.autograd.Function):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.autodiff import value_and_gradient
 from .._base.tensors import choose
 from ..objective import Objective
 from .coordinates import Coordinates, Position
@@ -59,12 +60,7 @@ class Target:
             return self._isolate_failures(x)
 
     def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        def summed(point: Tensor) -> tuple[Tensor, Tensor]:
-            value = self.log_prob(point)
-            return value.sum(), value
-
-        gradient, value = torch.func.grad(summed, has_aux=True)(x)
-        return value, gradient
+        return value_and_gradient(self.log_prob, x)
 
     def _isolate_failures(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Bisects over chains and problems, holding those not under test at their start."""

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.engine import distrust
-from .._base.tensors import like, spread
-from .adaptation import coarse, start_curvature, track_curvature
+from .._base.tensors import coarse, event_max, like, spread
+from .adaptation import start_curvature, track_curvature
 from .base import Sampler, Settings
-from .drift import Drift, rough_variance
-from .kernel import Info, Kernel, State, Tuning
+from .coordinates import SOLE, Variables
+from .drift import Drift
+from .kernel import Info, Kernel, State, Trouble, Tuning
 from .target import Target
 
 
@@ -30,6 +31,17 @@ class Unadjusted(Sampler, ABC):
     ) -> None:
         super().__init__(num_samples, warmup, **settings)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
+
+
+def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Trouble]:
+    """A posterior's mean obeys its convex constraints. One that misses them by half a deviation is biased."""
+    message = f"The mean lies outside the prior's constraint, so it is biased. {remedy}, or use ProximalMALA."
+    troubles = []
+    for term in target.objective.priors if target.objective is not None else ():
+        if term.is_constraint and term.direct:
+            excess = (means[SOLE] - term.direct_prox(means[SOLE], like(1.0, means[SOLE]))).abs()
+            troubles.append((event_max(excess - variances[SOLE].sqrt() / 2, target.ndim) > 0, message))
+    return troubles
 
 
 class LangevinKernel(Kernel):
@@ -54,7 +66,7 @@ class LangevinKernel(Kernel):
             self._warn_if_unstable(step_size)
         elif drift.curvature is not None and target.objective is not None:
             stable = spread(self.reach / drift.curvature, target.ndim)
-            self._step_size = stable.minimum(self.share * rough_variance(target.objective))
+            self._step_size = stable.minimum(self.share * coarse(target.objective.variance))
 
     def transition(self, state: State, tuning: Tuning, noise: tuple[Tensor, ...]) -> tuple[State, Info]:
         x, step_size = state["position"], self.step_size(tuning)
@@ -72,6 +84,9 @@ class LangevinKernel(Kernel):
 
     def adapt(self, tuning: Tuning, state: State, info: Info) -> Tuning:
         return track_curvature(self.drift, state["position"], tuning) if tuning else tuning
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        return leaks(self.target, means, variances, "Lower smoothing")
 
     def _warn_if_unstable(self, step_size: float) -> None:
         curvature = self.drift.curvature

@@ -1,0 +1,21 @@
+import json
+import sys
+import warnings
+
+import pytest
+from torchssim.experiments import cli
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, float32):
+    """Runs ``torchssim`` in an empty folder, without compilation, and returns its metrics."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*overrides):
+        arguments = ["torchssim", "hydra.run.dir=out", "compile=false", "progress=false", *overrides]
+        monkeypatch.setattr(sys, "argv", arguments)
+        with warnings.catch_warnings(action="default"):
+            cli.main()
+        return json.loads((tmp_path / "out" / "metrics.json").read_text())
+
+    return run
