@@ -4,7 +4,7 @@ Describe a problem once as a :class:`Model`, solve its posterior with a sampler 
 backpropagate through the answer.
 """
 
-from . import callbacks, diagnostics, estimation, io, layers, likelihoods, operators, priors, samplers
+from . import callbacks, diagnostics, estimation, io, layers, likelihoods, operators, optim, priors, samplers
 from ._base.engine import ConvergenceWarning
 from .model import Model, PointEstimate, Posterior
 
@@ -22,6 +22,7 @@ __all__ = [
     "layers",
     "likelihoods",
     "operators",
+    "optim",
     "priors",
     "samplers",
 ]

@@ -16,6 +16,7 @@ from .operators.gram import Gram
 from .priors.base import ClosedForm
 from .priors.composite import parts_of
 from .priors.terms import Term, offers
+from .unknowns import find_unknowns
 
 
 class DataTerm(Term):
@@ -71,6 +72,7 @@ class Objective:
         priors: The terms of the prior.
         zero: An x of zeros, ``(*batch, *event)``.
         ndim: How many axes one problem has.
+        needs: What only some engines can treat (``"hyperpriors"``, ``"atoms"``), and where the model has it.
     """
 
     def __init__(self, operator: Operator, likelihood: Any, prior: Any, y: Tensor) -> None:
@@ -85,6 +87,12 @@ class Objective:
             raise ValueError("y must be complex, as the operator's output is")
         for term in self.terms:
             _check_values(term)
+        self.needs: dict[str, str] = {}
+        for term in self.priors:
+            if getattr(term.function, "has_atoms", False):
+                self.needs["atoms"] = f"{term.name} gives exact zeros a positive probability"
+        for name in find_unknowns(likelihood, prior, operator):
+            self.needs["hyperpriors"] = f"{name} is unknown, as it was given as a distribution"
 
     def energy(self, x: Tensor) -> Tensor:
         """The objective, in float64."""
@@ -130,7 +138,7 @@ class Objective:
     def guess(self, interior: bool = False) -> Tensor:
         """A cheap x that roughly explains the data, moved into the prior's support or to its ``interior``."""
         data, x = self.data, self.zero
-        if offers(data.function, "guess"):
+        if offers(data.function, "guess") and "atoms" not in self.needs:
             direction = data.adjoint(data.function.guess(data.y).expand_as(data.zero))
             image = data.apply(direction)
             length = divide(event_dot(direction, direction, self.ndim), event_dot(image, image, data.ndim))

@@ -64,7 +64,7 @@ def test_streaming_moments_survive_a_large_offset_in_float32():
     for chunk in draws:
         sums = Sums.around(chunk[0])
         for draw in chunk:
-            sums = sums.add(draw)
+            sums = sums.add(draw[None])
         moments.merge(sums, len(chunk))
     torch.testing.assert_close(moments.var.double(), draws.double().var((0, 1, 2)), rtol=1e-5, atol=0)
 

@@ -5,17 +5,21 @@ import io
 
 import pytest
 import torch
-from oracles import close, exported, gaussian_model, seeded, short_run
+from oracles import close, exported, seeded, short_run
 
 import torchssim as ts
 from torchssim import samplers
 
 pytestmark = short_run
-every = pytest.mark.parametrize("sampler", exported(samplers, samplers.Sampler))
+# Exchange takes a kind of problem of its own; test_exchange.py holds it to the same rules.
+every = pytest.mark.parametrize(
+    "sampler", [s for s in exported(samplers, samplers.Sampler) if s is not samplers.Exchange]
+)
 
 
 def model(std=0.5):
-    return gaussian_model(torch.tensor([[1.0, 0.5], [0.0, 1.0], [-0.5, 0.2]]), std, 2.0)
+    blur = ts.operators.Convolution(torch.tensor([1.0, 0.5]), shape=3)
+    return ts.Model(blur, ts.likelihoods.Gaussian(std), ts.priors.Gaussian(std=2.0))
 
 
 def posterior(*batch):
@@ -29,7 +33,7 @@ def run(engine, *arguments):
 @every
 def test_shapes_and_moments(sampler):
     draws = sampler(60, 5, num_chains=3)(posterior(4))
-    assert draws.samples.shape == (3, 60, 4, 2)
+    assert draws.samples.shape == (3, 60, 4, 3)
     assert draws.converged.shape == (4,) and draws.acceptance_rate.shape == (3, 4)
     close(draws.mean, draws.samples.mean((0, 1)))
     close(draws.var, draws.samples.var((0, 1)))
@@ -40,7 +44,7 @@ def test_storage_changes_no_moment(sampler):
     full = run(sampler(12, 3), posterior())
     thinned, capped, none = (
         run(sampler(12, 3, **settings), posterior())
-        for settings in ({"thinning": 3}, {"max_stored_bytes": 4 * 16}, {"store_samples": False})
+        for settings in ({"thinning": 3}, {"max_stored_bytes": 4 * 24}, {"store_samples": False})
     )
     assert torch.equal(thinned.samples, full.samples[:, 2::3]) and torch.equal(
         capped.samples, thinned.samples
@@ -118,6 +122,9 @@ def test_callbacks_follow_both_phases(sampler):
 
 @every
 def test_a_short_run_is_not_trusted(sampler):
+    if sampler.independent:
+        assert sampler(1, 0)(posterior()).converged
+        return
     with pytest.warns(ts.ConvergenceWarning):
         assert not sampler(8, 0)(posterior()).converged
 
@@ -127,7 +134,7 @@ def test_bad_input_is_named(sampler):
     for settings in ({"num_samples": 0}, {"warmup": -1}, {"num_chains": 1.5}, {"gradient": "exact"}):
         with pytest.raises(ValueError, match=next(iter(settings))):
             sampler(**settings)
-    for init in (torch.zeros(4, 3), torch.full((2,), torch.nan)):
+    for init in (torch.zeros(4, 2), torch.full((3,), torch.nan)):
         with pytest.raises(ValueError, match="init must"):
             sampler()(posterior(), init)
     with pytest.raises(ValueError, match="format_version 99"):

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -47,6 +48,9 @@ def full_precision() -> Iterator[None]:
 class Engine(nn.Module):
     """A module that takes settings when built and a problem when called."""
 
+    handles: ClassVar[frozenset[str]] = frozenset()
+    """Which of an objective's ``needs`` the engine meets."""
+
     _known: ClassVar[list[type["Engine"]]] = []
 
     def __init_subclass__(cls) -> None:
@@ -72,14 +76,20 @@ class Engine(nn.Module):
         """Why this engine cannot solve ``problem``, or ``None`` if it can."""
         return None
 
+    def _reason_against(self, problem: Any) -> str | None:
+        unmet = [reason for need, reason in getattr(problem, "needs", {}).items() if need not in self.handles]
+        return unmet[0] if unmet else self.objection(problem)
+
     def _check_pairing(self, problem: Any) -> None:
-        reason = self.objection(problem)
+        reason = self._reason_against(problem)
         if reason is None:
             return
         able = [
             f"{engine.__module__.split('.')[1]}.{engine.__name__}"
             for engine in Engine._known
-            if not inspect.isabstract(engine) and engine().objection(problem) is None
+            if engine.__name__ in sys.modules[".".join(engine.__module__.split(".")[:2])].__all__
+            and not inspect.isabstract(engine)
+            and engine()._reason_against(problem) is None
         ]
         advice = f"These can: {', '.join(able)}." if able else "No engine can, with its default settings."
         raise ValueError(f"{type(self).__name__} cannot solve this problem: {reason}. {advice}")

@@ -1,16 +1,33 @@
 """How a module stores the values that describe it."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
-from . import checks
+from . import checks, distributions
 from .tensors import like
 
-Domain = Literal["any", "extended", "positive", "non-negative"]
+Domain = Literal["any", "extended", "positive", "non-negative", "probability"]
+BOUNDED = ("positive", "non-negative", "probability")
+
+
+def to_free(value: Tensor, domain: Domain) -> Tensor:
+    """``value`` on a scale without bounds."""
+    if domain not in BOUNDED:
+        return value
+    return value.logit() if domain == "probability" else value.log()
+
+
+def from_free(free: Any, domain: Domain) -> Tensor:
+    """The inverse of :func:`to_free`."""
+    if domain not in BOUNDED:
+        return free
+    return free.sigmoid() if domain == "probability" else free.exp()
 
 
 class Parametrized(nn.Module):
@@ -18,30 +35,39 @@ class Parametrized(nn.Module):
 
     A number or tensor becomes a buffer, through which gradients still pass; an ``nn.Parameter`` is
     learned as it is. With ``learnable=True``, a value that must stay positive is learned as its
-    logarithm, under the key ``log_<name>``, and the attribute ``<name>`` still gives the value.
+    logarithm, under the key ``log_<name>`` (a probability, as ``logit_<name>``), and the attribute ``<name>``
+    still gives the value. A ``Distribution`` makes the value unknown, with that hyperprior; the attribute
+    then gives a typical value.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._logarithmic: tuple[str, ...] = ()
         self._domains: dict[str, Domain] = {}
+        self.hyperpriors: dict[str, Distribution] = {}
 
     def register_value(self, name: str, value: Any, domain: Domain = "any", learnable: bool = False) -> None:
         """Check ``value`` and store it. The ``"extended"`` domain admits ±infinity."""
-        tensor = checks.as_floating(name, value)
+        unknown = isinstance(value, Distribution)
+        if unknown:
+            _check_hyperprior(name, value, domain)
+        tensor = distributions.typical(value) if unknown else checks.as_floating(name, value)
         _check_domain(name, tensor, domain)
         self._domains = self._domains | {name: domain}
         self._forget(name)
-        if isinstance(tensor, nn.Parameter):
+        if unknown:
+            self.hyperpriors[name] = value
+            self.register_buffer(name, tensor)
+        elif isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         elif not learnable:
             self.register_buffer(name, tensor)
         else:
             tensor = tensor.detach().clone()
-            if domain in ("positive", "non-negative"):
+            if domain in BOUNDED:
                 checks.require(name, tensor, tensor > 0, "positive to be learnable")
                 self._logarithmic += (name,)
-                name, tensor = f"log_{name}", tensor.log()
+                name, tensor = self._free_key(name), to_free(tensor, domain)
             if isinstance(value, int | float):
                 tensor = tensor.to(torch.get_default_dtype())
             self.register_parameter(name, nn.Parameter(tensor))
@@ -63,23 +89,31 @@ class Parametrized(nn.Module):
         if name not in self.__dict__.get("_domains", ()):
             super().__setattr__(name, value)
             return
+        if isinstance(value, Distribution):
+            self.register_value(name, value, self._domains[name])
+            return
         tensor, logarithmic = checks.as_floating(name, value), name in self._logarithmic
-        parameter = self._parameters.get(f"log_{name}" if logarithmic else name)
+        parameter = self._parameters.get(self._free_key(name) if logarithmic else name)
         if parameter is None or tensor.requires_grad or isinstance(tensor, nn.Parameter):
             self.register_value(name, tensor, self._domains[name])
             return
-        _check_domain(name, tensor, "positive" if logarithmic else self._domains[name])
+        domain = self._domains[name]
+        _check_domain(name, tensor, "positive" if logarithmic and domain == "non-negative" else domain)
         if not checks.broadcasts_to(tensor.shape, parameter.shape):
             raise ValueError(
                 f"{name} is learned with shape {tuple(parameter.shape)}, got {tuple(tensor.shape)}"
             )
         with torch.no_grad():
-            parameter.copy_(tensor.log() if logarithmic else tensor)
+            parameter.copy_(to_free(tensor, domain) if logarithmic else tensor)
+
+    def _free_key(self, name: str) -> str:
+        return f"logit_{name}" if self._domains[name] == "probability" else f"log_{name}"
 
     def _forget(self, name: str) -> None:
         for table in (self._parameters, self._buffers):
             table.pop(name, None)
-        self._parameters.pop(f"log_{name}", None)
+        self._parameters.pop(self._free_key(name), None)
+        self.hyperpriors = {other: prior for other, prior in self.hyperpriors.items() if other != name}
         self._logarithmic = tuple(other for other in self._logarithmic if other != name)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -97,11 +131,12 @@ class Parametrized(nn.Module):
 
         for child in self.children() if recurse else ():
             child._apply(fn)
+        self.hyperpriors = {name: distributions.convert(p, convert) for name, p in self.hyperpriors.items()}
         return super()._apply(convert, recurse=False)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_logarithmic", ()):
-            return self._parameters[f"log_{name}"].exp()  # type: ignore[union-attr]
+            return from_free(super().__getattr__(self._free_key(name)), self._domains[name])
         return super().__getattr__(name)
 
     def replace(self, **changes: Any) -> Self:
@@ -117,12 +152,28 @@ class Parametrized(nn.Module):
                 setattr(clone, name, value)
         return clone
 
+    def parameter_domains(self) -> dict[str, Domain]:
+        """The domain of each value that is an ``nn.Parameter`` as it stands."""
+        return {name: domain for name, domain in self._domains.items() if name in self._parameters}
+
     def named_values(self) -> dict[str, Tensor]:
         """This module's own values, by the names of their arguments."""
         return {name: getattr(self, name) for name in self._domains}
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={_brief(value)}" for name, value in self.named_values().items())
+        return ", ".join(
+            f"{name}={self.hyperpriors.get(name) or _brief(value)}"
+            for name, value in self.named_values().items()
+        )
+
+
+def _check_hyperprior(name: str, hyperprior: Distribution, domain: Domain) -> None:
+    support, kind = hyperprior.support, type(hyperprior).__name__
+    if support.is_discrete:
+        raise ValueError(f"{name} must have a continuous hyperprior, got {kind}")
+    lowest = torch.as_tensor(getattr(getattr(support, "base_constraint", support), "lower_bound", -math.inf))
+    if domain in BOUNDED and checks.readable(lowest) and (lowest < 0).any():
+        raise ValueError(f"{name} cannot be negative, but its hyperprior, {kind}, admits negative values")
 
 
 def _check_domain(name: str, tensor: Tensor, domain: Domain) -> None:
@@ -132,7 +183,9 @@ def _check_domain(name: str, tensor: Tensor, domain: Domain) -> None:
         checks.require(name, tensor, ~tensor.isnan(), "a number")
         return
     checks.finite(name, tensor)
-    if domain != "any":
+    if domain == "probability":
+        checks.require(name, tensor, (tensor > 0) & (tensor < 1), "strictly between 0 and 1")
+    elif domain != "any":
         checks.require(name, tensor, tensor > 0 if domain == "positive" else tensor >= 0, domain)
 
 

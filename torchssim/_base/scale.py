@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from . import checks
 from .parameters import Parametrized
@@ -35,6 +36,8 @@ class GaussianScale(Parametrized):
     def __setattr__(self, name: str, value: Any) -> None:
         stored = self.__dict__.get("_domains", ())
         if name in ("std", "precision") and name not in stored and {"std", "precision"} & set(stored):
+            if isinstance(value, Distribution):
+                raise ValueError(f"a hyperprior on {name} must be given to the constructor")
             value = checks.as_floating(name, value)
             checks.require(name, value, value > 0, "positive")
             name, value = ("precision", value**-2) if name == "std" else ("std", value.rsqrt())

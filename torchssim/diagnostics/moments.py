@@ -21,10 +21,10 @@ class Sums(NamedTuple):
         origin = origin.detach().clone(memory_format=torch.contiguous_format)
         return Sums(origin, torch.zeros_like(origin), torch.zeros_like(origin.real))
 
-    def add(self, draw: Tensor) -> "Sums":
-        """The sums with one more draw of every chain."""
-        deviation = draw - self.origin
-        return Sums(self.origin, self.first + deviation, self.second + abs_square(deviation))
+    def add(self, draws: Tensor) -> "Sums":
+        """The sums with more draws of every chain, ``(draws, chains, ...)``."""
+        deviations = draws - self.origin
+        return Sums(self.origin, self.first + deviations.sum(0), self.second + abs_square(deviations).sum(0))
 
 
 class Moments:

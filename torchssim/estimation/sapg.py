@@ -154,6 +154,10 @@ class _Share:
     """αθ·g(x)/d at the model's weight θ, averaged over chains: 1 for typical draws of the prior."""
 
     def __init__(self, objective: Objective) -> None:
+        if objective.needs:
+            raise ValueError(
+                f"SAPG cannot run, as {next(iter(objective.needs.values()))}; use samplers.Gibbs"
+            )
         self.terms = [term for term in objective.priors if not is_cone(term.function)]
         degrees = {getattr(term.function, "degree", 0) for term in self.terms}
         reason = lacking(

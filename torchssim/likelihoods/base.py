@@ -16,6 +16,8 @@ class Likelihood(Parametrized):
 
     ======================== ==========================================================================
     ``energy(z, y)``         −log p(y | z), up to a term without z.
+    ``log_normalizer(y)``    That term. Inferring the likelihood's own values needs it.
+    ``fisher(z)``            The Fisher information about z, for a manifold sampler's metric.
     ``grad(z, y)``           Its derivative in z. Autograd stands in where it is missing.
     ``prox(z, y, step)``     argmin over u of step·energy(u, y) + ½|u − z|².
     ``lipschitz(y)``         A bound on the second derivative. Having one marks the energy as smooth.

@@ -28,6 +28,12 @@ class _Binary(Likelihood, ABC):
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
         return -self._log_cdf((2 * y - 1) * z)
 
+    def log_normalizer(self, y: Tensor) -> Tensor:
+        return torch.zeros_like(y)
+
+    def fisher(self, z: Tensor) -> Tensor:
+        return self._pull(z)[0] * self._pull(-z)[0]
+
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         sign = 2 * y - 1
         return -sign * self._pull(sign * z)[0]

@@ -1,5 +1,7 @@
 """Gaussian noise."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,12 @@ class Gaussian(GaussianScale, Likelihood):
 
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
         return self.lipschitz(y) / 2 * abs_square(z - y)
+
+    def log_normalizer(self, y: Tensor) -> Tensor:
+        return num_components(y) / 2 * (2 * math.pi / self.lipschitz(y)).log()
+
+    def fisher(self, z: Tensor) -> Tensor:
+        return self.lipschitz(z)
 
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         return self.lipschitz(y) * (z - y)

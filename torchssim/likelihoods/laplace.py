@@ -24,6 +24,12 @@ class Laplace(Likelihood):
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).abs() / like(self.scale, z)
 
+    def log_normalizer(self, y: Tensor) -> Tensor:
+        return (2 * like(self.scale, y)).log()
+
+    def fisher(self, z: Tensor) -> Tensor:
+        return self.stiffness(z)
+
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).sign() / like(self.scale, z)
 

@@ -52,6 +52,12 @@ class Poisson(Likelihood):
         )  # an FFT leaves zeros slightly negative
         return torch.where(impossible, math.inf, energy)
 
+    def log_normalizer(self, y: Tensor) -> Tensor:
+        return y - torch.xlogy(y, y) + torch.lgamma(y + 1)
+
+    def fisher(self, z: Tensor) -> Tensor:
+        return self.rate(z) if self.link == "log" else like(self.gain, z) ** 2 / self.rate(z)
+
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         rate = self.rate(z)
         return rate - y if self.link == "log" else like(self.gain, z) * (1 - divide(y, rate))

@@ -1,7 +1,8 @@
 """Conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,30 +13,75 @@ from .._base.tensors import divide, eps, event_dot, spread
 
 LinearMap = Callable[[Tensor], Tensor]
 
-_CHUNK = 10
+_CHUNK = 5
 
 
-def conjugate_gradient(apply: LinearMap, b: Tensor, ndim: int, max_iterations: int = 5000) -> Tensor:
-    """Solve ``apply(x) = b`` to rounding accuracy, for a positive definite map on the last ``ndim`` axes.
+class Progress(NamedTuple):
+    """An iterate. A problem stops once ``square``, its residual's, is at most ``goal``, after ``count`` steps."""
+
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    square: Tensor
+    goal: Tensor
+    count: Tensor  # type: ignore[assignment]
+
+
+def conjugate_gradient(
+    apply: LinearMap, b: Tensor, ndim: int, max_iterations: int = 5000, tolerance: float | None = None
+) -> Tensor:
+    """Solve ``apply(x) = b``, by default to rounding accuracy, for a positive definite map on the last ``ndim`` axes.
 
     Each problem stops on its own residual. The solution is differentiable, by one more solve, with
     respect to ``b`` and to whatever ``apply`` reads.
     """
 
     def solve(rhs: Tensor) -> Tensor:
-        return _iterate(apply, rhs, ndim, max_iterations)
+        result = iterate(partial(advance, apply, ndim), rhs, ndim, tolerance or 4 * eps(rhs), max_iterations)
+        if checks.readable(rhs) and (result.square > result.goal).any():
+            distrust(
+                "Conjugate gradients did not converge: the system is too ill-conditioned. Regularise it more."
+            )
+        return result.x
 
     with torch.no_grad():
         x = solve(b)
-    if not torch.is_grad_enabled():
-        return x
-    residual = b - apply(x)
+    return with_solve_gradient(x, b - apply(x), solve) if torch.is_grad_enabled() else x
+
+
+def with_solve_gradient(x: Tensor, residual: Tensor, solve: LinearMap) -> Tensor:
+    """``x``, with the derivative ``solve(d residual)``."""
     return _SolveGradient.apply(residual, x, solve) if residual.requires_grad else x
 
 
-class _SolveGradient(torch.autograd.Function):
-    """Gives ``x`` the derivative ``solve(d residual)``."""
+def iterate(
+    step: Callable[[Progress], Progress], b: Tensor, ndim: int, tolerance: Tensor | float, max_iterations: int
+) -> Progress:
+    """Take ``step``, which is :func:`advance` or a compiled form of it, from zero to a relative residual."""
+    b = b.contiguous()
+    square = event_dot(b, b, ndim)
+    progress = Progress(
+        torch.zeros_like(b), b, b.clone(), square, tolerance**2 * square, torch.zeros_like(square)
+    )
+    for iteration in range(1, max_iterations + 1):
+        progress = step(progress)
+        if iteration % _CHUNK == 0 and not (checks.readable(b) and (progress.square > progress.goal).any()):
+            break
+    return progress
 
+
+def advance(apply: LinearMap, ndim: int, progress: Progress) -> Progress:
+    """One iteration, of the problems that have not stopped."""
+    x, residual, direction, previous, goal, count = progress
+    image, active = apply(direction), previous > goal
+    step = spread(torch.where(active, divide(previous, event_dot(direction, image, ndim)), 0), ndim)
+    x, residual = x + step * direction, residual - step * image
+    square = event_dot(residual, residual, ndim)
+    direction = residual + spread(torch.where(active, square / previous, 0), ndim) * direction
+    return Progress(x, residual, direction, square, goal, count + active)
+
+
+class _SolveGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Tensor, x: Tensor, solve: LinearMap) -> Tensor:
         ctx.solve = solve
@@ -45,20 +91,3 @@ class _SolveGradient(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         return ctx.solve(grad), None, None
-
-
-def _iterate(apply: LinearMap, b: Tensor, ndim: int, max_iterations: int) -> Tensor:
-    x, residual, direction = torch.zeros_like(b), b, b
-    square = event_dot(b, b, ndim)
-    goal = (4 * eps(b)) ** 2 * square
-    for iteration in range(1, max_iterations + 1):
-        image = apply(direction)
-        active = square > goal
-        step = spread(torch.where(active, divide(square, event_dot(direction, image, ndim)), 0), ndim)
-        x, residual = x + step * direction, residual - step * image
-        previous, square = square, event_dot(residual, residual, ndim)
-        direction = residual + spread(torch.where(active, divide(square, previous), 0), ndim) * direction
-        if iteration % _CHUNK == 0 and not (checks.readable(x) and (square > goal).any()):
-            return x
-    distrust("Conjugate gradients did not converge: the system is too ill-conditioned. Use a larger shift.")
-    return x

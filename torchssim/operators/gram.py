@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._base.tensors import abs_square, event_max, event_mean, event_sum, probe, real_dtype, spread
+from .._base.tensors import abs_square, eps, event_max, event_mean, event_sum, probe, real_dtype, spread
 from ..linalg.conjugate_gradient import conjugate_gradient
 from ..linalg.lanczos import Spectrum, estimate_spectrum
 
@@ -56,6 +56,15 @@ class Gram(ABC):
     @abstractmethod
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         """The diagonal of (AᵀA + shift·I)⁻¹ or, where that is costly, its mean; it broadcasts against x."""
+
+    def rank(self) -> Tensor | None:
+        """Per problem, if it is at hand."""
+        return None
+
+
+def above_rounding(eigenvalues: Tensor, ndim: int) -> Tensor:
+    """Which of a Gram's ``eigenvalues`` belong to singular values that are not rounding errors."""
+    return eigenvalues > max(1e-14, (32 * eps(eigenvalues)) ** 2) * spread(event_max(eigenvalues, ndim), ndim)
 
 
 class DiagonalGram(Gram):
@@ -105,6 +114,11 @@ class CirculantGram(Gram):
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         inverse = 1 / (self.values + spread(shift, self.ndim))
         return spread(event_mean(inverse, self.num_spatial), self.num_spatial)
+
+    def rank(self) -> Tensor:
+        return event_sum(
+            above_rounding(self.values + self.values.new_zeros(self.shape), self.ndim), self.ndim
+        )
 
     def _filter(self, x: Tensor, shift: Tensor | None) -> Tensor:
         dims = tuple(range(-self.num_spatial, 0))

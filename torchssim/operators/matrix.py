@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import abs_square, divide, like, real_dtype, spread
 from .base import Operator
-from .gram import Gram, ProductGram
+from .gram import Gram, ProductGram, above_rounding
 from .sparse import SparsePattern, is_sparse, read_sparse
 
 # Above this smaller side, an eigendecomposition costs more than the iterations it would save.
@@ -99,6 +99,9 @@ class _EigenGram(ProductGram):
             return x
         change = -self.apply(x.detach())
         return x + self._solve(change - change.detach(), shift.detach())
+
+    def rank(self) -> Tensor:
+        return above_rounding(self.values, 1).sum(-1)
 
     def _solve(self, b: Tensor, shift: Tensor) -> Tensor:
         shift = spread(shift, 1)

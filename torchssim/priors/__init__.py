@@ -1,17 +1,20 @@
 """Priors: p(x) ∝ exp(−g(x)), for an energy g that doubles as a regularizer."""
 
 from .base import Prior
+from .bernoulli_gaussian import BernoulliGaussian
 from .composite import OnOperator, Sum
 from .constraints import Box, L1Ball, NonNegative
 from .gaussian import Gaussian
 from .huber import Huber
 from .nuclear import NuclearNorm
 from .plug_and_play import PlugAndPlay
+from .potts import Potts
 from .sparsity import L1, ElasticNet, GroupL1
 from .total_variation import TotalVariation
 
 __all__ = [
     "L1",
+    "BernoulliGaussian",
     "Box",
     "ElasticNet",
     "Gaussian",
@@ -22,6 +25,7 @@ __all__ = [
     "NuclearNorm",
     "OnOperator",
     "PlugAndPlay",
+    "Potts",
     "Prior",
     "Sum",
     "TotalVariation",

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._base.parameters import Parametrized
@@ -16,13 +17,14 @@ class Prior(Parametrized):
     Engines look for the methods below, and a prior works with each engine that needs no more than it
     has. Inheriting is optional.
 
-    ================= =================================================================================
-    ``energy(x)``     g(x).
-    ``grad(x)``       Its gradient. Autograd stands in where it is missing.
-    ``prox(x, step)`` argmin over u of step·g(u) + ½‖u − x‖².
-    ``lipschitz(x)``  A bound on the curvature of g, for inputs like x. Having one marks g as smooth.
-    ``stiffness(x)``  About 1 / variance of an entry under the prior. It sets step sizes.
-    ================= =================================================================================
+    ===================== =============================================================================
+    ``energy(x)``         g(x).
+    ``grad(x)``           Its gradient. Autograd stands in where it is missing.
+    ``prox(x, step)``     argmin over u of step·g(u) + ½‖u − x‖².
+    ``lipschitz(x)``      A bound on the curvature of g, for inputs like x. Having one marks g as smooth.
+    ``stiffness(x)``      About 1 / variance of an entry under the prior. It sets step sizes.
+    ``log_normalizer(x)`` log ∫ exp(−g), for inputs like x. Inferring the prior's own values needs it.
+    ===================== =============================================================================
 
     All of ``x`` is one problem, and engines add the batch axes with ``torch.vmap``. A method that takes
     ``event_ndim`` handles batches itself, as the library's own do: then only that many trailing axes
@@ -33,6 +35,8 @@ class Prior(Parametrized):
     """α, if g is proportional to ``weight`` and g(cx) = c^α g(x). SAPG needs it."""
     is_constraint = False
     """Whether g takes only the values 0 and infinity. Its prox then comes last, so that a mode obeys it."""
+    has_atoms = False
+    """Whether single points have a positive probability, so that engines cannot follow the energy."""
 
     def __add__(self, other: Any) -> "Prior":
         from .composite import Sum
@@ -70,6 +74,11 @@ def problem_ndim(x: Tensor, event_ndim: int | None) -> int:
     if event_ndim is not None and not 0 <= event_ndim <= x.ndim:
         raise ValueError(f"event_ndim must lie between 0 and {x.ndim}, the axes of x; got {event_ndim}")
     return x.ndim if event_ndim is None else event_ndim
+
+
+def sum_over_problem(entries: Tensor, x: Tensor, event_ndim: int | None) -> Tensor:
+    """The sum of ``entries``, broadcast against ``x``, over each problem."""
+    return event_sum(entries + torch.zeros_like(x.real), problem_ndim(x, event_ndim))
 
 
 def as_step(step: Value, x: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """The Gaussian prior."""
 
+import math
+
 from torch import Tensor
 
 from .._base.scale import GaussianScale
 from .._base.tensors import Value, abs_square, like, num_components
-from .base import ClosedForm
+from .base import ClosedForm, sum_over_problem
 
 
 class Gaussian(GaussianScale, ClosedForm):
@@ -37,6 +39,11 @@ class Gaussian(GaussianScale, ClosedForm):
     def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
         mean = like(self.mean, x)
         return mean + (x - mean) / (1 + step * self.lipschitz(x))
+
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return sum_over_problem(
+            num_components(x) / 2 * (2 * math.pi / self.lipschitz(x)).log(), x, event_ndim
+        )
 
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return self.lipschitz(x) * (x - like(self.mean, x))

@@ -1,12 +1,13 @@
 """The Huber prior."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._base.tensors import Value, abs_square, like, shortening
-from .base import as_dims, problem_ndim
+from .base import as_dims, problem_ndim, sum_over_problem
 from .sparsity import Weighted, group_dims
 
 
@@ -52,6 +53,16 @@ class Huber(Weighted):
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         square = self._square(x, problem_ndim(x, event_ndim))
         return like(self.weight, x) * shortening(square, like(self.delta, x)) * x
+
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        if x.is_complex() or self.dim is not None:
+            raise ValueError("the normaliser of Huber is known only for real x and dim=None")
+        root = like(self.weight, x).sqrt()
+        edge = root * like(self.delta, x)
+        mass = math.sqrt(2 * math.pi) * torch.erf(edge / math.sqrt(2)) + 2 / edge * torch.exp(
+            -edge.square() / 2
+        )
+        return sum_over_problem((mass / root).log(), x, event_ndim)
 
     def lipschitz(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return like(self.weight, x)

@@ -26,7 +26,7 @@ def is_cone(prior: Any) -> bool:
 
 
 def dimension(terms: Sequence[Term]) -> Tensor:
-    """In how many real directions ``terms`` constrain x, if their operators have the largest rank they can."""
+    """In how many real directions ``terms`` constrain x, taking an operator of unknown rank at its largest."""
     first = terms[0]
     inputs = _real_size(first.adjoint(first.zero), first.input_ndim)
     ranks = []
@@ -36,6 +36,8 @@ def dimension(terms: Sequence[Term]) -> Tensor:
         if isinstance(term.operator, FiniteDifference):  # it leaves each channel's mean free
             spatial = term.operator.input_shape[-len(term.operator.dims) :]
             ranks.append(penalised * (inputs - inputs // math.prod(spatial)))
+        elif term.operator is not None and (rank := term.gram.rank()) is not None:
+            ranks.append(penalised * rank * num_components(first.adjoint(first.zero)))
         else:
             ranks.append(penalised * _real_size(term.zero, term.ndim))
     return sum(ranks[1:], ranks[0]).clamp_max(inputs)

@@ -1,12 +1,14 @@
 """Priors whose mode has exact zeros."""
 
+import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import Value, abs_square, group_norm, like, shortening, soft_threshold
-from .base import ClosedForm, as_dims, trailing_dims
+from .._base.tensors import Value, abs_square, group_norm, like, num_components, shortening, soft_threshold
+from .base import ClosedForm, as_dims, problem_ndim, sum_over_problem, trailing_dims
 
 
 class Weighted(ClosedForm):
@@ -39,6 +41,9 @@ class L1(Weighted):
     def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
         return soft_threshold(x, step * like(self.weight, x))
 
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return sum_over_problem(_log_radial_integral(like(self.weight, x), num_components(x)), x, event_ndim)
+
 
 class GroupL1(Weighted):
     """g(x) = Σ weight·‖group‖₂, which switches whole groups off.
@@ -62,6 +67,11 @@ class GroupL1(Weighted):
     def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
         square = abs_square(x).sum(group_dims(self.dim, ndim, self.weight), keepdim=True)
         return x * (1 - shortening(square, step * like(self.weight, x)))
+
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        size = math.prod(x.shape[d] for d in group_dims(self.dim, problem_ndim(x, event_ndim), self.weight))
+        per_group = _log_radial_integral(like(self.weight, x), size * num_components(x))
+        return sum_over_problem(per_group / size, x, event_ndim)
 
 
 class ElasticNet(Weighted):
@@ -89,6 +99,20 @@ class ElasticNet(Weighted):
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         l1, l2 = self._weights(x)
         return l1.square() + l2
+
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        if x.is_complex():
+            raise ValueError("the normaliser of ElasticNet is known for real x only")
+        l1, l2 = self._weights(x)
+        width = torch.where(l2 > 0, 2 * l2, 1).sqrt()
+        curved = (2 * math.sqrt(math.pi) / width * torch.special.erfcx(l1 / width)).log()
+        return sum_over_problem(torch.where(l2 > 0, curved, _log_radial_integral(l1, 1)), x, event_ndim)
+
+
+def _log_radial_integral(weight: Tensor, size: int) -> Tensor:
+    """log ∫ exp(−weight·‖u‖) over ``size`` real numbers. Entries that the prior leaves free count as 0."""
+    constant = math.log(2) + size / 2 * math.log(math.pi) + math.lgamma(size) - math.lgamma(size / 2)
+    return torch.where(weight > 0, constant - size * torch.where(weight > 0, weight, 1).log(), 0)
 
 
 def group_dims(dim: tuple[int, ...], ndim: int, weight: Tensor) -> tuple[int, ...]:

@@ -44,7 +44,7 @@ class _PerProblem:
             results = torch.vmap(self.function)(*arguments)
         except (RuntimeError, TypeError):
             results = torch.stack([self.function(*single) for single in zip(*arguments, strict=True)])
-        if self.method == "energy":
+        if self.method in ("energy", "log_normalizer"):
             return results.reshape(*batch, -1).sum(-1)
         return results.reshape(x.shape)
 

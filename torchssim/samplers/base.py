@@ -11,16 +11,17 @@ from .._base import checks
 from .._base.autodiff import require_differentiable
 from .._base.engine import Engine
 from .._base.progress import Callback, Reporter
-from .._base.tensors import like
+from ..objective import Objective, lacking
 from . import saved as saving
 from .binding import bind
 from .coordinates import Variables
 from .draws import Draws
-from .kernel import Info, Kernel
+from .intractable import Intractable
+from .kernel import Info, Kernel, State, Tuning, standing
 from .record import Record
-from .run import Chains, Run, advance, standing
+from .run import Run
 from .saved import Saved
-from .score import Score, dependence
+from .score import Score
 from .target import Target
 from .verdict import check_start, judge
 
@@ -46,7 +47,7 @@ class Sampler(Engine, ABC):
         thinning: Store one draw in this many. The mean and the variance use every draw regardless.
         store_samples: Whether to store any. Without them, memory does not grow with ``num_samples``.
         max_stored_bytes: Thinning is raised until the stored draws fit in this, by default 1 GiB.
-        gradient: ``"pathwise"`` differentiates the iterations, and is for unadjusted samplers. ``"score"``
+        gradient: ``"pathwise"`` differentiates the iterations, and is for unadjusted and Gaussian samplers. ``"score"``
             uses the covariance with ∂ log π/∂θ over the stored draws; it holds for every sampler, but its noise
             grows with the dimension. ``"auto"`` is pathwise where that is valid.
         progress: Whether to draw a bar; by default, for long runs on a terminal.
@@ -54,6 +55,10 @@ class Sampler(Engine, ABC):
 
     has_pathwise_gradient: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = True
+    independent: ClassVar[bool] = False
+    """Whether each draw is exact by itself, so that mixing is not in question."""
+    transformed: ClassVar[bool] = True
+    """Whether the kernel moves on unconstrained real numbers. If not, variables may also be discrete."""
 
     def __init__(
         self,
@@ -85,6 +90,13 @@ class Sampler(Engine, ABC):
     @abstractmethod
     def kernel(self, target: Target) -> Kernel:
         """Set the method up for ``target``."""
+
+    def objection(self, problem: Any) -> str | None:
+        if isinstance(problem, Objective):
+            return lacking(problem.terms, "has no energy for the accept step", lambda term: term.has_energy)
+        if isinstance(problem.problem, Intractable):
+            return "its likelihood has an unknown normalising constant"
+        return None if problem.has_density else "it needs a log-density"
 
     def forward(
         self,
@@ -137,22 +149,23 @@ class Sampler(Engine, ABC):
         return f"num_samples={self.num_samples}, warmup={self.warmup}"
 
     def _init(self, problem: Any, init: Any, constraints: Any) -> Saved:
-        kernel, chains = self._set_up(problem, init, constraints)
-        return self._save(kernel, chains, None)
+        kernel, state, tuning = self._set_up(problem, init, constraints)
+        return self._save(kernel, state, tuning, init["num_adapted"] if saving.is_saved(init) else 0, None)
 
     def _step(
         self, problem: Any, saved: Saved, adapt: bool, constraints: Any, generator: torch.Generator | None
     ) -> tuple[Saved, Info]:
-        kernel, chains = self._set_up(problem, saved, constraints)
-        own_stream = generator is None and saved["generator"] is not None
+        kernel, state, tuning = self._set_up(problem, saved, constraints)
+        own_stream, index = generator is None and saved["generator"] is not None, saved["num_adapted"]
         generator = generator or saving.random_stream(saved, kernel.target.start.device)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
-            chains = chains if adapt else chains._replace(tuning=kernel.settle(chains.tuning))
-            chains, info = advance(kernel, self._compiler, chains, generator)
-        if adapt:
-            with torch.no_grad():
-                chains = chains._replace(tuning=kernel.adapt(chains.tuning, chains.state, info))
-        return self._save(kernel, chains, generator if own_stream else None), info
+            if adapt:
+                state, tuning, info = kernel.learn(state, tuning, generator, index)
+            else:
+                tuning = kernel.settle(tuning)
+                state, info = kernel.move(state, tuning, generator)
+        stats = {key: info[key] for key in kernel.statistics}
+        return self._save(kernel, state, tuning, index + adapt, generator if own_stream else None), stats
 
     def _drive(
         self,
@@ -163,70 +176,80 @@ class Sampler(Engine, ABC):
         callbacks: Iterable[Callback],
     ) -> Draws:
         resumed = saving.is_saved(init)
-        kernel, chains = self._set_up(problem, init, constraints)
+        kernel, state, tuning = self._set_up(problem, init, constraints)
         target, warmup = kernel.target, 0 if resumed else self.warmup
         generator = generator or saving.random_stream(init if resumed else None, target.start.device)
-        mode = self._gradient_mode(kernel, chains)
+        anchor = kernel.anchor(state) if torch.is_grad_enabled() else None
+        anchor = anchor if anchor is not None and anchor.requires_grad else None
+        pathwise = self.has_pathwise_gradient and self.gradient != "score"
+        if anchor is not None and self.has_pathwise_gradient and not (pathwise or target.has_density):
+            raise ValueError("gradient='score' needs the energy of every part of the model; use 'pathwise'")
         example = target.coordinates.constrain(target.start)
         record = Record(example, len(target.lead_shape), self.num_samples, self._stored_thinning(example))
         total = warmup + self.num_samples
         with Reporter(type(self).__name__, total, self.progress, callbacks) as reporter:
-            run = Run(kernel, self._compiler, generator, reporter, total)
-            with torch.set_grad_enabled(mode == "pathwise"):
-                chains = run.warm_up(standing(kernel, chains.state, chains.tuning), warmup)
-                chains = run.sample(chains, self.num_samples, record)
+            run = Run(kernel, generator, reporter, total)
+            with torch.set_grad_enabled(pathwise and anchor is not None):
+                state, tuning = run.warm_up(standing(state), standing(tuning), warmup)
+                state = run.sample(state, tuning, self.num_samples, record)
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
-        stats = {key: value / self.num_samples for key, value in chains.totals.items()}
+        num_adapted = init["num_adapted"] if resumed else warmup
         return Draws(
             record,
             samples,
             target.coordinates,
-            Score(target, samples) if mode == "score" else None,
-            converged=judge(type(self).__name__, kernel, record, chains.state, stats),
-            state=saving.detached(self._save(kernel, chains, generator)),
-            step_size=kernel.step_size(chains.tuning).detach(),
-            stats=stats,
+            None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle),
+            converged=judge(type(self).__name__, kernel, record, state, self.independent),
+            state=saving.detached(self._save(kernel, state, tuning, num_adapted, generator)),
+            step_size=kernel.step_size(tuning).detach(),
         )
 
-    def _set_up(self, problem: Any, init: Any, constraints: Any) -> tuple[Kernel, Chains]:
+    def _bind(self, problem: Any, init: Any, constraints: Any, trusted: bool) -> Target:
+        target = bind(
+            problem,
+            init,
+            constraints,
+            self.num_chains,
+            check=self._check_pairing,
+            trusted=trusted,
+            transformed=self.transformed,
+        )
+        if not trusted and self.needs_gradient and target.objective is None:
+            require_differentiable(
+                "the log-density", lambda x: target.log_density(target.position(x)), target.start
+            )
+        return target
+
+    def _kernel(self, target: Target, warmup: int) -> Kernel:
+        kernel = self.kernel(target)
+        kernel.compiler, kernel.warmup = self._compiler, warmup
+        return kernel
+
+    def _set_up(self, problem: Any, init: Any, constraints: Any) -> tuple[Kernel, State, Tuning]:
         saved = init if saving.is_saved(init) else None
         if saved is not None:
             saving.check(saved, type(self).__name__)
         position = init if saved is None else saved["position"]
-        target = bind(problem, position, constraints, self.num_chains, trusted=saved is not None)
-        self._check_pairing(target.objective or target)
-        if saved is None and self.needs_gradient and target.objective is None:
-            require_differentiable(
-                "the log-density", lambda x: target.log_density(target.position(x)), target.start
-            )
-        kernel = self.kernel(target)
+        kernel = self._kernel(self._bind(problem, position, constraints, saved is not None), self.warmup)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
-            x = target.start if saved is None else saving.exact_start(saved, target)
-            state = kernel.state_at(x)
+            x = kernel.target.start if saved is None else saving.exact_start(saved, kernel.target)
+            state = standing(kernel.state_at(x))
             if saved is None:
-                check_start(kernel, state)
+                check_start(kernel, state, self.needs_gradient)
             if saved is not None and saved["tuning"]:
-                tuning = {key: like(value, x) for key, value in saved["tuning"].items()}
-            else:
-                tuning = kernel.first_tuning(state)
-            return kernel, standing(kernel, state, tuning)
+                return kernel, state, saving.tuning_for(saved, x)
+            return kernel, state, standing(kernel.first_tuning(state))
 
-    def _save(self, kernel: Kernel, chains: Chains, generator: torch.Generator | None) -> Saved:
-        return saving.save(
-            type(self).__name__, kernel.target, chains.state["position"], chains.tuning, generator
-        )
-
-    def _gradient_mode(self, kernel: Kernel, chains: Chains) -> str | None:
-        """How gradients pass through this run; ``None`` if nothing needs them."""
-        if not torch.is_grad_enabled():
-            return None
-        x, target = chains.state["position"], kernel.target
-        if self.has_pathwise_gradient and self.gradient != "score":
-            moved, _ = kernel.transition(chains.state, chains.tuning, (torch.zeros_like(x),))
-            return "pathwise" if moved["position"].requires_grad else None
-        if not target.has_density:
-            raise ValueError("gradient='score' needs the energy of every part of the model; use 'pathwise'")
-        return "score" if dependence(target).requires_grad else None
+    def _save(
+        self,
+        kernel: Kernel,
+        state: State,
+        tuning: Tuning,
+        num_adapted: int,
+        generator: torch.Generator | None,
+    ) -> Saved:
+        name = type(self).__name__
+        return saving.save(name, kernel.target, state["position"], tuning, num_adapted, generator)
 
     def _stored_thinning(self, example: Variables) -> int | None:
         if not self.store_samples:

@@ -1,5 +1,6 @@
 """Between the user's variables and the one unconstrained tensor that kernels move."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
 from .._base import checks
-from .._base.tensors import event_sum
+from .._base.tensors import event_sum, real_dtype
 
 Position = Tensor | dict[str, Tensor]
 """The user's variables, each ``(chains, *batch, *event)``."""
@@ -31,7 +32,7 @@ def map_position(function: Callable[[Tensor], Tensor], position: Position) -> Po
     return function(position)
 
 
-def read_constraints(position: Position, constraints: Any) -> dict[str, Constraint]:
+def read_constraints(position: Position, constraints: Any, discrete: bool = False) -> dict[str, Constraint]:
     """The constraint of each variable that has one, which ``position`` must meet."""
     variables = as_variables(position)
     if constraints is None:
@@ -42,7 +43,7 @@ def read_constraints(position: Position, constraints: Any) -> dict[str, Constrai
             raise ValueError(
                 f"constraints names {name!r}, but init has only {', '.join(map(repr, variables))}"
             )
-        if not isinstance(constraint, Constraint) or constraint.is_discrete:
+        if not isinstance(constraint, Constraint) or (constraint.is_discrete and not discrete):
             raise ValueError(
                 f"constraints must be continuous torch.distributions constraints, got {constraint!r}"
             )
@@ -54,10 +55,12 @@ def read_constraints(position: Position, constraints: Any) -> dict[str, Constrai
 class Coordinates:
     """Maps positions like ``example``, whose first ``lead_ndim`` axes are chains and batch.
 
-    A dict is flattened and joined along one axis. A plain tensor keeps its shape.
+    A dict is flattened and joined along one real axis. A plain tensor keeps its shape. Integers and booleans
+    are held as floating-point numbers.
     """
 
     def __init__(self, example: Position, constraints: dict[str, Constraint], lead_ndim: int) -> None:
+        variables = as_variables(example)
         self.is_dict = isinstance(example, Mapping)
         self.lead_ndim = lead_ndim
         self.transforms = {name: biject_to(constraint) for name, constraint in constraints.items()}
@@ -65,25 +68,32 @@ class Coordinates:
             name: (self.transforms[name].inverse_shape(v.shape) if name in constraints else v.shape)[
                 lead_ndim:
             ]
-            for name, v in as_variables(example).items()
+            for name, v in variables.items()
         }
-        if self.is_dict and any(value.is_complex() for value in as_variables(example).values()):
-            raise ValueError("init must hold real tensors if it is a dict; use torch.view_as_real")
+        self.discrete = {
+            n: v.dtype for n, v in variables.items() if not (v.is_floating_point() or v.is_complex())
+        }
+        self._complex = tuple(name for name, value in variables.items() if value.is_complex())
+        precisions = [real_dtype(value) for name, value in variables.items() if name not in self.discrete]
+        self._dtype = functools.reduce(torch.promote_types, precisions or [torch.get_default_dtype()])
 
     def structure(self, variables: Variables) -> Position:
         """The inverse of :func:`as_variables`."""
         return variables if self.is_dict else variables[SOLE]
 
+    def typed(self, variables: Variables) -> Variables:
+        """``variables`` with the discrete ones in the dtypes that the user gave them."""
+        return variables | {name: variables[name].to(dtype) for name, dtype in self.discrete.items()}
+
     def unconstrain(self, position: Position) -> Tensor:
         """The tensor that kernels move."""
         variables = as_variables(position)
+        variables |= {name: variables[name].to(self._dtype) for name in self.discrete}
         free = [
             self.transforms[n].inv(variables[n]) if n in self.transforms else variables[n]
             for n in self.shapes
         ]
-        if not self.is_dict:
-            return free[0]
-        return torch.cat([part.reshape(*part.shape[: self.lead_ndim], -1) for part in free], -1)
+        return torch.cat([flatten(part, self.lead_ndim) for part in free], -1) if self.is_dict else free[0]
 
     def constrain(self, x: Tensor) -> Variables:
         """The user's variables."""
@@ -103,8 +113,22 @@ class Coordinates:
     def _split(self, x: Tensor) -> Variables:
         if not self.is_dict:
             return {SOLE: x}
-        parts = x.split([shape.numel() for shape in self.shapes.values()], -1)
+        sizes = [shape.numel() * (2 if name in self._complex else 1) for name, shape in self.shapes.items()]
         return {
-            name: part.reshape((*x.shape[:-1], *shape))
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+            name: unflatten(part, shape, name in self._complex)
+            for (name, shape), part in zip(self.shapes.items(), x.split(sizes, -1), strict=True)
         }
+
+
+def flatten(x: Tensor, lead_ndim: int) -> Tensor:
+    """``x`` with one real axis in place of those after the first ``lead_ndim``."""
+    if x.is_complex():
+        x = torch.view_as_real(x.resolve_conj())
+    return x if x.ndim == lead_ndim + 1 else x.reshape(*x.shape[:lead_ndim], -1)
+
+
+def unflatten(vector: Tensor, shape: torch.Size, is_complex: bool) -> Tensor:
+    """The inverse of :func:`flatten`, for an event of ``shape``."""
+    if is_complex:
+        return torch.complex(*vector.reshape(*vector.shape[:-1], *shape, 2).unbind(-1))
+    return vector if len(shape) == 1 else vector.reshape((*vector.shape[:-1], *shape))

@@ -15,6 +15,7 @@ from .saved import Saved
 from .score import Score, mixes_problems
 
 _NO_PATH = "single draws of this chain have none; use draws.mean, draws.var or draws.expectation(f)"
+_ARVIZ_NAMES = {"acceptance": "acceptance_rate", "divergence": "diverging", "num_steps": "n_steps"}
 
 
 class Draws:
@@ -26,9 +27,12 @@ class Draws:
             It does not measure the bias of unadjusted samplers.
         state: Pass it as ``init`` to carry on. It loads with ``torch.load(..., weights_only=True)``.
         thinning: One draw in this many is stored; ``None`` if none is.
-        step_size: The step after warm-up; it broadcasts against ``mean``.
-        stats: Means over the draws, ``(chains, *batch)``. Metropolis samplers give ``acceptance``, and
-            ``failure``: the share of proposals at which the density was NaN or raised.
+        step_size: The step after warm-up; it broadcasts against ``mean``. NaN for a method without one.
+        stats: Means over all draws, ``(chains, *batch)``. Metropolis samplers give ``acceptance``, and
+            ``failure``: the share of proposals at which the density was NaN or raised. Hamiltonian ones add
+            ``divergence`` and ``num_steps``.
+        sample_stats: The same statistics for each stored draw, ``(chains, draws, *batch)``.
+        num_divergences: How many of each chain's trajectories diverged after warm-up, ``(chains, *batch)``.
     """
 
     def __init__(
@@ -41,18 +45,23 @@ class Draws:
         converged: Tensor,
         state: Saved,
         step_size: Tensor,
-        stats: dict[str, Tensor],
     ) -> None:
         self._means = {name: moments.mean for name, moments in record.moments.items()}
         self._variances = {name: moments.var for name, moments in record.moments.items()}
         self._samples, self._coordinates, self._score = samples, coordinates, score
         self.converged, self.state, self.thinning = converged, state, record.thinning
-        self.step_size, self.stats = step_size, stats
+        self.step_size = step_size
+        self.stats = {key: total / record.num_draws for key, total in record.totals.items()}
+        self.sample_stats = {key: trace.collect() for key, trace in record.stat_traces.items()}
+        example = next(iter(as_variables(state["position"]).values()))
+        self._ones = next(iter(self._variances.values())).new_ones(len(example), *converged.shape)
+        self.num_divergences = record.totals.get("divergence", 0 * self._ones).long()
 
     @property
     def samples(self) -> Any:
         """The stored draws, ``(chains, draws, *batch, *event)``."""
-        return self._each(lambda name: self._pathwise_only(self._stored()[name]))
+        stored = {name: self._pathwise_only(values) for name, values in self._stored().items()}
+        return self._coordinates.structure(self._coordinates.typed(stored))
 
     @property
     def mean(self) -> Any:
@@ -72,10 +81,7 @@ class Draws:
     @property
     def acceptance_rate(self) -> Tensor:
         """Each chain's mean acceptance probability, ``(chains, *batch)``; ones without an accept step."""
-        if "acceptance" in self.stats:
-            return self.stats["acceptance"]
-        example = next(iter(as_variables(self.state["position"]).values()))
-        return example.real.new_ones(len(example), *self.converged.shape)
+        return self.stats.get("acceptance", self._ones)
 
     def expectation(self, function: Callable[[Any], Tensor]) -> Tensor:
         """The mean of ``function`` over the stored draws, differentiably.
@@ -86,7 +92,8 @@ class Draws:
         num_draws = len(next(iter(pooled.values())))
 
         def evaluate(draws: Variables) -> Tensor:
-            return checks.as_floating("function's result", function(self._coordinates.structure(draws)))
+            result = function(self._coordinates.structure(self._coordinates.typed(draws)))
+            return checks.as_floating("function's result", result)
 
         values = evaluate(pooled)
         if values.shape[:1] != (num_draws,):
@@ -116,13 +123,21 @@ class Draws:
         return diagnostics.summary(self._stored(), level)
 
     def to_arviz(self) -> Any:
-        """The stored draws as ArviZ's container, under ``posterior``. A plain tensor is called ``x``."""
+        """The stored draws as ArviZ's container, with their ``sample_stats``. A plain tensor is called ``x``."""
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        stats = {_ARVIZ_NAMES.get(key, key): values for key, values in self.sample_stats.items()}
+        if "diverging" in stats:
+            stats["diverging"] = stats["diverging"].bool()
         groups: Any = {
-            "posterior": {name: values.numpy(force=True) for name, values in self._stored().items()}
+            group: {name: values.numpy(force=True) for name, values in tensors.items()}
+            for group, tensors in (
+                ("posterior", self._coordinates.typed(self._stored())),
+                ("sample_stats", stats),
+            )
+            if tensors
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 

@@ -52,7 +52,9 @@ class MYULA(Unadjusted):
         self.prox_iterations = checks.count("prox_iterations", prox_iterations)
 
     def objection(self, problem: Any) -> str | None:
-        return smoothing_objection(problem, self.smoothing) if isinstance(problem, Objective) else None
+        if not isinstance(problem, Objective):
+            return super().objection(problem)
+        return smoothing_objection(problem, self.smoothing)
 
     def kernel(self, target: Target) -> Kernel:
         return LangevinKernel(target, self._drift(target, LangevinKernel.reach), self.step_size)

@@ -8,12 +8,13 @@ from .._base import checks
 from ..objective import Objective, total
 from ..priors.dual import Prox
 from .base import Settings
-from .kernel import Kernel, State
-from .mala import MALA, MetropolisLangevinKernel
+from .kernel import Info, Kernel, Noise, State, Tuning
+from .mala import AdjustedLangevinKernel
+from .metropolis import Adjusted, accept, half_square
 from .target import Target
 
 
-class ProximalMALA(MALA):
+class ProximalMALA(Adjusted):
     """Exact sampling of a posterior exp(−f − g) whose prior has kinks or constraints. It proposes
 
         x′ = prox_{δg}(x − δ∇f(x)) + √(2δ)·ξ,
@@ -38,6 +39,8 @@ class ProximalMALA(MALA):
         True
     """
 
+    handles = frozenset()
+
     def __init__(
         self,
         num_samples: int = 1000,
@@ -48,9 +51,7 @@ class ProximalMALA(MALA):
         prox_iterations: int = 5,
         **settings: Unpack[Settings],
     ) -> None:
-        super().__init__(
-            num_samples, warmup, step_size=step_size, target_acceptance=target_acceptance, **settings
-        )
+        super().__init__(num_samples, warmup, step_size, target_acceptance, **settings)
         self.prox_iterations = checks.count("prox_iterations", prox_iterations)
 
     def objection(self, problem: Any) -> str | None:
@@ -59,22 +60,29 @@ class ProximalMALA(MALA):
         return super().objection(problem)
 
     def kernel(self, target: Target) -> Kernel:
-        return _Kernel(target, self.step_size, self.target_acceptance, self.prox_iterations)
+        return _Kernel(target, self)
 
 
-class _Kernel(MetropolisLangevinKernel):
-    def __init__(
-        self, target: Target, step_size: float | None, target_acceptance: float, prox_iterations: int
-    ) -> None:
-        super().__init__(target, step_size, target_acceptance)
+class _Kernel(AdjustedLangevinKernel):
+    def __init__(self, target: Target, sampler: ProximalMALA) -> None:
+        super().__init__(target, sampler)
         assert target.objective is not None
         target.objective.data.use_shortcut()
         self.smooth, proximal = target.objective.split()
-        self.prox, self.prox_iterations = Prox(proximal), prox_iterations
+        self.prox, self.prox_iterations = Prox(proximal), sampler.prox_iterations
 
     def state_at(self, x: Tensor) -> State:
         gradient = -total([term.gradient(x) for term in self.smooth])
         return {"position": x, "log_prob": self.target.log_prob(x), "gradient": gradient}
 
-    def centre(self, state: State, step_size: Tensor) -> Tensor:
-        return self.prox(super().centre(state, step_size), step_size, self.prox_iterations)[0]
+    def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
+        (normal, uniform), target, step = noise, self.target, controls["step"]
+        centre, length = self._centre(state, step), (2 * step).sqrt()
+        proposal = self.state_at(centre + target.shaped(length * normal))
+        forward = target.flat(proposal["position"] - centre) / length
+        backward = target.flat(state["position"] - self._centre(proposal, step)) / length
+        return accept(state, proposal, half_square(forward) - half_square(backward), uniform)
+
+    def _centre(self, state: State, step: Tensor) -> Tensor:
+        descended = state["position"] + self.target.shaped(step * self.target.flat(state["gradient"]))
+        return self.prox(descended, step[..., 0], self.prox_iterations)[0]

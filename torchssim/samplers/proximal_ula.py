@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+import torch
 from torch import Tensor
 
 from .._base import checks
@@ -9,7 +10,8 @@ from .._base.tensors import coarse, event_max, like, spread
 from ..objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
 from .base import Settings
-from .kernel import Info, Kernel, State, Tuning
+from .kernel import Info, Kernel, Noise, State, Tuning
+from .score import anchor_of
 from .target import Target
 from .unadjusted import LangevinKernel, Unadjusted
 
@@ -75,11 +77,15 @@ class _Kernel(Kernel):
         else:
             self._step_size = like(step_size, objective.zero)
 
-    def transition(self, state: State, tuning: Tuning, noise: tuple[Tensor, ...]) -> tuple[State, Info]:
+    def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
         x, step_size = state["position"], self.step_size(tuning)
         descended = x - step_size * total([term.gradient(x) for term in self.smooth])
         centre, _ = self.prox(descended, self._step_size, self.prox_iterations)
         return {"position": centre + (2 * step_size).sqrt() * noise[0]}, {}
+
+    def anchor(self, state: State) -> Tensor:
+        x = state["position"]
+        return anchor_of([self.transition(state, {}, (torch.zeros_like(x),))[0]["position"]], x)
 
     def step_size(self, tuning: Tuning) -> Tensor:
         return spread(self._step_size, self.target.ndim)

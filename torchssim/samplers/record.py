@@ -1,6 +1,9 @@
 """What a run keeps of its draws, in bounded memory."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,83 +33,113 @@ class Trace:
         self._buffer: Tensor | None = None
         self._with_gradients: list[Tensor] = []
 
-    def wants(self, index: int) -> bool:
-        """Whether the draw with this index is kept."""
-        return (index + 1) % self.thinning == 0
+    def wanted(self, draws: Tensor, first: int) -> Tensor:
+        """The ones to keep of ``(draws, chains, ...)``, of which the first has the index ``first``."""
+        kept = draws[(-first - 1) % self.thinning :: self.thinning]
+        return kept.clone() if kept.requires_grad else kept  # a view would hold on to the others
 
-    def append(self, draw: Tensor) -> None:
-        if draw.requires_grad:  # the backward pass of writing into a buffer would copy it once per draw
-            self._with_gradients.append(draw)
+    def extend(self, draws: Tensor) -> None:
+        draws = draws.transpose(0, 1)
+        if draws.requires_grad:  # the backward pass of writing into a buffer would copy it once per chunk
+            self._with_gradients.append(draws)
             return
         if self._buffer is None:
-            self._buffer = draw.new_empty(len(draw), self._length, *draw.shape[1:])
-        self._buffer[:, self._filled] = draw
-        self._filled += 1
+            self._buffer = draws.new_empty(len(draws), self._length, *draws.shape[2:])
+        self._buffer[:, self._filled : self._filled + draws.shape[1]] = draws
+        self._filled += draws.shape[1]
 
     def collect(self) -> Tensor:
-        return torch.stack(self._with_gradients, 1) if self._buffer is None else self._buffer
+        return torch.cat(self._with_gradients, 1) if self._buffer is None else self._buffer
+
+
+class Digest(NamedTuple):
+    """What is left of a chunk of draws. Draws and statistics are ``(draws, chains, ...)``."""
+
+    sums: dict[str, Sums]
+    kept: Variables
+    watched: Tensor
+    stats: dict[str, Tensor]
 
 
 class Record:
     """Moments of all draws, a thinned copy of them, and a few entries' traces to judge convergence by."""
 
     def __init__(self, example: Variables, lead_ndim: int, num_draws: int, thinning: int | None) -> None:
-        self.thinning = thinning
+        self.num_draws, self.thinning = num_draws, thinning
         self.moments = {name: Moments(value) for name, value in example.items()}
         self.traces = {} if thinning is None else {name: Trace(num_draws, thinning) for name in example}
+        self.stat_traces: dict[str, Trace] = {}
+        self.totals: dict[str, Tensor] = {}
         self._lead_ndim = lead_ndim
-        self._pending = 0
-        self._picks = {name: _spread_out(self._entries(value)) for name, value in example.items()}
-        watched = sum(self._watched(name, value).numel() for name, value in example.items())
+        self._sums: dict[str, Sums] = {}
+        self._done = self._pending = 0
+        self._picks = {name: _spread_out(self._entries(value[None])) for name, value in example.items()}
+        watched = self._watched({name: value[None] for name, value in example.items()}).numel()
         fewest, most = _WATCHED_DRAWS
         self._watch = Trace(
             num_draws, math.ceil(num_draws / min(max(_WATCH_BUDGET // watched, fewest), most))
         )
 
-    def wants(self, index: int) -> bool:
-        """Whether :meth:`keep` has a use for the draw with this index."""
-        return self._watch.wants(index) or any(trace.wants(index) for trace in self.traces.values())
+    def digester(self) -> Callable[[Variables, dict[str, Tensor], int], Digest]:
+        """The function that digests the next chunk. It is pure, so a checkpoint can call it again."""
+        return partial(self._digest, self._sums)
 
-    def keep(self, index: int, variables: Variables) -> None:
+    def _digest(
+        self, sums: dict[str, Sums], draws: Variables, stats: dict[str, Tensor], first: int
+    ) -> Digest:
+        return Digest(
+            {name: (sums.get(name) or Sums.around(values[0])).add(values) for name, values in draws.items()},
+            {name: trace.wanted(draws[name], first) for name, trace in self.traces.items()},
+            self._watch.wanted(self._watched(draws), first),
+            stats,
+        )
+
+    def absorb(self, digest: Digest, num_draws: int, is_last: bool) -> None:
+        """Take in the digest of the next ``num_draws`` draws."""
         for name, trace in self.traces.items():
-            if trace.wants(index):
-                trace.append(variables[name])
-        if self._watch.wants(index):
-            self._watch.append(
-                torch.cat([self._watched(name, value) for name, value in variables.items()], -1)
-            )
-
-    def absorb(self, sums: dict[str, Sums], num_draws: int, is_last: bool) -> bool:
-        """Note that ``sums`` has grown by ``num_draws``. Returns whether they were merged and must restart."""
-        self._pending += num_draws
-        if self._pending < _DRAWS_PER_MERGE and not is_last:
-            return False
-        for name, moments in self.moments.items():
-            moments.merge(sums[name], self._pending)
-        self._pending = 0
-        return True
+            trace.extend(digest.kept[name])
+        self._watch.extend(digest.watched)
+        for key, values in digest.stats.items():
+            self.totals[key] = self.totals.get(key, 0) + values.sum(0)
+            if self.thinning is not None:
+                trace = self.stat_traces.setdefault(key, Trace(self.num_draws, self.thinning))
+                trace.extend(trace.wanted(values, self._done))
+        self._sums, self._done, self._pending = digest.sums, self._done + num_draws, self._pending + num_draws
+        if self._pending >= _DRAWS_PER_MERGE or is_last:
+            for name, moments in self.moments.items():
+                moments.merge(self._sums[name], self._pending)
+            self._sums, self._pending = {}, 0
 
     def finite(self) -> Tensor:
         """Per problem, whether every draw was finite."""
-        variances = [self._entries(moments.var[None])[0] for moments in self.moments.values()]
+        variances = [self._entries(moments.var[None, None])[0, 0] for moments in self.moments.values()]
         return torch.cat(variances, -1).isfinite().all(-1)
 
-    def mixed(self) -> Tensor:
-        """Per problem, whether the watched entries pass on R-hat and effective sample size."""
+    def mixed(self, discrete: bool) -> Tensor:
+        """Per problem, whether the watched entries pass on R-hat and effective sample size.
+
+        Some entries of a ``discrete`` state may well keep one value throughout, as long as others move.
+        """
         watched = self._watch.collect()
         if not checks.readable(watched):
             return watched.new_ones(watched.shape[2:-1], dtype=torch.bool)
         disagreement = rhat(watched)
         failing = ~((disagreement <= _MAX_RHAT) & (ess(watched) >= _MIN_ESS))
-        return (failing.sum(-1) <= _TOLERATED_SHARE * failing.shape[-1]) & (
-            disagreement <= _TOLERATED_RHAT
-        ).all(-1)
+        grave = ~(disagreement <= _TOLERATED_RHAT)
+        if discrete:
+            moving = (watched != watched[:1, :1]).any(0).any(0)
+            counted = moving | ~moving.any(-1, keepdim=True)
+            failing, grave = failing & counted, grave & counted
+        return (failing.sum(-1) <= _TOLERATED_SHARE * failing.shape[-1]) & ~grave.any(-1)
 
-    def _entries(self, value: Tensor) -> Tensor:
-        return value.detach().real.reshape(*value.shape[: self._lead_ndim], -1)
+    def _entries(self, draws: Tensor) -> Tensor:
+        lead = draws.shape[: 1 + self._lead_ndim]
+        return draws.detach().real.reshape(*lead, -1)
 
-    def _watched(self, name: str, value: Tensor) -> Tensor:
-        return self._entries(value).index_select(-1, self._picks[name])
+    def _watched(self, draws: Variables) -> Tensor:
+        return torch.cat(
+            [self._entries(draws[n]).index_select(-1, picks) for n, picks in self._picks.items()], -1
+        )
 
 
 def _spread_out(entries: Tensor) -> Tensor:

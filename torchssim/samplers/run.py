@@ -1,140 +1,102 @@
 """The loop of one sampling run."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._base.compilation import Compiler
 from .._base.progress import Progress, Reporter
 from .._base.tensors import event_mean
-from ..diagnostics.moments import Sums
-from .coordinates import Variables, map_position
-from .kernel import Info, Kernel, State, Tuning
-from .record import Record
+from .coordinates import map_position
+from .kernel import Info, Kernel, State, Tuning, standing
+from .record import Digest, Record
 
-# A chunk is the unit of progress and of checkpointing. It takes up to this many gradients, and fewer for
-# large problems, since it holds on to its draws.
+T = TypeVar("T")
+
+# A chunk is the unit of progress, of bookkeeping and of checkpointing. It takes up to this many gradients, and
+# fewer for large problems, since it holds on to its draws.
 _CHUNK_COST = 25
 _CHUNK_ENTRIES = 2**22
-
-
-class Chains(NamedTuple):
-    """What changes as the chains move."""
-
-    state: State
-    tuning: Tuning
-    sums: dict[str, Sums]
-    totals: Info
-
-
-def advance(
-    kernel: Kernel, compiler: Compiler, chains: Chains, generator: torch.Generator
-) -> tuple[Chains, Info]:
-    """One transition, with the running sums brought up to date."""
-    noise = kernel.noise(chains.state["position"], generator)
-    return (
-        _advance(kernel, chains, noise)
-        if kernel.compiles_itself
-        else compiler(_advance, kernel, chains, noise)
-    )
-
-
-def _advance(kernel: Kernel, chains: Chains, noise: tuple[Tensor, ...]) -> tuple[Chains, Info]:
-    state, info = kernel.transition(chains.state, chains.tuning, noise)
-    state = {key: value.contiguous() for key, value in state.items()}
-    variables = kernel.target.coordinates.constrain(state["position"])
-    sums = {name: value.add(variables[name]) for name, value in chains.sums.items()}
-    return Chains(
-        state, chains.tuning, sums, {key: total + info[key] for key, total in chains.totals.items()}
-    ), info
-
-
-def standing(kernel: Kernel, state: State, tuning: Tuning) -> Chains:
-    """Chains with empty sums. Their tensors are distinct and contiguous, so one compiled step serves all."""
-    x = state["position"]
-    return Chains(
-        {key: value.clone(memory_format=torch.contiguous_format) for key, value in state.items()},
-        {key: value.clone(memory_format=torch.contiguous_format) for key, value in tuning.items()},
-        _empty_sums(kernel, x),
-        {key: x.real.new_zeros(kernel.target.lead_shape) for key in kernel.statistics},
-    )
-
-
-def _empty_sums(kernel: Kernel, x: Tensor) -> dict[str, Sums]:
-    return {name: Sums.around(value) for name, value in kernel.target.coordinates.constrain(x).items()}
 
 
 class Run:
     """Moves chains through warm-up and sampling. With gradients on, each chunk is checkpointed."""
 
-    def __init__(
-        self, kernel: Kernel, compiler: Compiler, generator: torch.Generator, reporter: Reporter, total: int
-    ) -> None:
-        self.kernel, self.compiler, self.generator, self.reporter = kernel, compiler, generator, reporter
+    def __init__(self, kernel: Kernel, generator: torch.Generator, reporter: Reporter, total: int) -> None:
+        self.kernel, self.generator, self.reporter = kernel, generator, reporter
         self._done, self._total = 0, total
         cost = min(_CHUNK_COST, _CHUNK_ENTRIES // kernel.target.start.numel())
         self._length = max(1, cost // kernel.cost)
 
-    def warm_up(self, chains: Chains, num_steps: int) -> Chains:
-        """The chains after adaptation, with settled tuning and empty sums."""
-        for first in range(0, num_steps, self._length):
-            steps = range(first, min(first + self._length, num_steps))
-            chains, _ = self._chunk(chains, steps, None)
-            self._report("warmup", chains, steps)
-        return standing(self.kernel, chains.state, self.kernel.settle(chains.tuning))
+    def warm_up(self, state: State, tuning: Tuning, num_steps: int) -> tuple[State, Tuning]:
+        """The chains after adaptation, and the settled tuning."""
+        for steps in self._chunks(num_steps):
+            state, tuning, stats = self._replayable(partial(self._learn, state, tuning, steps))
+            self._report("warmup", state, tuning, stats, steps)
+        return state, standing(self.kernel.settle(tuning))
 
-    def sample(self, chains: Chains, num_steps: int, record: Record) -> Chains:
+    def sample(self, state: State, tuning: Tuning, num_steps: int, record: Record) -> State:
         """The chains after ``num_steps`` draws, which go to ``record``."""
-        for first in range(0, num_steps, self._length):
-            steps = range(first, min(first + self._length, num_steps))
-            chains, kept = self._chunk(chains, steps, record)
-            for index, variables in kept.items():
-                record.keep(index, variables)
-            if record.absorb(chains.sums, len(steps), is_last=steps.stop == num_steps):
-                chains = chains._replace(sums=_empty_sums(self.kernel, chains.state["position"]))
-            self._report("sampling", chains, steps)
-        return chains
+        for steps in self._chunks(num_steps):
+            state, digest = self._replayable(partial(self._draw, state, tuning, steps, record.digester()))
+            record.absorb(digest, len(steps), is_last=steps.stop == num_steps)
+            self._report("sampling", state, tuning, digest.stats, steps)
+        return state
 
-    def _chunk(
-        self, chains: Chains, steps: range, record: Record | None
-    ) -> tuple[Chains, dict[int, Variables]]:
+    def _chunks(self, num_steps: int) -> Iterator[range]:
+        return (range(num_steps)[first : first + self._length] for first in range(0, num_steps, self._length))
+
+    def _replayable(self, work: Callable[[torch.Generator], T]) -> T:
         if not torch.is_grad_enabled():
-            return self._steps(chains, steps, record, self.generator)
+            return work(self.generator)
         # The backward pass replays the chunk's noise from this state, so that no noise is stored.
         before, replay = self.generator.get_state(), torch.Generator(self.generator.device)
-        result = checkpoint(
-            lambda: self._steps(chains, steps, record, replay.set_state(before)), use_reentrant=False
-        )
+        result = checkpoint(lambda: work(replay.set_state(before)), use_reentrant=False)
         self.generator.set_state(replay.get_state())
         return result
 
-    def _steps(
-        self, chains: Chains, steps: range, record: Record | None, generator: torch.Generator
-    ) -> tuple[Chains, dict[int, Variables]]:
-        kept = {}
+    def _learn(
+        self, state: State, tuning: Tuning, steps: range, generator: torch.Generator
+    ) -> tuple[State, Tuning, Info]:
+        infos = []
         for index in steps:
-            chains, info = advance(self.kernel, self.compiler, chains, generator)
-            if record is None:
-                with torch.no_grad():
-                    chains = chains._replace(tuning=self.kernel.adapt(chains.tuning, chains.state, info))
-            elif record.wants(index):
-                kept[index] = self.kernel.target.coordinates.constrain(chains.state["position"])
-        return chains, kept
+            state, tuning, info = self.kernel.learn(state, tuning, generator, index)
+            infos.append(info)
+        return state, tuning, self._stacked(infos)
+
+    def _draw(
+        self,
+        state: State,
+        tuning: Tuning,
+        steps: range,
+        digester: Callable[..., Digest],
+        generator: torch.Generator,
+    ) -> tuple[State, Digest]:
+        positions, infos = [], []
+        for _ in steps:
+            state, info = self.kernel.move(state, tuning, generator)
+            positions.append(state["position"])
+            infos.append(info)
+        draws = self.kernel.target.coordinates.constrain(torch.stack(positions))
+        return state, digester(draws, self._stacked(infos), steps.start)
+
+    def _stacked(self, infos: list[Info]) -> Info:
+        return {key: torch.stack([info[key] for info in infos]) for key in self.kernel.statistics}
 
     @torch.no_grad()
-    def _report(self, phase: str, chains: Chains, steps: range) -> None:
+    def _report(self, phase: str, state: State, tuning: Tuning, stats: Info, steps: range) -> None:
         self._done += len(steps)
         self.reporter.advance(self._done)
         if not self.reporter.has_callbacks:
             return
-        target, x = self.kernel.target, chains.state["position"]
-        metrics = {key: total / steps.stop for key, total in chains.totals.items()}
-        metrics["step_size"] = event_mean(self.kernel.step_size(chains.tuning), target.ndim)
+        target, x = self.kernel.target, state["position"]
+        metrics = {key: values.mean(0) for key, values in stats.items()}
+        if type(self.kernel).step_size is not Kernel.step_size:
+            metrics["step_size"] = event_mean(self.kernel.step_size(tuning), target.ndim)
         if target.has_density:
-            metrics["log_prob"] = (
-                chains.state["log_prob"] if "log_prob" in chains.state else target.log_prob(x)
-            )
+            metrics["log_prob"] = state["log_prob"] if "log_prob" in state else target.log_prob(x)
         position = map_position(Tensor.detach, target.position(x))
         self.reporter.notify(Progress(phase, self._done, self._total, position, metrics))

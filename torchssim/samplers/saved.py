@@ -7,6 +7,7 @@ Format 1 has these keys:
 - ``position``: a tensor or a dict of them, ``(chains, *batch, *event)``, in the user's variables.
 - ``unconstrained``: the tensor that the kernel moves, if there are constraints; else ``None``.
 - ``tuning``: what warm-up learned, as a dict of tensors.
+- ``num_adapted``: how many transitions of warm-up there have been.
 - ``generator``, ``generator_device``: the random stream's state and device type, or ``None``.
 """
 
@@ -17,6 +18,8 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.distributions import default_generator
+from .._base.tensors import like, real_dtype
 from .coordinates import as_variables, map_position
 from .kernel import Tuning
 from .target import Target
@@ -24,7 +27,7 @@ from .target import Target
 FORMAT_VERSION = 1
 Saved = dict[str, Any]
 
-_KEYS = ("sampler", "position", "unconstrained", "tuning", "generator", "generator_device")
+_KEYS = ("sampler", "position", "unconstrained", "tuning", "num_adapted", "generator", "generator_device")
 
 
 def is_saved(init: Any) -> bool:
@@ -32,7 +35,9 @@ def is_saved(init: Any) -> bool:
     return isinstance(init, Mapping) and "format_version" in init
 
 
-def save(name: str, target: Target, x: Tensor, tuning: Tuning, generator: torch.Generator | None) -> Saved:
+def save(
+    name: str, target: Target, x: Tensor, tuning: Tuning, num_adapted: int, generator: torch.Generator | None
+) -> Saved:
     """The state of chains that stand at ``x``."""
     return {
         "format_version": FORMAT_VERSION,
@@ -40,6 +45,7 @@ def save(name: str, target: Target, x: Tensor, tuning: Tuning, generator: torch.
         "position": target.position(x),
         "unconstrained": x if target.coordinates.transforms else None,
         "tuning": tuning,
+        "num_adapted": num_adapted,
         "generator": None if generator is None else generator.get_state(),
         "generator_device": None if generator is None else generator.device.type,
     }
@@ -80,15 +86,18 @@ def exact_start(saved: Mapping[str, Any], target: Target) -> Tensor:
     return target.start  # the user has edited the position
 
 
+def tuning_for(saved: Mapping[str, Any], x: Tensor) -> Tuning:
+    """The saved tuning, for chains at ``x``. Sums that were kept in float64 stay so, if the run's dtype does."""
+    kept = [real_dtype(value) for value in as_variables(saved["position"]).values()]
+    same = real_dtype(x) in kept or not any(dtype.is_floating_point for dtype in kept)
+    return {key: value.to(x.device) if same else like(value, x) for key, value in saved["tuning"].items()}
+
+
 def random_stream(saved: Mapping[str, Any] | None, device: torch.device) -> torch.Generator:
     """The saved stream, as a generator of its own, or else the global generator of ``device``."""
     kind = "cpu" if device.type == "meta" else device.type
     if saved is None or saved["generator"] is None:
-        return (
-            torch.default_generator
-            if kind == "cpu"
-            else torch.get_device_module(kind).default_generators[device.index]
-        )
+        return default_generator(device)
     if saved["generator_device"] != kind:
         raise ValueError(
             f"the state's random stream is for {saved['generator_device']}; pass a generator for {kind}"

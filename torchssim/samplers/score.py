@@ -4,7 +4,7 @@ They need no derivative of the chain, so they hold where an accept step makes th
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._base import checks
+from .._base.distributions import tensors_of
 from .._base.tensors import choose, like
 from ..likelihoods import Poisson
 from ..objective import Objective, total
@@ -28,15 +29,17 @@ class Score:
     Its activations are not kept: the backward pass recomputes them a block of draws at a time.
     """
 
-    def __init__(self, target: Target, samples: Variables | None) -> None:
-        self._obstacle = _obstacle(target, samples)
+    def __init__(
+        self, target: Target, samples: Variables | None, anchor: Tensor, obstacle: str | None
+    ) -> None:
+        self._obstacle = obstacle or _obstacle(target, samples)
         if self._obstacle is not None or samples is None:
-            self._log_prob = dependence(target) + target.start.real.sum()
+            self._log_prob = anchor
             return
         pooled = {name: values.flatten(0, 1) for name, values in samples.items()}
         block = max(1, _BLOCK_ENTRIES // target.start[0].numel())
         blocks = [
-            target.coordinates.structure(dict(zip(pooled, parts, strict=True)))
+            target.coordinates.structure(target.coordinates.typed(dict(zip(pooled, parts, strict=True))))
             for parts in zip(*(values.split(block) for values in pooled.values()), strict=True)
         ]
         self._log_prob = torch.cat(
@@ -60,10 +63,23 @@ class Score:
 
 def dependence(target: Target) -> Tensor:
     """A tensor that requires a gradient if anything that shapes the target does."""
-    anchors = [target.log_prob(target.start.detach())]
-    if target.objective is not None:
-        anchors += [like(value.real.sum(), anchors[0]) for value in _shapers(target.objective)]
-    return total(anchors)
+    start, objective = target.start.detach(), _model_objective(target)
+    anchors = [target.log_prob(start)] if target.has_density else []
+    anchors += [*_bounds(target), *(() if objective is None else _shapers(objective))]
+    return anchor_of(anchors, start)
+
+
+def anchor_of(tensors: Iterable[Tensor], example: Tensor) -> Tensor:
+    """A scalar that depends on those of ``tensors`` that require a gradient."""
+    return total([like(0.0, example), *(like(t.real.sum(), example) for t in tensors if t.requires_grad)])
+
+
+def _model_objective(target: Target) -> Objective | None:
+    return target.objective if target.hierarchy is None else target.hierarchy.objective
+
+
+def _bounds(target: Target) -> list[Tensor]:
+    return list(tensors_of(list(target.constraints.values())))
 
 
 @torch.no_grad()
@@ -94,10 +110,8 @@ def _obstacle(target: Target, samples: Variables | None) -> str | None:
         return "the score gradient needs stored draws; set store_samples=True"
     if next(iter(samples.values())).shape[:2].numel() < 2:
         return "the score gradient needs at least two stored draws"
-    bounds_move = any(
-        value.requires_grad for value in target.coordinates.constrain(target.start.detach()).values()
-    )
-    if bounds_move or (target.objective is not None and _support_moves(target.objective)):
+    bounds_move, objective = any(bound.requires_grad for bound in _bounds(target)), _model_objective(target)
+    if bounds_move or (objective is not None and _support_moves(objective)):
         return "the score gradient is wrong where the support moves with a parameter; use MYULA or SKROCK"
     return None
 

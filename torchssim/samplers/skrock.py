@@ -6,10 +6,9 @@ from typing import Unpack
 from torch import Tensor
 
 from .._base import checks
-from .._base.compilation import Compiler
 from .base import Settings
 from .drift import Drift
-from .kernel import Info, Kernel, State, Tuning
+from .kernel import Info, Kernel, Noise, State, Tuning
 from .myula import MYULA
 from .target import Target
 from .unadjusted import LangevinKernel
@@ -72,9 +71,7 @@ class SKROCK(MYULA):
 
     def kernel(self, target: Target) -> Kernel:
         reach = (self.num_stages - 0.5) ** 2 * (2 - 4 * _DAMPING / 3) - 1.5
-        return _Kernel(
-            target, self._drift(target, reach), self.step_size, self.num_stages, reach, self._compiler
-        )
+        return _Kernel(target, self._drift(target, reach), self.step_size, self.num_stages, reach)
 
 
 class _Kernel(LangevinKernel):
@@ -84,13 +81,7 @@ class _Kernel(LangevinKernel):
     compiles_itself = True
 
     def __init__(
-        self,
-        target: Target,
-        drift: Drift,
-        step_size: float | None,
-        stages: int,
-        reach: float,
-        compiler: Compiler,
+        self, target: Target, drift: Drift, step_size: float | None, stages: int, reach: float
     ) -> None:
         centre = 1 + _DAMPING / stages**2
         angle = math.acosh(centre)
@@ -98,20 +89,19 @@ class _Kernel(LangevinKernel):
         slope = math.sinh(angle) / (stages * math.tanh(stages * angle))
         self.cost, self.reach, self.limit = stages, reach, (1 + centre) / slope
         super().__init__(target, drift, step_size)
-        self._compiler = compiler
         self._lead, self._kick = stages * slope / 2, stages * slope / centre
         ratios = [2 * chebyshev[j - 1] / chebyshev[j] for j in range(2, stages + 1)]
         # The first stage has the form of the others, with ν = 0.
         pairs = [(slope / centre, 0.0), *((slope * ratio, centre * ratio) for ratio in ratios)]
         self._weights = [target.start.real.new_tensor(pair) for pair in pairs]
 
-    def transition(self, state: State, tuning: Tuning, noise: tuple[Tensor, ...]) -> tuple[State, Info]:
+    def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
         x, step_size = state["position"], self.step_size(tuning)
         scaled = (2 * step_size).sqrt() * noise[0]
         ahead, kicked = x.add(scaled, alpha=self._lead), x.add(scaled, alpha=self._kick)
-        before, last = x, self._compiler(_stage, self.drift, ahead, kicked, step_size, self._weights[0])
+        before, last = x, self.compiler(_stage, self.drift, ahead, kicked, step_size, self._weights[0])
         for weights in self._weights[1:]:
-            before, last = last, self._compiler(_stage, self.drift, last, before, step_size, weights)
+            before, last = last, self.compiler(_stage, self.drift, last, before, step_size, weights)
         return {"position": last}, {}
 
 

@@ -34,7 +34,7 @@ class ULA(Unadjusted):
 
     def objection(self, problem: Any) -> str | None:
         if not isinstance(problem, Objective):
-            return None
+            return super().objection(problem)
         return lacking(problem.terms, "is not smooth", lambda term: term.smooth)
 
     def kernel(self, target: Target) -> Kernel:

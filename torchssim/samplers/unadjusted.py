@@ -8,11 +8,12 @@ from torch import Tensor
 from .._base import checks
 from .._base.engine import distrust
 from .._base.tensors import coarse, event_max, like, spread
-from .adaptation import start_curvature, track_curvature
 from .base import Sampler, Settings
 from .coordinates import SOLE, Variables
+from .curvature import start_curvature, track_curvature
 from .drift import Drift
-from .kernel import Info, Kernel, State, Trouble, Tuning
+from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
+from .score import anchor_of
 from .target import Target
 
 
@@ -68,7 +69,7 @@ class LangevinKernel(Kernel):
             stable = spread(self.reach / drift.curvature, target.ndim)
             self._step_size = stable.minimum(self.share * coarse(target.objective.variance))
 
-    def transition(self, state: State, tuning: Tuning, noise: tuple[Tensor, ...]) -> tuple[State, Info]:
+    def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
         x, step_size = state["position"], self.step_size(tuning)
         return {"position": x + step_size * self.drift(x) + (2 * step_size).sqrt() * noise[0]}, {}
 
@@ -82,8 +83,12 @@ class LangevinKernel(Kernel):
             return {}
         return start_curvature(self.drift, state["position"].detach(), self.target.ndim)
 
-    def adapt(self, tuning: Tuning, state: State, info: Info) -> Tuning:
+    def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
         return track_curvature(self.drift, state["position"], tuning) if tuning else tuning
+
+    def anchor(self, state: State) -> Tensor:
+        x = state["position"]
+        return anchor_of([x, self.drift(x), super().anchor(state)], x)
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         return leaks(self.target, means, variances, "Lower smoothing")

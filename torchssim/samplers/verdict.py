@@ -5,20 +5,51 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.engine import distrust
-from .._base.tensors import eps
-from .kernel import Info, Kernel, State, Trouble
+from .._base.tensors import abs_square, eps, event_max
+from .kernel import Kernel, State, Trouble
 from .record import Record
 
 # An accept step whose energies are rounded more coarsely than this gives visibly wrong draws.
 _MAX_ROUNDING = 0.1
+# Draws need this many representable values within a standard deviation.
+_MIN_RESOLUTION = 4
+_MAX_DIVERGENCES = 0.01
+_STUCK_SHARE = 0.05
+
+_DIVERGED = "{} diverged: some draws are not finite (see `converged`). Lower step_size, or use MALA."
+_ROUNDED = (
+    "The log-density is too large for its precision, so the accept step sees rounding errors. "
+    "Sum it in float64, or subtract its large constant term by term."
+)
+_UNRESOLVED = (
+    "Some entries vary by little more than their rounding error, so their draws are coarse. "
+    "Use float64, or shift them towards zero."
+)
+_FAILED = (
+    "The log-density or its gradient was NaN, or raised, at some proposals (see `stats`). They "
+    "were rejected, which is right only if the density is zero there; else declare constraints."
+)
+_DIVERGENT = (
+    "Some trajectories diverged (see `num_divergences`), at a hard boundary or where the density is too "
+    "sharply curved for the step, so the draws may miss that region. Declare constraints, raise "
+    "target_acceptance, or reparameterise."
+)
+_STUCK = (
+    "Some chains accept almost nothing (see `acceptance_rate`), and distort the result. Start them "
+    "elsewhere, or raise warmup."
+)
+_UNMIXED = (
+    "{} has not mixed: R-hat is high or the effective sample size is low (see `converged` and `summary()`). "
+    "Raise num_samples and warmup. NUTS mixes fastest on small models, and SKROCK on images."
+)
 
 
-def check_start(kernel: Kernel, state: State) -> None:
+def check_start(kernel: Kernel, state: State, needs_gradient: bool) -> None:
     """Metropolis chains cannot leave a point of zero density; nor can others on a plain log-density."""
-    target, values = kernel.target, state
-    if "log_prob" not in state and target.objective is None:
-        log_prob, gradient = target.log_prob_and_gradient(state["position"])
-        values = {"log_prob": log_prob, "gradient": gradient}
+    target, values, x = kernel.target, state, state["position"]
+    if "log_prob" not in state and target.objective is None and target.has_density:
+        parts = target.log_prob_and_gradient(x) if needs_gradient else (target.log_prob(x),)
+        values = dict(zip(("log_prob", "gradient"), parts, strict=False))
     for key, label in (("log_prob", "log-density"), ("gradient", "gradient of the log-density")):
         if key in values:
             checks.require(
@@ -26,32 +57,38 @@ def check_start(kernel: Kernel, state: State) -> None:
             )
 
 
-def judge(name: str, kernel: Kernel, record: Record, state: State, stats: Info) -> Tensor:
+@torch.no_grad()
+def judge(name: str, kernel: Kernel, record: Record, state: State, independent: bool) -> Tensor:
     """Whether each problem has converged; warns about the first trouble found."""
-    lost = f"{name} diverged: some draws are not finite (see `converged`). Lower step_size, or use MALA."
-    troubles: list[Trouble] = [(~record.finite(), lost)]
+    stats = {key: total / record.num_draws for key, total in record.totals.items()}
+    means = {key: moments.mean for key, moments in record.moments.items()}
+    variances = {key: moments.var for key, moments in record.moments.items()}
+    causes: list[Trouble] = [(~record.finite(), _DIVERGED.format(name))]
     if "log_prob" in state:
-        rounded = (
-            "The log-density is too large for its precision, so the accept step sees rounding errors. "
-            "Sum it in float64, or subtract its large constant term by term."
+        causes.append(((state["log_prob"].abs() * eps(state["log_prob"]) >= _MAX_ROUNDING).any(0), _ROUNDED))
+    for key, mean in means.items() if not kernel.target.is_discrete else ():
+        coarse = (variances[key] > 0) & (
+            variances[key] < (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
         )
-        troubles.append(((state["log_prob"].abs() * eps(state["log_prob"]) >= _MAX_ROUNDING).any(0), rounded))
-    means = {key: moments.mean.detach() for key, moments in record.moments.items()}
-    variances = {key: moments.var.detach() for key, moments in record.moments.items()}
-    with torch.no_grad():
-        troubles += kernel.troubles(means, variances, stats)
-    unmixed = (
-        f"{name} has not mixed: R-hat is high or the effective sample size is low (see `converged` and "
-        "`summary()`). Raise num_samples and warmup; on large models, SKROCK mixes fastest."
-    )
-    troubles.append((~record.mixed(), unmixed))
-    converged = ~torch.stack([affected for affected, _ in troubles]).any(0)
-    if "failure" in stats:  # the result may well be right, so this leaves `converged` alone
-        failed = (
-            "The log-density or its gradient was NaN, or raised, at some proposals (see `stats`). They "
-            "were rejected, which is right only if the density is zero there; else declare constraints."
-        )
-        troubles.insert(-1, (stats["failure"] > 0, failed))
+        causes.append((event_max(coarse, mean.ndim + 1 - len(kernel.target.lead_shape)), _UNRESOLVED))
+    causes += kernel.troubles(means, variances, stats)
+
+    # The result may well be right in spite of these, so they warn but leave `converged` alone.
+    hints = [
+        (stats[key] > 0, text)
+        for key, text in (("failure", _FAILED), ("divergence", _DIVERGENT))
+        if key in stats
+    ]
+    symptoms: list[Trouble] = []
+    if "divergence" in stats:
+        symptoms.append((stats["divergence"].mean(0) > _MAX_DIVERGENCES, _DIVERGENT))
+    if "acceptance" in stats:
+        symptoms.append(((stats["acceptance"] < _STUCK_SHARE * stats["acceptance"].mean(0)).any(0), _STUCK))
+    if not independent:
+        symptoms.append((~record.mixed(kernel.target.is_discrete), _UNMIXED.format(name)))
+
+    converged = ~torch.stack([affected for affected, _ in causes + symptoms]).any(0)
+    troubles = causes + hints + symptoms
     if checks.readable(converged) and (message := next((m for bad, m in troubles if bad.any()), None)):
         distrust(message)
     return converged

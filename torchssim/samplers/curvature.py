@@ -1,4 +1,4 @@
-"""Step sizes learned during warm-up, per problem."""
+"""The largest curvature of a log-density, which sets the step of a chain without an accept step."""
 
 from collections.abc import Callable
 
@@ -8,43 +8,8 @@ from torch import Tensor
 from .._base.tensors import choose, divide, event_norm, probe, spread
 from .kernel import Tuning
 
-# The constants of Hoffman and Gelman (2014), "The No-U-Turn sampler", section 3.2.
-_OFFSET, _SHRINKAGE, _FORGETTING = 10, 0.05, 0.75
-
 _CURVATURE_SEARCH_STEPS = 40
 _CURVATURE_DECAY = 0.95
-
-
-def start_dual_averaging(step_size: Tensor) -> Tuning:
-    """The tuning of a step that aims at an acceptance rate."""
-    zero = torch.zeros_like(step_size)
-    log_step = step_size.log()
-    return {
-        "step_size": step_size,
-        "log_centre": log_step,
-        "log_average": log_step,
-        "shortfall": zero,
-        "count": zero,
-    }
-
-
-def dual_averaging(tuning: Tuning, acceptance: Tensor, goal: float) -> Tuning:
-    """Shrink the step in proportion to how far the chains' acceptance has fallen short of ``goal``."""
-    count = tuning["count"] + 1
-    shortfall = torch.lerp(tuning["shortfall"], goal - acceptance.mean(0), 1 / (count + _OFFSET))
-    log_step = (tuning["log_centre"] - count.sqrt() / _SHRINKAGE * shortfall).clamp(-70, 70)
-    log_average = torch.lerp(tuning["log_average"], log_step, count**-_FORGETTING)
-    return tuning | {
-        "step_size": log_step.exp(),
-        "log_average": log_average,
-        "shortfall": shortfall,
-        "count": count,
-    }
-
-
-def settle_dual_averaging(tuning: Tuning) -> Tuning:
-    """Use the average of the steps tried, which is far less noisy than the last."""
-    return tuning | {"step_size": tuning["log_average"].exp()}
 
 
 def start_curvature(gradient: Callable[[Tensor], Tensor], x: Tensor, ndim: int) -> Tuning:

@@ -1,0 +1,77 @@
+"""What engines need of ``torch.distributions`` beyond its own interface."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions.constraints import Constraint
+
+_HOLDERS = (Distribution, Transform, Constraint)
+
+
+def tensors_of(holder: Any) -> Iterator[Tensor]:
+    """The floating-point tensors inside a distribution, a transform or a constraint."""
+    if isinstance(holder, Tensor):
+        yield from (holder,) if holder.is_floating_point() else ()
+    elif isinstance(holder, (*_HOLDERS, list)):
+        for value in holder if isinstance(holder, list) else vars(holder).values():
+            yield from tensors_of(value)
+
+
+def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a distribution with ``function`` applied to its tensors, as ``.to()`` does for a module."""
+    if isinstance(holder, Tensor):
+        return function(holder) if holder.is_floating_point() else holder
+    if isinstance(holder, list):
+        return [convert(value, function) for value in holder]
+    if not isinstance(holder, _HOLDERS):
+        return holder
+    clone = copy.copy(holder)
+    vars(clone).update({name: convert(value, function) for name, value in vars(clone).items()})
+    return clone
+
+
+def centre(constraint: Constraint, shape: torch.Size, example: Tensor) -> Tensor:
+    """A point well inside ``constraint``, which takes no random numbers."""
+    transform = biject_to(constraint)
+    return transform(example.new_zeros(transform.inverse_shape(shape))).detach()
+
+
+def typical(distribution: Distribution) -> Tensor:
+    """The mean where there is one, else the centre of the support."""
+    shape = distribution.batch_shape + distribution.event_shape
+    middle = centre(distribution.support, shape, next(tensors_of(distribution), torch.zeros(())))
+    try:
+        return torch.where(distribution.mean.isfinite(), distribution.mean.detach(), middle)
+    except NotImplementedError:
+        return middle
+
+
+def default_generator(device: torch.device) -> torch.Generator:
+    """The generator that torch uses on ``device`` when given none."""
+    if device.type in ("cpu", "meta"):
+        return torch.default_generator
+    return torch.get_device_module(device.type).default_generators[device.index or 0]
+
+
+@contextlib.contextmanager
+def drawing_from(generator: torch.Generator) -> Iterator[None]:
+    """Code that takes no generator, such as ``Distribution.sample``, draws from this one meanwhile.
+
+    The global stream is left where it was.
+    """
+    default = default_generator(generator.device)
+    if generator is default:
+        yield
+        return
+    before = default.get_state()
+    default.set_state(generator.get_state())
+    try:
+        yield
+    finally:
+        generator.set_state(default.get_state())
+        default.set_state(before)

@@ -1,0 +1,5 @@
+"""Methods that drop into a training loop as a ``torch.optim.Optimizer``."""
+
+from .sgld import SGLD
+
+__all__ = ["SGLD"]

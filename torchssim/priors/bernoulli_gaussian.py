@@ -1,0 +1,47 @@
+"""The spike-and-slab prior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.scale import GaussianScale
+from .._base.tensors import Value, abs_square, like, num_components
+from .base import Prior, sum_over_problem
+
+
+class BernoulliGaussian(GaussianScale, Prior):
+    """Each entry is exactly zero or, with probability ``p_nonzero``, Gaussian with E|x|² = std².
+
+    Args:
+        p_nonzero: Broadcasts against x.
+        std: Of the entries that are not zero; it broadcasts against x. The default is 1.
+        precision: 1 / std², in place of ``std``.
+        learnable: Whether the probability and the width are parameters.
+    """
+
+    has_atoms = True
+    p_nonzero: Tensor
+
+    def __init__(
+        self,
+        p_nonzero: Value = 0.1,
+        std: Value | None = None,
+        precision: Value | None = None,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.register_value("p_nonzero", p_nonzero, "probability", learnable)
+        self.register_scale(std, precision, learnable)
+
+    def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        """Minus the log of the probability of the zeros, and of the density of the other entries."""
+        p, curvature = like(self.p_nonzero, x), self.stiffness(x)
+        slab = curvature / 2 * abs_square(x) + num_components(x) / 2 * (2 * math.pi / curvature).log()
+        return sum_over_problem(torch.where(x == 0, -torch.log1p(-p), slab - p.log()), x, event_ndim)
+
+    def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return sum_over_problem(like(0.0, x), x, event_ndim)
+
+    def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        return num_components(x) * like(self.precision, x)

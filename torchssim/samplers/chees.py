@@ -1,0 +1,59 @@
+"""The duration of Hamiltonian trajectories, learned across chains.
+
+It ascends the ChEES criterion per unit of time: E[(‖z′‖² − ‖z‖²)²] / T, for the centred and whitened position z.
+
+Reference: Hoffman, Radul and Sountsov (2021), "An adaptive MCMC scheme for setting trajectory lengths in
+Hamiltonian Monte Carlo".
+"""
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import choose, divide
+from .geometry import whiten
+from .kernel import Info, Tuning
+
+START = 2.0
+"""About the best duration for a standard normal target, in which each trajectory takes a uniform share."""
+
+_RATE, _MEMORY, _CENTRE_MEMORY = 0.1, 0.1, 0.05
+# The slope does not see trajectories that were lost at a boundary, so each of those shortens the duration.
+_LOSS_WEIGHT = 1.5
+
+
+def start_duration(duration: Tensor, position: Tensor) -> Tuning:
+    """The tuning before warm-up, for flat positions ``(chains, *batch, dimension)``."""
+    return {
+        "duration": duration,
+        "mean_duration": duration,
+        "slope_square": torch.zeros_like(duration),
+        "centre": position.mean(0),
+    }
+
+
+def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int) -> Tuning:
+    """One step of ascent on the log of the duration, scaled by the slope's recent size."""
+    before, after = (whiten(tuning, info[key] - tuning["centre"]) for key in ("origin", "end"))
+    change = after.square().sum(-1) - before.square().sum(-1)
+    growth = 4 * info["time"] * change * (after * info["momentum"]).sum(-1)
+    slope = (weights * info["acceptance"] * (growth - change.square())).nan_to_num(0, 0, 0).mean(0)
+    old = tuning["slope_square"]
+    # One huge slope would stall the ascent for long, so its effect is capped.
+    square = torch.where(old > 0, torch.lerp(old, slope.square().minimum(100 * old), _MEMORY), slope.square())
+    lost = divide((weights * info["divergence"]).sum(0), weights.sum(0))
+    move = _RATE * (divide(slope, square.sqrt()).nan_to_num(0).clamp(-2, 2) - _LOSS_WEIGHT * lost)
+    step_size = tuning["step_size"]
+    duration = (tuning["duration"] * move.exp()).clamp(step_size, max_steps * step_size)
+    position = divide((weights[..., None] * info["origin"]).sum(0), weights.sum(0)[..., None])
+    return tuning | {
+        "duration": duration,
+        "mean_duration": torch.lerp(tuning["mean_duration"].log(), duration.log(), _CENTRE_MEMORY).exp(),
+        "slope_square": square.nan_to_num(0, 0, 0),
+        "centre": torch.lerp(tuning["centre"], position, _CENTRE_MEMORY * weights.amax(0)[..., None]),
+    }
+
+
+def restart_duration(tuning: Tuning, changed: Tensor, position: Tensor) -> Tuning:
+    """Start again where the geometry, and with it the unit of time, has changed."""
+    fresh = start_duration(torch.full_like(tuning["duration"], START), position)
+    return tuning | {key: choose(changed, value, tuning[key]) for key, value in fresh.items()}

@@ -1,0 +1,1 @@
+"""Gibbs sampling over named blocks."""

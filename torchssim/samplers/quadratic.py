@@ -1,0 +1,128 @@
+"""A Gaussian posterior as its precision Q and its shift b = Qμ, and what the samplers for it have in common."""
+
+import functools
+from abc import ABC
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import likelihoods, priors
+from .._base.tensors import like, num_components, spread, standard_normal
+from ..objective import DataTerm, Objective, lacking, total
+from ..operators import Matrix
+from ..priors.terms import Term
+from .base import Sampler
+from .coordinates import flatten, unflatten
+from .kernel import Kernel, Noise, State
+from .score import anchor_of
+from .target import Target
+
+
+def is_gaussian(term: Term) -> bool:
+    """Whether the term's energy is quadratic."""
+    return type(term.function) in (likelihoods.Gaussian, priors.Gaussian)
+
+
+def basis_images(term: Term, x: Tensor) -> Tensor:
+    """K as real rows, ``(*batch, inputs, outputs)``, for an ``x`` of shape ``(*batch, *event)``."""
+    batch_ndim, event = x.ndim - term.input_ndim, x.shape[x.ndim - term.input_ndim :]
+    size = event.numel() * num_components(x)
+    units = torch.eye(size, dtype=x.real.dtype, device=x.device).reshape(size, *(1,) * batch_ndim, size)
+    return flatten(term.apply(unflatten(units, event, x.is_complex())), 1 + batch_ndim).movedim(0, -2)
+
+
+def weighted_gram(rows: Tensor, weights: Tensor, term: Term) -> Tensor:
+    """KᵀWK from :func:`basis_images`, for ``weights`` that broadcast against the term's output."""
+    weights = weights + torch.zeros_like(term.zero.real)
+    weights = torch.complex(weights, weights) if term.zero.is_complex() else weights
+    return (rows * flatten(weights, weights.ndim - term.ndim)[..., None, :]) @ rows.mT
+
+
+class Quadratic:
+    """The energy Σ ½‖Kᵢx − mᵢ‖² in the weights Wᵢ, so that Q = Σ KᵢᵀWᵢKᵢ and b = Σ KᵢᵀWᵢmᵢ."""
+
+    def __init__(self, terms: Sequence[Term], zero: Tensor) -> None:
+        self.terms, self.zero, self.ndim = terms, zero, terms[0].input_ndim
+        self.weights = [term.function.lipschitz(term.zero) for term in terms]
+        centres = [t.y if isinstance(t, DataTerm) else like(t.function.mean, zero) for t in terms]
+        self.shift = total(
+            [t.adjoint(w * m + t.zero) for t, w, m in zip(terms, self.weights, centres, strict=True)]
+        )
+        self._scalars = [_scalar_weight(term) if _has_shortcut(term) else None for term in terms]
+
+    def apply(self, x: Tensor) -> Tensor:
+        """Qx."""
+        image = total(
+            [
+                term.adjoint(weight * term.apply(x)) if scalar is None else scalar * term.gram.apply(x)
+                for term, weight, scalar in zip(self.terms, self.weights, self._scalars, strict=True)
+            ]
+        )
+        return image if x.is_complex() else image.real
+
+    def noise(self, num_chains: int, generator: torch.Generator) -> Noise:
+        """Standard normal noise on the output of each Kᵢ."""
+        return tuple(standard_normal(t.zero.expand(num_chains, *t.zero.shape), generator) for t in self.terms)
+
+    def perturbation(self, noise: Noise) -> Tensor:
+        """A draw of N(0, Q)."""
+        return total(
+            [t.adjoint(w.sqrt() * n) for t, w, n in zip(self.terms, self.weights, noise, strict=False)]
+        )
+
+    @functools.cached_property
+    def matrix(self) -> Tensor:
+        """Q over the flat real entries, ``(*batch, N, N)``."""
+        pairs = zip(self.terms, self.weights, strict=True)
+        return total([_term_matrix(term, weight, self.zero) for term, weight in pairs])
+
+
+def _term_matrix(term: Term, weights: Tensor, zero: Tensor) -> Tensor:
+    if term.operator is not None:
+        return weighted_gram(basis_images(term, zero), weights, term)
+    weights = weights + torch.zeros_like(zero.real)
+    weights = torch.complex(weights, weights) if zero.is_complex() else weights
+    return flatten(weights, weights.ndim - term.ndim).diag_embed()
+
+
+def has_scalar_weight(term: Term) -> bool:
+    """Whether a Gaussian term weighs all entries of a problem alike."""
+    return term.function.precision.shape[-term.ndim :].numel() == 1
+
+
+def is_matrix_free(term: Term) -> bool:
+    """Whether asking for the term's Gram is cheap: that of a dense matrix takes an eigendecomposition."""
+    return term.operator is None or not any(isinstance(part, Matrix) for part in term.operator.modules())
+
+
+def _has_shortcut(term: Term) -> bool:
+    return has_scalar_weight(term) and is_matrix_free(term) and term.gram.shortcut
+
+
+def _scalar_weight(term: Term) -> Tensor:
+    assert term.lipschitz is not None
+    return spread(term.lipschitz, term.input_ndim)
+
+
+class GaussianSampler(Sampler, ABC):
+    """A sampler for a Gaussian likelihood with Gaussian priors, on any operators."""
+
+    has_pathwise_gradient = True
+
+    def objection(self, problem: Any) -> str | None:
+        if not isinstance(problem, Objective):
+            return "it needs a model's Gaussian posterior, and no constraints= argument"
+        return lacking(problem.terms, "is not Gaussian", is_gaussian)
+
+
+class GaussianKernel(Kernel):
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        assert target.objective is not None
+        self.quadratic = Quadratic(target.objective.terms, target.objective.zero)
+
+    def anchor(self, state: State) -> Tensor:
+        x = state["position"].detach()
+        return anchor_of([self.quadratic.shift, self.quadratic.apply(x)], x)
