@@ -3,23 +3,17 @@
 Run it with nothing else on the machine; it needs the `peers` extra. docs/benchmarks.md has the method.
 """
 
-import argparse
 import itertools
-import multiprocessing
-import os
 import resource
-import statistics
 import sys
-import tempfile
-import time
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import skimage.data
 import torch
+from timing import empty_compile_cache, in_new_process, milliseconds_per_step, seconds, start
 from torch import Tensor
 
 import torchssim as ts
@@ -30,8 +24,6 @@ STD, WEIGHT, STAGES = 0.003, 11.0, 10
 SMOOTHING = STD**2
 MYULA_STEP = STD**2 / 2
 SKROCK_STEP = 100 * MYULA_STEP
-
-Work = Callable[[], Any]
 
 
 def deblurring(size: int, device: str) -> ts.Posterior:
@@ -102,26 +94,6 @@ def fastest_match(
     raise RuntimeError("no setting of deepinv's solver matches the accuracy")
 
 
-def seconds(work: Work, device: str) -> float:
-    """Wall time, with the device idle before and after."""
-    synchronize = torch.get_device_module(torch.device(device).type).synchronize
-    synchronize()
-    start = time.perf_counter()
-    work()
-    synchronize()
-    return time.perf_counter() - start
-
-
-def milliseconds_per_step(
-    jobs: Mapping[str, tuple[Work, int]], device: str, repeats: int
-) -> dict[str, float]:
-    """Medians over rounds in which the jobs take turns, so that a slow spell hits them all."""
-    rounds = [
-        {name: seconds(work, device) / steps for name, (work, steps) in jobs.items()} for _ in range(repeats)
-    ]
-    return {name: 1e3 * statistics.median(timing[name] for timing in rounds) for name in jobs}
-
-
 def compare(device: str, repeats: int) -> None:
     """Print each sampler's time per step at 256², beside deepinv's."""
     posterior = deblurring(256, device)
@@ -187,23 +159,13 @@ def memory(device: str) -> None:
     """Print the peak memory of runs of different lengths."""
     print("\nPeak memory at 256², with no draws stored")
     for num_steps in (1000, 10_000):
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
-            print(
-                f"  {pool.submit(peak_megabytes, num_steps, device).result():7.0f} MB after {num_steps} steps"
-            )
+        print(f"  {in_new_process(peak_megabytes, num_steps, device):7.0f} MB after {num_steps} steps")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ts.ConvergenceWarning)  # timed runs are far too short to mix
-    torch.manual_seed(0)
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}, float32")
+    arguments = start(__doc__)
     memory(arguments.device)
-    with tempfile.TemporaryDirectory() as cache, torch.no_grad():
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a first run
+    with empty_compile_cache(), torch.no_grad():
         compare(arguments.device, arguments.repeats)
         scale(arguments.device, arguments.repeats)
 

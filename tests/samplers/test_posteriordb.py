@@ -14,9 +14,16 @@ def autoregression(data):
     lags = y.unfold(0, order, 1)[:-1].flip(-1)
 
     def log_prob(v):
-        fit = Normal(v["alpha"][:, None] + v["beta"] @ lags.T, v["sigma"][:, None]).log_prob(y[order:]).sum(-1)
+        fit = (
+            Normal(v["alpha"][:, None] + v["beta"] @ lags.T, v["sigma"][:, None]).log_prob(y[order:]).sum(-1)
+        )
         wide = Normal(0.0, 10.0)
-        return fit + wide.log_prob(v["alpha"]) + wide.log_prob(v["beta"]).sum(-1) + HalfCauchy(2.5).log_prob(v["sigma"])
+        return (
+            fit
+            + wide.log_prob(v["alpha"])
+            + wide.log_prob(v["beta"]).sum(-1)
+            + HalfCauchy(2.5).log_prob(v["sigma"])
+        )
 
     return log_prob, {"alpha": (), "beta": (order,), "sigma": ()}, "sigma"
 

@@ -152,9 +152,12 @@ class Parametrized(nn.Module):
                 setattr(clone, name, value)
         return clone
 
-    def parameter_domains(self) -> dict[str, Domain]:
-        """The domain of each value that is an ``nn.Parameter`` as it stands."""
-        return {name: domain for name, domain in self._domains.items() if name in self._parameters}
+    def describe_parameters(self) -> dict[str, tuple[str, Domain]]:
+        """The name and the domain of each value, by the key that it has if it is learned."""
+        return {
+            self._free_key(name) if name in self._logarithmic else name: (name, domain)
+            for name, domain in self._domains.items()
+        }
 
     def named_values(self) -> dict[str, Tensor]:
         """This module's own values, by the names of their arguments."""

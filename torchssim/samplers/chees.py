@@ -1,6 +1,7 @@
 """The duration of Hamiltonian trajectories, learned across chains.
 
-It ascends the ChEES criterion per unit of time: E[(‖z′‖² − ‖z‖²)²] / T, for the centred and whitened position z.
+It ascends the ChEES criterion, E[(‖z′‖² − ‖z‖²)²] for the centred and whitened position z, over a small power of the
+duration. Without that cost, nothing would shorten a duration that is far too long.
 
 Reference: Hoffman, Radul and Sountsov (2021), "An adaptive MCMC scheme for setting trajectory lengths in
 Hamiltonian Monte Carlo".
@@ -13,9 +14,10 @@ from .._base.tensors import choose, divide
 from .geometry import whiten
 from .kernel import Info, Tuning
 
-START = 2.0
+START = 2.5
 """About the best duration for a standard normal target, in which each trajectory takes a uniform share."""
 
+_COST_POWER = 0.15
 _RATE, _MEMORY, _CENTRE_MEMORY = 0.1, 0.1, 0.05
 # The slope does not see trajectories that were lost at a boundary, so each of those shortens the duration.
 _LOSS_WEIGHT = 1.5
@@ -36,12 +38,12 @@ def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int) 
     before, after = (whiten(tuning, info[key] - tuning["centre"]) for key in ("origin", "end"))
     change = after.square().sum(-1) - before.square().sum(-1)
     growth = 4 * info["time"] * change * (after * info["momentum"]).sum(-1)
-    slope = (weights * info["acceptance"] * (growth - change.square())).nan_to_num(0, 0, 0).mean(0)
+    slope = (weights * info["acceptance"] * (growth - _COST_POWER * change.square())).nan_to_num(0, 0, 0).mean(0)
     old = tuning["slope_square"]
     # One huge slope would stall the ascent for long, so its effect is capped.
     square = torch.where(old > 0, torch.lerp(old, slope.square().minimum(100 * old), _MEMORY), slope.square())
     lost = divide((weights * info["divergence"]).sum(0), weights.sum(0))
-    move = _RATE * (divide(slope, square.sqrt()).nan_to_num(0).clamp(-2, 2) - _LOSS_WEIGHT * lost)
+    move = _RATE * (divide(slope, square.sqrt()).nan_to_num(0).clamp(-3, 3) - _LOSS_WEIGHT * lost)
     step_size = tuning["step_size"]
     duration = (tuning["duration"] * move.exp()).clamp(step_size, max_steps * step_size)
     position = divide((weights[..., None] * info["origin"]).sum(0), weights.sum(0)[..., None])

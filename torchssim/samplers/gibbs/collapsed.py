@@ -70,5 +70,5 @@ def _check_order(blocks: Iterable[Any]) -> None:
     if stale:
         raise ValueError(
             f"this order of blocks changes the target: the sweep ends with {min(stale)!r} collapsed. "
- "Draw it afterwards."
+            "Draw it afterwards."
         )

@@ -1,0 +1,120 @@
+"""NUTS on eight schools, from a cold start: torchssim beside Pyro and NumPyro.
+
+Run it with nothing else on the machine; it needs the `benchmarks` extra. docs/benchmarks.md has the method.
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from timing import empty_compile_cache, in_new_process, start
+from torch.distributions import HalfCauchy, Normal, constraints
+from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS
+
+import torchssim as ts
+
+NUM_CHAINS, NUM_SAMPLES, WARMUP = 4, 1000, 1000
+
+Result = tuple[float, dict[str, Any]]
+"""Seconds from the first call to the last draw, and the draws, ``(chains, draws, ...)``."""
+
+
+def ours(compiled: bool, device: str, seed: int) -> Result:
+    warnings.simplefilter("ignore", ts.ConvergenceWarning)
+    torch.set_default_device(device)
+    torch.manual_seed(seed)
+    y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
+
+    def log_prob(v: dict[str, torch.Tensor]) -> torch.Tensor:
+        effects = v["mu"][:, None] + v["tau"][:, None] * v["z"]
+        schools = Normal(effects, errors).log_prob(y) + Normal(0.0, 1.0).log_prob(v["z"])
+        return schools.sum(-1) + Normal(0.0, 5.0).log_prob(v["mu"]) + HalfCauchy(5.0).log_prob(v["tau"])
+
+    init = {"z": torch.zeros(NUM_CHAINS, 8), "mu": torch.zeros(NUM_CHAINS), "tau": torch.ones(NUM_CHAINS)}
+    sampler = ts.samplers.NUTS(NUM_SAMPLES, WARMUP, progress=False)
+    began = time.perf_counter()
+    draws = (sampler.compile() if compiled else sampler)(
+        log_prob, init, constraints={"tau": constraints.positive}
+    )
+    samples = {name: values.numpy(force=True) for name, values in draws.samples.items()}
+    return time.perf_counter() - began, samples
+
+
+def schools(library: Any, dist: Any, y: Any, errors: Any) -> None:
+    """The model, in the words that Pyro and NumPyro share."""
+    mu, tau = library.sample("mu", dist.Normal(0.0, 5.0)), library.sample("tau", dist.HalfCauchy(5.0))
+    z = library.sample("z", dist.Normal(0.0, 1.0).expand([8]).to_event(1))
+    library.sample("y", dist.Normal(mu + tau * z, errors).to_event(1), obs=y)
+
+
+def with_pyro(jit: bool, device: str, seed: int) -> Result:
+    import pyro
+
+    torch.set_default_device(device)
+    pyro.set_rng_seed(seed)
+    y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
+    began, chains = time.perf_counter(), []
+    for _ in range(NUM_CHAINS):
+        kernel = pyro.infer.NUTS(
+            lambda: schools(pyro, pyro.distributions, y, errors), jit_compile=jit, ignore_jit_warnings=True
+        )
+        run = pyro.infer.MCMC(kernel, NUM_SAMPLES, WARMUP, disable_progbar=True)
+        run.run()
+        chains.append(run.get_samples())
+    samples = {name: torch.stack([chain[name] for chain in chains]).numpy(force=True) for name in chains[0]}
+    return time.perf_counter() - began, samples
+
+
+def with_numpyro(method: str, device: str, seed: int) -> Result:
+    import jax
+    import numpyro
+
+    y, errors = np.float32(SCHOOL_EFFECTS), np.float32(SCHOOL_ERRORS)
+    began = time.perf_counter()
+    kernel = numpyro.infer.NUTS(lambda: schools(numpyro, numpyro.distributions, y, errors))
+    run = numpyro.infer.MCMC(
+        kernel,
+        num_warmup=WARMUP,
+        num_samples=NUM_SAMPLES,
+        num_chains=NUM_CHAINS,
+        chain_method=method,
+        progress_bar=False,
+    )
+    run.run(jax.random.key(seed))
+    samples = {name: np.array(values) for name, values in run.get_samples(group_by_chain=True).items()}
+    return time.perf_counter() - began, samples
+
+
+CONTENDERS = {
+    "torchssim, compiled": (ours, True),
+    "torchssim, compiled, from the cache on disk": (ours, True),
+    "torchssim, eager": (ours, False),
+    "NumPyro, vectorised": (with_numpyro, "vectorized"),
+    "NumPyro, sequential": (with_numpyro, "sequential"),
+    "Pyro": (with_pyro, False),
+    "Pyro, with its JIT": (with_pyro, True),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--only", default="", help="run the contenders whose name contains this")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = start(__doc__, parser)
+    print(f"{'seconds':>8}{'least ESS':>11}{'ESS/s':>8}{'mean of tau':>13}")
+    with empty_compile_cache():
+        for name, (function, setting) in CONTENDERS.items():
+            if arguments.only in name:
+                elapsed, samples = in_new_process(function, setting, arguments.device, arguments.seed)
+                least = min(ts.diagnostics.ess(torch.from_numpy(values)).min() for values in samples.values())
+                print(
+                    f"{elapsed:8.1f}{least:11.0f}{least / elapsed:8.1f}{samples['tau'].mean():13.2f}  {name}",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
