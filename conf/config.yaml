@@ -26,6 +26,7 @@ hydra:
         torchssim data.path=clean.png                      blur your image, then restore it
         torchssim data.observed=photo.jpg data.psf=psf.png restore a blurred image
         torchssim experiment=inpaint method=myula hydra.run.dir=results
+        torchssim experiment=compare_samplers              another experiment; add --cfg job for its settings
 
       Choices (group=option):
 

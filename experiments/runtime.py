@@ -1,6 +1,27 @@
-"""Settings that every experiment has."""
+"""What every experiment does: its settings, and the files of its run folder."""
+
+import contextlib
+import json
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
+from matplotlib.figure import Figure
+from omegaconf import DictConfig, OmegaConf
+from torch.utils.tensorboard import SummaryWriter
+
+import torchssim as ts
+from torchssim._base import checks
+
+from .overrides import FILE_KEYS
+
+EVENTS = "tensorboard"
+COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
+
+Engine = TypeVar("Engine", bound=Any)
 
 
 def choose_device(name: str) -> torch.device:
@@ -11,3 +32,69 @@ def choose_device(name: str) -> torch.device:
         return torch.empty(0, device=str(name)).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"device {name!r} is not available: {str(error).splitlines()[0]}") from None
+
+
+class Job:
+    """One run of an experiment. Nothing is written before :meth:`logging`, so check the user's input first."""
+
+    def __init__(self, config: DictConfig, folder: Path, results: tuple[str, ...] = ()) -> None:
+        self.config, self.folder, self._began = config, folder, time.perf_counter()
+        torch.manual_seed(checks.count("seed", config.seed, minimum=0))
+        self.device = choose_device(config.device)
+        self._check_inputs_are_safe((*results, *COMMON_FILES))
+
+    def prepare(self, engine: Engine) -> Engine:
+        """``engine``, with the job's settings for progress and compilation."""
+        engine.progress = self.config.progress
+        return engine.compile() if self.config.compile else engine
+
+    @contextlib.contextmanager
+    def logging(self) -> Iterator[None]:
+        """The part of the job that computes, with :attr:`writer` open."""
+        with torch.no_grad(), SummaryWriter(str(self.folder / EVENTS)) as self.writer:
+            yield
+
+    def callbacks(self, prefix: str, num_images: int = 0) -> list[Any]:
+        """What an engine needs to log its run."""
+        return [ts.callbacks.TensorBoard(self.writer, prefix, num_images)]
+
+    def save(
+        self, figure: Figure, metrics: dict[str, Any], images: Mapping[str, torch.Tensor] | None = None
+    ) -> None:
+        """Write the results, and add ``seconds`` to ``metrics``.
+
+        ``images`` are by file name. All files are moved into place only once they exist, with ``metrics.json`` last.
+        """
+        images = images or {}
+        metrics["seconds"] = time.perf_counter() - self._began
+        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".partial-") as temporary:
+            staging = Path(temporary)
+            for name, image in images.items():
+                ts.io.write_image(staging / name, image)
+                if name.endswith(".png"):
+                    self.writer.add_image(f"result/{name.removesuffix('.png')}", image.clamp(0, 1))
+            figure.savefig(staging / "overview.png", dpi=100)
+            (staging / "config.yaml").write_text(
+                OmegaConf.to_yaml(self.config, resolve=True), encoding="utf-8"
+            )
+            (staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n", encoding="utf-8")
+            self.writer.add_image("result/overview", ts.io.read_image(staging / "overview.png").pixels)
+            for name in (*images, *COMMON_FILES):
+                (staging / name).replace(self.folder / name)
+        for name, value in metrics.items():
+            self.writer.add_scalar(f"result/{name}", value)
+
+    def conclude(self, lines: list[str]) -> None:
+        """Print the figures, and where the files are."""
+        names = sorted(f"{path.name}/" if path.is_dir() else path.name for path in self.folder.iterdir())
+        print("", *lines, "", f"Results are in {self.folder}", f"  {', '.join(names)}", sep="\n")
+
+    def _check_inputs_are_safe(self, results: tuple[str, ...]) -> None:
+        for key in FILE_KEYS:
+            path = OmegaConf.select(self.config, key)
+            given = None if path is None else Path(str(path)).expanduser()
+            for name in results if given is not None and given.exists() else ():
+                if (self.folder / name).exists() and (self.folder / name).samefile(str(given)):
+                    raise ValueError(
+                        f"{key} would be replaced by the result {name}; choose another hydra.run.dir"
+                    )

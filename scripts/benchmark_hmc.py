@@ -86,7 +86,7 @@ def compare(problem: Problem, num_chains: int, device: str, repeats: int) -> Non
     print(
         f"{num_chains:7}{times['compiled']:10.3f}{times['eager']:8.1f}{times['peer']:10.3f}"
         f"{times['peer'] / times['compiled']:7.2f}×{compiling[0]:8.0f} /{compiling[1]:4.1f}"
- f"{rates[0]:9.3f} /{rates[1]:6.3f}",
+        f"{rates[0]:9.3f} /{rates[1]:6.3f}",
         flush=True,
     )
 

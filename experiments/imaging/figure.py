@@ -1,6 +1,5 @@
 """The overview figure of a restoration."""
 
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -11,8 +10,13 @@ from .task import Task
 _PANEL_INCHES = 3.0
 
 
-def draw_overview(path: Path, task: Task, images: dict[str, Tensor], metrics: dict[str, Any]) -> None:
-    """The observation, the estimate and its uncertainty; with a truth, that and the actual error too."""
+def draw_overview(
+    task: Task, images: dict[str, Tensor], metrics: dict[str, Any], num_plots: int = 0
+) -> Figure:
+    """The observation, the estimate and its uncertainty; with a truth, that and the actual error too.
+
+    ``num_plots`` empty axes follow them, labelled ``"plot"``.
+    """
     name, estimate = next(iter(images.items()))
 
     def titled(text: str, key: str) -> str:
@@ -25,12 +29,15 @@ def draw_overview(path: Path, task: Task, images: dict[str, Tensor], metrics: di
         maps["Actual error"] = estimate - task.truth
     maps = {title: task.white * values.square().mean(0).sqrt() for title, values in maps.items()}
 
-    count, (_, height, width) = len(pictures) + len(maps), estimate.shape
+    count, (_, height, width) = len(pictures) + len(maps) + num_plots, estimate.shape
     panel_height = _PANEL_INCHES * min(max(height / width, 0.4), 1.8)
     figure = Figure(
         figsize=(_PANEL_INCHES * count + 0.7 * len(maps), panel_height + 0.4), layout="compressed"
     )
-    for axes, title in zip(figure.subplots(1, count), pictures | maps, strict=True):
+    panels = figure.subplots(1, count)
+    for axes in panels[count - num_plots :]:
+        axes.set(label="plot", box_aspect=height / width)
+    for axes, title in zip(panels, pictures | maps, strict=False):
         axes.set_title(title, fontsize=12)
         axes.set_axis_off()
         if title in pictures:
@@ -41,4 +48,4 @@ def draw_overview(path: Path, task: Task, images: dict[str, Tensor], metrics: di
             values = maps[title]
             top = values.flatten().kthvalue(max(1, int(0.998 * values.numel()))).values.item()
             figure.colorbar(axes.imshow(values.numpy(), cmap="magma", vmax=top), ax=axes)
-    figure.savefig(path, dpi=100)
+    return figure

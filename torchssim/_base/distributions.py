@@ -23,7 +23,10 @@ def tensors_of(holder: Any) -> Iterator[Tensor]:
 
 
 def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of a distribution with ``function`` applied to its tensors, as ``.to()`` does for a module."""
+    """A copy of a distribution with ``function`` applied to its tensors, as ``.to()`` does for a module.
+
+    It does not validate its samples, which would read their values.
+    """
     if isinstance(holder, Tensor):
         return function(holder) if holder.is_floating_point() else holder
     if isinstance(holder, list):
@@ -32,6 +35,8 @@ def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
         return holder
     clone = copy.copy(holder)
     vars(clone).update({name: convert(value, function) for name, value in vars(clone).items()})
+    if isinstance(clone, Distribution):
+        clone._validate_args = False
     return clone
 
 

@@ -17,7 +17,7 @@ from .kernel import Info, Tuning
 START = 2.5
 """About the best duration for a standard normal target, in which each trajectory takes a uniform share."""
 
-_COST_POWER = 0.15
+_COST_POWER, _GOLDEN = 0.15, (5**0.5 - 1) / 2
 _RATE, _MEMORY, _CENTRE_MEMORY = 0.1, 0.1, 0.05
 # The slope does not see trajectories that were lost at a boundary, so each of those shortens the duration.
 _LOSS_WEIGHT = 1.5
@@ -30,6 +30,7 @@ def start_duration(duration: Tensor, position: Tensor) -> Tuning:
         "mean_duration": duration,
         "slope_square": torch.zeros_like(duration),
         "centre": position.mean(0),
+        "share": duration.new_zeros(()),
     }
 
 
@@ -38,7 +39,9 @@ def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int) 
     before, after = (whiten(tuning, info[key] - tuning["centre"]) for key in ("origin", "end"))
     change = after.square().sum(-1) - before.square().sum(-1)
     growth = 4 * info["time"] * change * (after * info["momentum"]).sum(-1)
-    slope = (weights * info["acceptance"] * (growth - _COST_POWER * change.square())).nan_to_num(0, 0, 0).mean(0)
+    slope = (
+        (weights * info["acceptance"] * (growth - _COST_POWER * change.square())).nan_to_num(0, 0, 0).mean(0)
+    )
     old = tuning["slope_square"]
     # One huge slope would stall the ascent for long, so its effect is capped.
     square = torch.where(old > 0, torch.lerp(old, slope.square().minimum(100 * old), _MEMORY), slope.square())
@@ -52,10 +55,19 @@ def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int) 
         "mean_duration": torch.lerp(tuning["mean_duration"].log(), duration.log(), _CENTRE_MEMORY).exp(),
         "slope_square": square.nan_to_num(0, 0, 0),
         "centre": torch.lerp(tuning["centre"], position, _CENTRE_MEMORY * weights.amax(0)[..., None]),
+        # In warm-up, the trajectories' shares of the duration are spread evenly, which cancels much of the noise.
+        "share": (tuning["share"] + _GOLDEN) % 1,
     }
+
+
+def settle_duration(tuning: Tuning) -> Tuning:
+    """Use the recent average, and leave each trajectory's share to chance."""
+    return tuning | {"duration": tuning["mean_duration"], "share": torch.zeros_like(tuning["share"])}
 
 
 def restart_duration(tuning: Tuning, changed: Tensor, position: Tensor) -> Tuning:
     """Start again where the geometry, and with it the unit of time, has changed."""
     fresh = start_duration(torch.full_like(tuning["duration"], START), position)
-    return tuning | {key: choose(changed, value, tuning[key]) for key, value in fresh.items()}
+    return tuning | {
+        key: choose(changed, value, tuning[key]) for key, value in fresh.items() if key != "share"
+    }

@@ -92,12 +92,16 @@ class TrajectoryKernel(HamiltonianKernel):
     def controls(self, tuning: Tuning) -> Tuning:
         if self.num_steps is not None:
             return super().controls(tuning)
-        return super().controls(tuning) | {"reach": tuning["duration"] / tuning["step_size"]}
+        return super().controls(tuning) | {
+            "reach": tuning["duration"] / tuning["step_size"],
+            "share": tuning["share"],
+        }
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
         (normal, uniform, jitter), target, step = noise, self.target, controls["step"]
         if self.num_steps is None:
-            num_steps = (jitter * controls["reach"]).ceil().clamp(1, self.max_steps)
+            share = torch.where(controls["share"] > 0, controls["share"], jitter)
+            num_steps = (share * controls["reach"]).ceil().clamp(1, self.max_steps)
         else:
             num_steps = torch.full_like(jitter, self.num_steps)
         if self.jitters_step:
@@ -151,4 +155,4 @@ class TrajectoryKernel(HamiltonianKernel):
 
     def settle(self, tuning: Tuning) -> Tuning:
         tuning = super().settle(tuning)
-        return tuning if self.num_steps is not None else tuning | {"duration": tuning["mean_duration"]}
+        return tuning if self.num_steps is not None else chees.settle_duration(tuning)
