@@ -40,7 +40,8 @@ def run(config: DictConfig, folder: Path) -> float:
         }
         job.save(_draw(rows, list(targets), list(samplers)), metrics)
     lines = [
-        f"{target:15}{name:13}{row['ess']:9.0f}{row['ess_per_second']:9.0f}{row['ess_per_gradient']:14.4f}  {row['converged']}"
+        f"{target:15}{name:13}{row['ess']:9.0f}{row['ess_per_second']:9.0f}"
+        f"{row['ess_per_gradient']:14.4f}  {row['converged']}"
         for (target, name), row in rows.items()
     ]
     job.conclude([f"{'':28}{'least ESS':>9}{'per s':>9}{'per gradient':>14}  converged", *lines])

@@ -43,7 +43,8 @@ def run(config: DictConfig, folder: Path) -> float:
             row = _measure(samples, truth, time.perf_counter() - began) | {"converged": bool(draws.converged)}
             metrics |= {f"{name}/{key}": value for key, value in row.items()}
             lines.append(
-                f"{_TITLES[name]:27}{row['nmse_db']:6.1f} dB{row['rhat']:13.2f}{row['ess']:11.0f}{row['ess_per_second']:8.1f}"
+                f"{_TITLES[name]:27}{row['nmse_db']:6.1f} dB{row['rhat']:13.2f}"
+                f"{row['ess']:11.0f}{row['ess_per_second']:8.1f}"
             )
             _draw_support(panels[name], samples, truth, _TITLES[name])
             panels[f"{name} trace"].plot(posterior.log_prob(draws.samples).T.cpu(), linewidth=0.6)

@@ -36,7 +36,7 @@ def main() -> None:
     for side in SIDES:
         posterior = deblurring(side, device)
         began = time.perf_counter()
-        draws = ts.samplers.RJPO(NUM_DRAWS, warmup=30, progress=False)(posterior)
+        draws = ts.samplers.RJPO(NUM_DRAWS, progress=False)(posterior)
         rate = draws.acceptance_rate.item()
         whole = (time.perf_counter() - began) * (2 - rate) / rate  # rejections repeat draws
         first = seconds(lambda: ts.samplers.RJPO(1)(posterior, draws.state), device)  # noqa: B023

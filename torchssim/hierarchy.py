@@ -26,7 +26,7 @@ class Hierarchy:
     Its variables are ``x`` and the names in :attr:`unknowns`, each with the axes ``(chains, *batch)`` in front.
     """
 
-    def __init__(self, posterior: Posterior, objective: Objective) -> None:
+    def __init__(self, posterior: Posterior, objective: Objective, constrained: bool) -> None:
         self.posterior, self.objective = posterior, objective
         self.unknowns = find_unknowns(posterior.likelihood, posterior.prior, posterior.operator)
         cast = partial(like, x=objective.zero)
@@ -38,6 +38,7 @@ class Hierarchy:
         self._joint = JointDensity(
             objective,
             *(any(name.startswith(part) for name in self.unknowns) for part in ("likelihood", "prior")),
+            constrained=constrained,
         )
 
     def start(self, num_chains: int) -> dict[str, Tensor]:

@@ -9,10 +9,12 @@ from ._base import checks
 from ._base.tensors import abs_square, event_mean, event_sum, like, num_components
 from .model import Posterior
 from .objective import Objective
+from .operators import FiniteDifference
 from .priors import Gaussian, OnOperator, Sum, TotalVariation
 from .priors.scaling import dimension, is_cone
-from .priors.terms import batched, offers
+from .priors.terms import Term, batched, offers
 
+_MAX_MEASURED_RANK = 1024
 _TRACTABLE = (
     "It is known for one prior with a log_normalizer method, on x or on an orthogonal transform of it; and for "
     "one homogeneous prior with a single weight (Gaussian, L1, GroupL1, NuclearNorm, TotalVariation), on any "
@@ -30,7 +32,9 @@ class JointDensity:
         ValueError: The normaliser of a part that varies is not known.
     """
 
-    def __init__(self, objective: Objective, likelihood_varies: bool, prior_varies: bool) -> None:
+    def __init__(
+        self, objective: Objective, likelihood_varies: bool, prior_varies: bool, *, constrained: bool
+    ) -> None:
         self._objective = objective
         self._likelihood_varies, self._prior_varies = likelihood_varies, prior_varies
         self.has_offset = False
@@ -41,6 +45,8 @@ class JointDensity:
             )
         if lacking := [term.name for term in objective.terms if not term.has_energy]:
             raise ValueError(f"the model's values cannot be inferred: {lacking[0]} has no energy")
+        if prior_varies and constrained:
+            raise _intractable("a prior that a constraints= argument truncates")
         if prior_varies:
             self._study_prior()
 
@@ -96,7 +102,7 @@ class JointDensity:
             self.has_offset |= checks.readable(mean) and bool(mean.any())
             if self.has_offset and (has_cone or term.operator is None):
                 raise _intractable("a truncated Gaussian with a mean")
-        self._power = dimension([term]).double() / prior.degree
+        self._power = _rank(term, objective.zero).double() / prior.degree
 
     def _unreachable(self, mean: Tensor) -> Tensor:
         """The least energy, at a precision of 1. Its minimiser needs no gradient."""
@@ -113,6 +119,15 @@ def _intractable(what: str) -> ValueError:
     return ValueError(
         f"the prior's values cannot be inferred: the normaliser of {what} is not known. {_TRACTABLE}"
     )
+
+
+def _rank(term: Term, zero: Tensor) -> Tensor:
+    """In how many real directions the term constrains x. A large operator of unknown rank is taken at its largest."""
+    size = zero.shape[-term.input_ndim :].numel()
+    if term.operator is None or size > _MAX_MEASURED_RANK or isinstance(term.operator, FiniteDifference):
+        return dimension([term])
+    with torch.no_grad():
+        return torch.linalg.matrix_rank(term.rows())
 
 
 def _leaf(prior: Any) -> Any:

@@ -64,7 +64,8 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 def test_every_exported_prior_has_a_case():
-    assert {kind.__name__ for kind in exported(priors, priors.Prior)} <= set(CASES)
+    """A prior with atoms has no gradient or prox; test_normalizers.py checks its energy."""
+    assert {kind.__name__ for kind in exported(priors, priors.Prior) if not kind.has_atoms} <= set(CASES)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "PlugAndPlay"])

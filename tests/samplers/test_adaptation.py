@@ -134,10 +134,8 @@ def test_the_drift_of_manifold_mala(metric, oracle):
     x = torch.tensor([0.7, -0.4])
     sampler = samplers.ManifoldMALA(metric=metric, sharpness=2.0)
     drift = sampler.kernel(sampler._bind(bent, x[None], None, False)).state_at(x[None])["drift"][0]
-    gamma = [
-        sum(finite_difference(lambda p: oracle(p).inverse()[i, j], x)[j] for j in range(2)) for i in range(2)
-    ]
-    close(drift, oracle(x).inverse() @ finite_difference(bent, x) + torch.stack(gamma), 1e-6)
+    gamma = sum((oracle(x + h).inverse() - oracle(x - h).inverse()) @ h for h in 1e-6 * torch.eye(2)) / 2e-12
+    close(drift, oracle(x).inverse() @ finite_difference(bent, x) + gamma, 1e-6)
 
 
 def test_softabs_has_a_derivative_at_repeated_eigenvalues():

@@ -4,7 +4,19 @@ import warnings
 
 import pytest
 import torch
-from oracles import Z, assert_mean, close, dense, finite_difference, gradient, short_run, standard_errors
+from oracles import (
+    Z,
+    assert_mean,
+    assert_moments,
+    close,
+    dense,
+    finite_difference,
+    gaussian_model,
+    gaussian_posterior,
+    gradient,
+    short_run,
+    standard_errors,
+)
 
 import torchssim as ts
 from torchssim import operators, priors, samplers
@@ -96,7 +108,7 @@ def blurred_image(side):
 
 def test_rjpo_tunes_itself_to_a_cheap_accuracy(float32):
     posterior = blurred_image(16)
-    tuned = samplers.RJPO(15, 30, num_chains=8)(posterior)
+    tuned = samplers.RJPO(15, 60, num_chains=8)(posterior)
 
     def cost(draws):
         rate = draws.acceptance_rate.mean()
@@ -105,7 +117,7 @@ def test_rjpo_tunes_itself_to_a_cheap_accuracy(float32):
     for factor in (1 / 30, 15):
         fixed = samplers.RJPO(15, 0, num_chains=8, tolerance=factor * tuned.step_size.item())
         assert cost(tuned) < cost(fixed(posterior, tuned.state["position"]))
-    aimed = samplers.RJPO(15, 40, num_chains=32, target_acceptance=0.5)(posterior)
+    aimed = samplers.RJPO(15, 50, num_chains=32, target_acceptance=0.5)(posterior)
     assert standard_errors(aimed.acceptance_rate, 0.5) < 2 * Z
 
 
@@ -124,6 +136,38 @@ def test_pairings_that_cannot_work_name_those_that_can():
 def test_an_improper_posterior_is_refused(sampler):
     slope = operators.Convolution(torch.tensor([1.0, -1.0]), 4)
     model = ts.Model(slope, ts.likelihoods.Gaussian(), priors.OnOperator(priors.Gaussian(), slope))
-    refusal = pytest.raises((ValueError, ts.ConvergenceWarning), match=r"singular|ill-conditioned")
-    with refusal, warnings.catch_warnings(action="error"):
+    with pytest.raises(ValueError, match="singular"):
         sampler(2)(model(torch.zeros(4)))
+
+
+@pytest.mark.parametrize("sampler", GENERAL[1:])
+def test_conjugate_gradients_notice_an_improper_posterior(sampler):
+    slope = operators.FiniteDifference(6)
+    model = ts.Model(slope, ts.likelihoods.Gaussian(), priors.OnOperator(priors.Gaussian(), slope))
+    with pytest.raises(ValueError, match="singular"):
+        sampler(2)(model(torch.zeros(1, 6)))
+
+
+@pytest.mark.parametrize("sampler", GENERAL)
+@pytest.mark.parametrize("noise", [3e-3, 1e-4])
+def test_precise_data_in_float32_give_the_mean_or_a_warning(sampler, noise):
+    matrix = torch.randn(10, 30).float()
+    y = (matrix @ torch.randn(30).float()).float()
+    with warnings.catch_warnings(record=True, action="always"):
+        draws = sampler(40, 30, num_chains=32)(gaussian_model(matrix, noise, 1.0)(y))
+    mean, covariance = gaussian_posterior(matrix.double(), y.double(), noise, 1.0)
+    assert draws.converged or (noise == 1e-4 and sampler is not samplers.Cholesky)
+    if draws.converged:
+        assert_moments(draws.samples, mean, covariance.diagonal())
+
+
+def test_the_fft_keeps_the_mean_in_float32():
+    profile = (-(torch.arange(16) - 8.0).square() / 8).exp()
+    blur, image = (
+        operators.Convolution(torch.outer(profile, profile).float() / 25, (1, 16, 16)),
+        255 * torch.rand(1, 16, 16),
+    )
+    y = blur(image).float()
+    model = ts.Model(blur, ts.likelihoods.Gaussian(0.01), priors.Gaussian(std=100.0))
+    mean, _ = gaussian_posterior(dense(blur), y.double().flatten(), 0.01, 100.0)
+    assert_mean(samplers.Circulant(1, num_chains=200)(model(y)).samples.flatten(2), mean)

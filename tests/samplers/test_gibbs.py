@@ -187,3 +187,21 @@ def test_a_gradient_without_the_joint_density_raises():
     draws = Gibbs(5, 0, blocks={"a": lambda v: Bernoulli(p)})(None, zeros("a"))
     with pytest.raises(RuntimeError, match="joint log-density"):
         (draws.mean["a"] + p).backward()
+
+
+def test_a_block_is_judged_by_itself(float32):
+    def narrow(v):
+        return -(v["m"] - 1).square() * 1e4
+
+    coin = {"z": lambda v: Bernoulli(0.5), "m": samplers.MALA(step_size=0.1)}
+    with pytest.warns(ts.ConvergenceWarning, match="block of m: Some chains accept almost nothing"):
+        assert not Gibbs(50, 0, blocks=coin)(narrow, zeros("z", "m")).converged
+    walks = dict.fromkeys("zm", samplers.RandomWalkMetropolis())
+    with pytest.warns(ts.ConvergenceWarning, match="too large for its precision"):
+        Gibbs(5, 0, blocks=walks)(lambda v: -v["z"].square() - v["m"].square() - 1e8, zeros("z", "m"))
+
+
+def test_an_exact_conditional_is_truncated_by_constraints():
+    gibbs = Gibbs(20, 20, blocks={"x": lambda v: Normal(0.0, 1.0)})
+    draws = gibbs(None, torch.ones(256), constraints=constraints.positive)
+    assert_moments(draws.samples, (2 / torch.pi) ** 0.5, 1 - 2 / torch.pi)

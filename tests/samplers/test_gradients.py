@@ -56,7 +56,9 @@ def test_pathwise_gradient_through_a_plain_density():
     close(gradient(loss, values), finite_difference(loss, values), 1e-6)
 
 
-@pytest.mark.parametrize("sampler", [samplers.MALA, samplers.ProximalMALA])
+@pytest.mark.parametrize(
+    "sampler", [samplers.RandomWalkMetropolis, samplers.MALA, samplers.ProximalMALA, samplers.HMC]
+)
 def test_score_gradients_match_closed_forms(sampler):
     """Each problem of the batch is one replicate, with parameters of its own."""
     matrix, y = torch.tensor([[1.0, 0.6], [0.0, 0.8]]), torch.tensor([1.0, -0.5])
@@ -67,7 +69,7 @@ def test_score_gradients_match_closed_forms(sampler):
 
     def sampled(v):
         model = gaussian_model(matrix + v[:, :1, None], v[:, 1:2], v[:, 2:3])
-        draws = sampler(250, 100, num_chains=16)(model(y + v[:, 3:]))
+        draws = sampler(100, 100, num_chains=64)(model(y + v[:, 3:]))
         return (draws.mean[:, 0] + draws.var[:, 1]).sum()
 
     values = torch.tensor([0.0, 0.6, 1.2, 0.0])
@@ -112,3 +114,79 @@ def test_pathwise_is_refused_where_it_is_biased():
 
 def test_nothing_is_tracked_without_a_parameter():
     assert not samplers.ULA(5, 5)(lambda x: -x.square().sum(-1), torch.zeros(2, 1)).mean.requires_grad
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        samplers.NUTS(40, 30, num_chains=32),
+        samplers.Gibbs(40, 15, num_chains=32, blocks={"x": samplers.HMC()}),
+    ],
+    ids=["NUTS", "Gibbs"],
+)
+def test_score_gradients_with_an_unknown_noise_level(sampler):
+    """Against quadrature, with respect to the operator, the observation, the prior and the noise's hyperprior."""
+    grid = torch.cartesian_prod(torch.linspace(-6, 6, 301), torch.linspace(0.005, 8, 400))
+
+    def by_quadrature(v):
+        x, precision = grid.T
+        fit = 4.5 * precision.log() - precision * (v[3] + (v[0] * x - v[1]).square() / 2)
+        return (fit - (x / v[2]).square() / 2).softmax(0) @ x
+
+    def sampled(v):
+        noise = likelihoods.Gaussian(precision=torch.distributions.Gamma(5.0, v[:, 3:]))
+        model = ts.Model(operators.Diagonal(v[:, :1], 1), noise, priors.Gaussian(std=v[:, 2:3]))
+        return sampler(model(v[:, 1:2])).mean["x"].sum()
+
+    values = torch.tensor([0.8, 1.5, 1.2, 3.0])
+    assert (
+        standard_errors(gradient(sampled, values.repeat(48, 1)), finite_difference(by_quadrature, values)) < Z
+    )
+
+
+def test_score_gradients_through_exact_zeros():
+    def closed_form(v):
+        y, noise, std, p = v
+        total = noise**2 + std**2
+        on = p * torch.distributions.Normal(0, total.sqrt()).log_prob(y).exp()
+        return (
+            on / (on + (1 - p) * torch.distributions.Normal(0, noise).log_prob(y).exp()) * y * std**2 / total
+        )
+
+    def sampled(v):
+        prior = priors.BernoulliGaussian(v[:, 3:], std=v[:, 2:3])
+        model = ts.Model(operators.Identity(1), likelihoods.Gaussian(v[:, 1:2]), prior)
+        return samplers.Gibbs(20, 1, num_chains=64)(model(v[:, :1])).mean.sum()
+
+    values = torch.tensor([1.0, 0.5, 1.5, 0.3])
+    assert standard_errors(gradient(sampled, values.repeat(48, 1)), gradient(closed_form, values)) < Z
+
+
+@pytest.mark.parametrize("sampler", [samplers.MALA, samplers.ULA])
+def test_a_target_that_changes_before_backward_raises(sampler):
+    weight, centre = torch.tensor(1.0, requires_grad=True), 1.0
+    mean = sampler(5, 5)(lambda x: -(x - weight * centre).square(), torch.zeros(4)).mean
+    centre = 5.0
+    with pytest.raises(RuntimeError, match="target has changed"):
+        mean.backward()
+
+
+@pytest.mark.parametrize("sampler", [samplers.MALA, samplers.MYULA])
+def test_a_value_that_is_reassigned_keeps_its_gradient(sampler):
+    def loss(std, later):
+        model = gaussian_model(torch.eye(1), std, 1.0)
+        mean = sampler(20, 5, num_chains=4)(model(torch.ones(1)), generator=seeded()).mean.sum()
+        model.likelihood.std = later * std
+        return mean
+
+    close(*(gradient(lambda std, k=k: loss(std, k), torch.tensor(1.0)) for k in (1, 3)))
+
+
+def test_an_edge_inside_a_density_puts_the_gradient_in_doubt():
+    def log_prob(x, edge):
+        return torch.where((x > 0) & (x < edge), -edge.log(), -torch.inf)
+
+    edge = torch.tensor(2.0, requires_grad=True)
+    mean = samplers.RandomWalkMetropolis(20, 20)(lambda x: log_prob(x, edge), torch.ones(8)).mean
+    with pytest.warns(ts.ConvergenceWarning, match="if that edge moves"):
+        mean.backward()

@@ -127,3 +127,20 @@ def test_hyperpriors_follow_the_model():
     y = torch.empty(3, 2, device="meta", requires_grad=True)
     samplers.Gibbs(3, 2)(model.to("meta")(y)).mean["x"].sum().backward()
     assert y.grad.is_meta
+
+
+def test_an_unadjusted_block_finds_the_noise_level_of_an_image():
+    image = torch.zeros(1, 24, 24).index_fill(-1, torch.arange(12), 1)
+    prior = priors.TotalVariation(weight=60.0)
+    model = ts.Model(operators.Identity(image.shape), likelihoods.Gaussian(precision=Gamma(1.0, 1e-3)), prior)
+    gibbs = samplers.Gibbs(20, 40, blocks={"x": samplers.SKROCK(num_stages=5)})
+    draws = gibbs(model(image + 0.1 * torch.randn_like(image)), {"likelihood.precision": 25.0})
+    assert 0.08 < draws.mean["likelihood.precision"].rsqrt() < 0.12
+
+
+def test_exact_zeros_are_kept_out_of_a_joint_block():
+    model = ts.Model(
+        operators.Identity(2), likelihoods.Gaussian(precision=Gamma(1.0, 1.0)), priors.BernoulliGaussian()
+    )
+    with pytest.raises(ValueError, match="block of its own"):
+        samplers.Gibbs(blocks={("x", "likelihood.precision"): samplers.MALA()})(model(torch.ones(2)))

@@ -54,6 +54,20 @@ def spread(value: Tensor, ndim: int) -> Tensor:
     return value if value.ndim == 0 else value.reshape(*value.shape, *(1,) * ndim)
 
 
+def flatten(x: Tensor, lead_ndim: int) -> Tensor:
+    """``x`` with one real axis in place of those after the first ``lead_ndim``."""
+    if x.is_complex():
+        x = torch.view_as_real(x.resolve_conj())
+    return x if x.ndim == lead_ndim + 1 else x.reshape(*x.shape[:lead_ndim], -1)
+
+
+def unflatten(vector: Tensor, shape: torch.Size, is_complex: bool) -> Tensor:
+    """The inverse of :func:`flatten`, for an event of ``shape``."""
+    if is_complex:
+        return torch.complex(*vector.reshape(*vector.shape[:-1], *shape, 2).unbind(-1))
+    return vector if len(shape) == 1 else vector.reshape((*vector.shape[:-1], *shape))
+
+
 def event_sum(x: Tensor, ndim: int, dtype: torch.dtype | None = None) -> Tensor:
     """The sum over each problem."""
     if ndim == 0:

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import num_components, trailing
+from .._base.tensors import eps, flatten, num_components, trailing
 from ..model import Posterior, objective_of
-from ..objective import Objective, lacking
+from ..objective import lacking
+from ..samplers.cholesky import Factor
 from ..samplers.circulant import Spectrum, is_stationary
-from ..samplers.coordinates import flatten, unflatten
 from ..samplers.quadratic import Quadratic, is_gaussian
 from .maximization import ExpectationMaximization, Learnable, Weighted
 
 _MAX_SIZE = 4096
+_STEADY_STEPS = 5
 
 
 class EM(ExpectationMaximization):
@@ -58,53 +59,40 @@ class EM(ExpectationMaximization):
         while True:
             objective = objective_of(problem)
             mean, deviations = (_by_fft if all(map(is_stationary, objective.terms)) else _by_factor)(
-                objective
+                Quadratic(objective.terms, objective.zero)
             )
             yield [(1.0, torch.cat([mean + deviations, mean - deviations]))]
 
     def _can_stop(self, learnable: Learnable, iterates: list[list[Tensor]]) -> bool:
-        converged = self._conclude(
-            learnable, [torch.stack(values) for values in zip(*iterates[-3:], strict=True)]
-        )[1]
+        recent = [torch.stack(values) for values in zip(*iterates[-_STEADY_STEPS - 2 :], strict=True)]
+        converged = self._conclude(learnable, recent)[1]
         return checks.readable(converged) and bool(converged)
 
     def _conclude(self, learnable: Learnable, trace: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """Steps shrink by a steady ratio r, so after a step d there is about d / (1 − r) to go."""
+        """If a parameter's steps shrink by a steady ratio r, then after a step d it has about d / (1 − r) to go."""
         last = [values[-1] for values in trace]
-        if len(trace[0]) < 3:
+        if len(trace[0]) < _STEADY_STEPS + 2:
             return last, last[0].new_zeros((), dtype=torch.bool)
-        earlier, step = (
-            learnable.relative([values[k] - values[k - 1] for values in trace], last) for k in (-2, -1)
-        )
-        return last, step * earlier <= self.tolerance * (earlier - step)
+        changes = ([values[k] - values[k - 1] for values in trace] for k in range(-_STEADY_STEPS - 1, 0))
+        steps = torch.stack([learnable.relative(change, last) for change in changes])
+        earlier, later = steps[:-1], steps[1:]
+        near = later * earlier <= self.tolerance * (earlier - later)
+        return last, (near | (later <= max(1e-9, 8 * eps(last[0])))).all()
 
 
-def _by_fft(objective: Objective) -> tuple[Tensor, Tensor]:
+def _by_fft(quadratic: Quadratic) -> tuple[Tensor, Tensor]:
     """A scaled impulse has the power of white noise at every frequency."""
-    quadratic = Quadratic(objective.terms, objective.zero)
-    spectrum, impulse = Spectrum(quadratic), torch.zeros_like(objective.zero)
+    spectrum, impulse = Spectrum(quadratic), torch.zeros_like(quadratic.zero)
     size = num_components(impulse) * impulse.shape[spectrum.dims[0] :].numel()
     impulse[trailing(0 for _ in spectrum.dims)] = size**0.5
-    return spectrum.filter(quadratic.shift, 1 / spectrum.values), spectrum.filter(
-        impulse, spectrum.values.rsqrt()
-    )[None]
+    return quadratic.mean(spectrum.solve)[0], spectrum.filter(impulse, spectrum.values.rsqrt())[None]
 
 
-def _by_factor(objective: Objective) -> tuple[Tensor, Tensor]:
-    zero, batch_ndim = objective.zero, len(objective.batch_shape)
-    size = flatten(zero, batch_ndim).shape[-1]
-    if size > _MAX_SIZE:
+def _by_factor(quadratic: Quadratic) -> tuple[Tensor, Tensor]:
+    flat = flatten(quadratic.zero, quadratic.zero.ndim - quadratic.ndim)
+    if (size := flat.shape[-1]) > _MAX_SIZE:
         raise ValueError(f"EM takes at most {_MAX_SIZE} unknowns unless the FFT helps, got {size}. Use SAEM.")
-    quadratic = Quadratic(objective.terms, zero)
-    root, info = torch.linalg.cholesky_ex(quadratic.matrix)
-    if checks.readable(info) and info.any():
-        raise ValueError(
-            "the posterior's precision is singular, or too ill-conditioned for its dtype; use float64"
-        )
-    mean = torch.cholesky_solve(flatten(quadratic.shift, batch_ndim)[..., None], root)[..., 0]
-    identity = torch.eye(size, dtype=root.dtype, device=root.device)
-    rows = torch.linalg.solve_triangular(root, size**0.5 * identity.expand_as(root), upper=False).movedim(
-        -2, 0
-    )
-    event = zero.shape[batch_ndim:]
-    return unflatten(mean, event, zero.is_complex()), unflatten(rows, event, zero.is_complex())
+    factor = Factor(quadratic)
+    factor.require_proper()
+    units = size**0.5 * torch.eye(size, dtype=flat.dtype, device=flat.device).expand(*flat.shape, size)
+    return quadratic.mean(factor.solve)[0], factor.color(units.movedim(-2, 0))

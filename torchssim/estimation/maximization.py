@@ -48,7 +48,7 @@ class _Slot(NamedTuple):
 class Learnable:
     """A problem's parameters, as a list of tensors on scales without bounds."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, constrained: bool) -> None:
         self.slots: dict[str, _Slot] = {}
         if isinstance(problem, nn.Module) and not isinstance(problem, Model):
             self._collect(problem, "")
@@ -60,13 +60,15 @@ class Learnable:
             for name in ("operator", "likelihood", "prior"):
                 self._collect(getattr(problem, name), name)
             varies = (any(name.startswith(part) for name in self.slots) for part in ("likelihood", "prior"))
-            joint = JointDensity(objective, *varies)
+            joint = JointDensity(objective, *varies, constrained=constrained)
             self._log_joint = lambda x: joint(problem, x)
         if not self.slots:
             raise ValueError("the problem has no parameter to learn; build its parts with learnable=True")
 
     def _collect(self, part: Any, prefix: str) -> None:
         for path, module in part.named_modules(prefix=prefix) if isinstance(part, nn.Module) else ():
+            if prefix == "prior":  # the names that these values have as unknowns
+                path = path.replace(".members", "").replace(".prior", "")
             described = module.describe_parameters() if isinstance(module, Parametrized) else {}
             for key, parameter in module.named_parameters(recurse=False):
                 name, domain = described.get(key, (key, "any"))
@@ -93,14 +95,12 @@ class Learnable:
         }
 
     def relative(self, change: Sequence[Tensor], free: Sequence[Tensor]) -> Tensor:
-        """The largest change of a parameter: as a factor for a bounded one, else as a share of 0.1 plus its size."""
+        """The change of each parameter: as a factor for a bounded one, else as a share of 0.1 plus its size."""
         sizes = [
             1 if slot.domain in BOUNDED else 0.1 + _size(v)
             for slot, v in zip(self.slots.values(), free, strict=True)
         ]
-        return torch.stack(
-            [(_size(step) / size).double() for step, size in zip(change, sizes, strict=True)]
-        ).amax()
+        return torch.stack([(_size(step) / size).double() for step, size in zip(change, sizes, strict=True)])
 
     def maximize(self, points: Weighted) -> list[Tensor]:
         """Raise the expected log p(x, y) over the parameters, by L-BFGS from where they stand."""
@@ -182,7 +182,7 @@ class ExpectationMaximization(Engine, ABC):
     def _drive(
         self, problem: Any, init: Any, constraints: Any, generator: Any, callbacks: Iterable[Callback]
     ) -> ParameterEstimate:
-        learnable, name = Learnable(problem), type(self).__name__
+        learnable, name = Learnable(problem, constraints is not None), type(self).__name__
         before, iterates = [slot.parameter.detach().clone() for slot in learnable.slots.values()], []
         try:
             with torch.no_grad(), Reporter(name, self.num_iterations, self.progress, callbacks) as reporter:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .._base.engine import ConvergenceWarning
 from ..model import Posterior
 from ..samplers import NUTS, Gibbs, Sampler
@@ -18,6 +19,7 @@ _MAX_DRIFT = 0.05
 _FIRST_STEPS = 30
 _DECAY = 0.8
 _MAX_SETS = 16
+_LEAST_ACCEPTANCE, _MAX_IDLE_STEPS = 1e-3, 40
 
 
 class _Sampled(ExpectationMaximization, ABC):
@@ -41,11 +43,22 @@ class _Sampled(ExpectationMaximization, ABC):
         return sampler
 
 
+def _idle_after(idle: int, acceptance: Tensor | None, num_steps: int) -> int:
+    """For how many steps the chains have accepted nothing. EM on draws that never change looks converged."""
+    if acceptance is None or not checks.readable(acceptance) or acceptance.max() > _LEAST_ACCEPTANCE:
+        return 0
+    if idle + num_steps >= _MAX_IDLE_STEPS:
+        raise ValueError(
+            "the sampler accepts none of its proposals; give it a smaller step, or let it tune its own"
+        )
+    return idle + num_steps
+
+
 def _is_steady(learnable: Learnable, trace: list[Tensor]) -> Tensor:
     """Whether the last two quarters of the iterates differ by no more than 5%, beyond their noise."""
     quarters = [values.tensor_split(4)[2:] for values in trace]
     excess = [((b.mean(0) - a.mean(0)).abs() - 2 * b.std(0)).relu() for a, b in quarters]
-    return learnable.relative(excess, [b.mean(0) for _, b in quarters]) <= _MAX_DRIFT
+    return (learnable.relative(excess, [b.mean(0) for _, b in quarters]) <= _MAX_DRIFT).all()
 
 
 class MonteCarloEM(_Sampled):
@@ -74,13 +87,16 @@ class MonteCarloEM(_Sampled):
         super().__init__(num_iterations, sampler, progress)
 
     def _expectations(self, problem: Any, init: Any, constraints: Any, generator: Any) -> Iterator[Weighted]:
-        sampler = self._sampler_for(problem)
+        sampler, idle = self._sampler_for(problem), 0
         while True:
             with warnings.catch_warnings():
                 # The runs are short by design, and together make one long chain.
                 warnings.filterwarnings("ignore", r"\w+ has not mixed", ConvergenceWarning)
                 draws = sampler(problem, init, constraints=constraints, generator=generator)
-            init = draws.state["position"]
+            init, idle = (
+                draws.state["position"],
+                _idle_after(idle, draws.acceptance_rate, sampler.num_samples),
+            )
             yield [(1.0, map_position(lambda values: values.flatten(0, 1), draws.samples))]
 
     def _conclude(self, learnable: Learnable, trace: list[Tensor]) -> tuple[list[Tensor], Tensor]:
@@ -121,10 +137,14 @@ class SAEM(_Sampled):
         return 2 * self.num_iterations // 3
 
     def _expectations(self, problem: Any, init: Any, constraints: Any, generator: Any) -> Iterator[Weighted]:
-        sampler, points = self._sampler_for(problem), []
+        sampler, idle = self._sampler_for(problem), 0
+        points: list[tuple[float, Any]] = []
         state = sampler.init(problem, init, constraints=constraints)
         for iteration in range(1 - _FIRST_STEPS, self.num_iterations + 1):
-            state, _ = sampler.step(problem, state, adapt=True, constraints=constraints, generator=generator)
+            state, info = sampler.step(
+                problem, state, adapt=True, constraints=constraints, generator=generator
+            )
+            idle = _idle_after(idle, info.get("acceptance"), 1)
             gain = max(1, iteration - self._exploring) ** -_DECAY
             points = [((1 - gain) * share, x) for share, x in points if gain < 1] + [
                 (gain, state["position"])

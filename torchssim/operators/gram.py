@@ -88,6 +88,9 @@ class DiagonalGram(Gram):
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         return 1 / (self.values + spread(shift, self.ndim))
 
+    def rank(self) -> Tensor:
+        return event_sum(self.values + self.values.new_zeros(self.shape) > 0, self.ndim)
+
 
 class CirculantGram(Gram):
     """Multiplication by ``values`` after an FFT over the last ``num_spatial`` axes."""

@@ -76,6 +76,10 @@ class SGLD(torch.optim.Optimizer):
             raise ValueError(
                 f"prior must have a density, but {type(prior).__name__} gives exact zeros a probability"
             )
+        if isinstance(prior, torch.nn.Module) and any(
+            getattr(m, "hyperpriors", None) for m in prior.modules()
+        ):
+            raise ValueError("prior must have known values, but one is given as a distribution")
         plain = {
             "num_data": checks.count("num_data", settings["num_data"]),
             "temperature": float(settings["temperature"]),

@@ -50,7 +50,11 @@ class Potts:
 
     def conditional(self, labels: Tensor, granularity: Value, log_likelihood: Value = 0.0) -> Categorical:
         """Each label given all others, and given data with this ``(..., *spatial, classes)`` log-likelihood."""
-        weight = spread(granularity, self.num_spatial + 1) if isinstance(granularity, Tensor) else granularity
+        is_tensor = isinstance(granularity, Tensor)
+        weight = checks.as_floating(
+            "granularity", granularity if is_tensor else torch.tensor(float(granularity))
+        )
+        weight = spread(weight, self.num_spatial + 1)
         votes = self._votes(labels).movedim(0, -1)
         return Categorical(logits=weight * votes + log_likelihood, validate_args=False)
 

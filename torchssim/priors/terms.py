@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._base.autodiff import require_differentiable, value_and_gradient
-from .._base.tensors import event_max, event_sum, like, spread
+from .._base.parameters import Parametrized
+from .._base.tensors import event_max, event_sum, flatten, like, num_components, spread, unflatten
 from ..operators.base import Operator
 from ..operators.gram import DiagonalGram, Gram
 from .base import ClosedForm
@@ -57,7 +58,8 @@ class Term:
     """
 
     def __init__(self, function: Any, operator: Operator | None, x: Tensor, ndim: int) -> None:
-        self.function = function
+        # The backward pass of a checkpoint must see these values, whatever is assigned to the module meanwhile.
+        self.function = function = function.replace() if isinstance(function, Parametrized) else function
         self.name = type(function).__name__
         self.operator = None if operator is None else operator.prepared(x)
         self.input_ndim = ndim
@@ -119,6 +121,14 @@ class Term:
     def direct_prox(self, x: Tensor, step: Tensor) -> Tensor:
         """The prox of step·h(K·), for a ``direct`` term."""
         return self.adjoint(self.prox(self.apply(x), step))
+
+    def rows(self) -> Tensor:
+        """Kᵀ as a real matrix over the flat entries, ``(*batch, inputs, outputs)``."""
+        x = self._example
+        batch_ndim, event = x.ndim - self.input_ndim, x.shape[x.ndim - self.input_ndim :]
+        size = event.numel() * num_components(x)
+        units = torch.eye(size, dtype=x.real.dtype, device=x.device).reshape(size, *(1,) * batch_ndim, size)
+        return flatten(self.apply(unflatten(units, event, x.is_complex())), 1 + batch_ndim).movedim(0, -2)
 
     def ascend(self, dual: Tensor, x: Tensor, step: Tensor) -> Tensor:
         """One proximal ascent step at ``x`` on the dual variable, which is stored in units of z.

@@ -11,6 +11,7 @@ from .._base import checks
 from .._base.autodiff import require_differentiable
 from .._base.engine import Engine
 from .._base.progress import Callback, Reporter
+from ..model import Posterior
 from ..objective import Objective, lacking
 from . import saved as saving
 from .binding import bind
@@ -194,11 +195,14 @@ class Sampler(Engine, ABC):
                 state = run.sample(state, tuning, self.num_samples, record)
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
         num_adapted = init["num_adapted"] if resumed else warmup
+        score = None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle)
+        if score is not None and not isinstance(target.problem, Posterior) and not target.constraints:
+            score.doubt(record.totals)
         return Draws(
             record,
             samples,
             target.coordinates,
-            None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle),
+            score,
             converged=judge(type(self).__name__, kernel, record, state, self.independent),
             state=saving.detached(self._save(kernel, state, tuning, num_adapted, generator)),
             step_size=kernel.step_size(tuning).detach(),

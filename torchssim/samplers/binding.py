@@ -49,7 +49,7 @@ def bind(
         objective = objective_of(problem)  # type: ignore[arg-type]
         if "hyperpriors" in objective.needs:
             check(objective)
-            hierarchy = Hierarchy(problem, objective)  # type: ignore[arg-type]
+            hierarchy = Hierarchy(problem, objective, SOLE in _by_name(constraints))  # type: ignore[arg-type]
             log_density, constraints = hierarchy.log_prob, hierarchy.supports | _by_name(constraints)
             position: Position = _hierarchy_start(hierarchy, init, num_chains)
         else:
@@ -205,7 +205,7 @@ def _lead_ndim(log_density: LogDensity, position: Position) -> int:
 def _check_chains_are_apart(target: Target) -> None:
     """A sum over the wrong axis can have the right shape by chance. Moving one chain reveals it."""
     x = target.start
-    if len(x) < 2 or not checks.readable(x) or target.is_discrete:
+    if len(x) < 2 or not checks.readable(x) or target.discrete:
         return
     moved, mixed = x.clone(), False
     moved[0] += 0.1 * (x[0].abs() + 1) * probe(x[0])

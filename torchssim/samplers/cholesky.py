@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import eps, num_components
+from .._base.tensors import eps, flatten, like, num_components, unflatten
 from .base import Settings
-from .coordinates import Variables
-from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
-from .quadratic import GaussianKernel, GaussianSampler
+from .kernel import Info, Kernel, Noise, State, Tuning
+from .quadratic import SINGULAR, GaussianKernel, GaussianSampler, Quadratic
 from .target import Target
 
 _MAX_SIZE = 16384
@@ -23,7 +22,7 @@ class Cholesky(GaussianSampler):
 
         Q = LLᵀ,   x = μ + L⁻ᵀξ.
 
-    The factor takes N³/3 operations and N² of memory, and each draw N².
+    The factor is computed in float64. It takes N³/3 operations and N² of memory, and each draw N².
 
     Reference: Rue (2001), "Fast sampling of Gaussian Markov random fields".
 
@@ -54,27 +53,45 @@ class Cholesky(GaussianSampler):
         return _Kernel(target)
 
 
+class Factor:
+    """Q = LLᵀ, in float64. A problem whose Q is singular gets NaN."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self.zero, self.batch_ndim = quadratic.zero, quadratic.zero.ndim - quadratic.ndim
+        root, info = torch.linalg.cholesky_ex(quadratic.matrix)
+        pivots = root.diagonal(dim1=-2, dim2=-1).square() / quadratic.matrix.diagonal(dim1=-2, dim2=-1)
+        self.singular = (info != 0) | (pivots < _MIN_PIVOT * eps(pivots)).any(-1)
+        self.root = root * torch.where(self.singular, torch.nan, 1)[..., None, None]
+
+    def require_proper(self) -> None:
+        if checks.readable(self.singular) and self.singular.any():
+            raise ValueError(SINGULAR)
+
+    def solve(self, b: Tensor) -> Tensor:
+        """Q⁻¹b."""
+        column = flatten(b, self.batch_ndim).double()[..., None]
+        half = torch.linalg.solve_triangular(self.root, column, upper=False)
+        return self.color(half[None, ..., 0])[0]
+
+    def color(self, vectors: Tensor) -> Tensor:
+        """L⁻ᵀv, in the shape of x, for flat ``(count, *batch, N)``."""
+        rows = torch.linalg.solve_triangular(
+            self.root, vectors.double().movedim(0, -2), upper=False, left=False
+        )
+        return unflatten(
+            like(rows.movedim(-2, 0), self.zero), self.zero.shape[self.batch_ndim :], self.zero.is_complex()
+        )
+
+
 class _Kernel(GaussianKernel):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        self.root, info = torch.linalg.cholesky_ex(self.quadratic.matrix)
-        if checks.readable(info) and info.any():
-            raise ValueError(
-                "the posterior's precision is singular, or too ill-conditioned for its dtype: add a Gaussian prior "
-                "on x itself, or use float64"
-            )
-        shift = target.flat(self.quadratic.shift)[..., None]
-        self.mean = torch.cholesky_solve(shift, self.root)[..., 0]
+        self.factor = Factor(self.quadratic)
+        self.mean, self.doubtful = self.quadratic.mean(self.factor.solve)
+
+    def first_tuning(self, state: State) -> Tuning:
+        self.factor.require_proper()  # later in a Gibbs run, it is one chain's failure
+        return {}
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        rows = self.target.flat(noise[0]).movedim(0, -2)
-        deviation = torch.linalg.solve_triangular(self.root, rows, upper=False, left=False).movedim(-2, 0)
-        return {"position": self.target.shaped(self.mean + deviation)}, {}
-
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
-        pivots: Tensor = self.root.diagonal(dim1=-2, dim2=-1).square()
-        lost = (pivots < _MIN_PIVOT * eps(pivots) * self.quadratic.matrix.diagonal(dim1=-2, dim2=-1)).any(-1)
-        message = (
-            "The posterior's precision is too ill-conditioned for its dtype. Use float64, or a firmer prior."
-        )
-        return [(lost.expand(self.target.lead_shape[1:]), message)]
+        return {"position": self.mean + self.factor.color(self.target.flat(noise[0]))}, {}

@@ -12,7 +12,7 @@ from ..operators.gram import CirculantGram, DiagonalGram, above_rounding
 from ..priors.terms import Term
 from .base import Settings
 from .kernel import Info, Kernel, Noise, State, Tuning
-from .quadratic import GaussianKernel, GaussianSampler, Quadratic, has_scalar_weight, is_matrix_free
+from .quadratic import SINGULAR, GaussianKernel, GaussianSampler, Quadratic, has_scalar_weight, is_matrix_free
 from .target import Target
 
 
@@ -77,8 +77,12 @@ class Spectrum:
             values = (values + values.flip(self.dims).roll((1,) * len(self.dims), self.dims)) / 2
         reached = total([above_rounding(gram.values.detach(), ndim) for gram in grams])
         if checks.readable(reached) and not reached.all():
-            raise ValueError("the posterior's precision is singular: add a Gaussian prior on x itself")
+            raise ValueError(SINGULAR)
         self.values = values if zero.is_complex() else values[..., : zero.shape[-1] // 2 + 1]
+
+    def solve(self, b: Tensor) -> Tensor:
+        """Q⁻¹b."""
+        return self.filter(b, 1 / self.values)
 
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
         """``x`` with each frequency multiplied by ``gain``, a function of :attr:`values`."""
@@ -92,7 +96,7 @@ class _Kernel(GaussianKernel):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self.spectrum = Spectrum(self.quadratic)
-        self.mean = self.spectrum.filter(self.quadratic.shift, 1 / self.spectrum.values)
+        self.mean, self.doubtful = self.quadratic.mean(self.spectrum.solve)
         self.gain = self.spectrum.values.rsqrt()
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:

@@ -10,7 +10,7 @@ from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
 from .._base import checks
-from .._base.tensors import event_sum, real_dtype
+from .._base.tensors import event_sum, flatten, real_dtype, unflatten
 
 Position = Tensor | dict[str, Tensor]
 """The user's variables, each ``(chains, *batch, *event)``."""
@@ -76,14 +76,15 @@ class Coordinates:
         self._complex = tuple(name for name, value in variables.items() if value.is_complex())
         precisions = [real_dtype(value) for name, value in variables.items() if name not in self.discrete]
         self._dtype = functools.reduce(torch.promote_types, precisions or [torch.get_default_dtype()])
+        self._others = {name: v.dtype for name, v in variables.items() if real_dtype(v) != self._dtype}
 
     def structure(self, variables: Variables) -> Position:
         """The inverse of :func:`as_variables`."""
         return variables if self.is_dict else variables[SOLE]
 
     def typed(self, variables: Variables) -> Variables:
-        """``variables`` with the discrete ones in the dtypes that the user gave them."""
-        return variables | {name: variables[name].to(dtype) for name, dtype in self.discrete.items()}
+        """``variables`` in the dtypes that the user gave them."""
+        return variables | {name: variables[name].to(dtype) for name, dtype in self._others.items()}
 
     def unconstrain(self, position: Position) -> Tensor:
         """The tensor that kernels move."""
@@ -118,17 +119,3 @@ class Coordinates:
             name: unflatten(part, shape, name in self._complex)
             for (name, shape), part in zip(self.shapes.items(), x.split(sizes, -1), strict=True)
         }
-
-
-def flatten(x: Tensor, lead_ndim: int) -> Tensor:
-    """``x`` with one real axis in place of those after the first ``lead_ndim``."""
-    if x.is_complex():
-        x = torch.view_as_real(x.resolve_conj())
-    return x if x.ndim == lead_ndim + 1 else x.reshape(*x.shape[:lead_ndim], -1)
-
-
-def unflatten(vector: Tensor, shape: torch.Size, is_complex: bool) -> Tensor:
-    """The inverse of :func:`flatten`, for an event of ``shape``."""
-    if is_complex:
-        return torch.complex(*vector.reshape(*vector.shape[:-1], *shape, 2).unbind(-1))
-    return vector if len(shape) == 1 else vector.reshape((*vector.shape[:-1], *shape))

@@ -28,9 +28,9 @@ class Draws:
         state: Pass it as ``init`` to carry on. It loads with ``torch.load(..., weights_only=True)``.
         thinning: One draw in this many is stored; ``None`` if none is.
         step_size: The step after warm-up; it broadcasts against ``mean``. NaN for a method without one.
-        stats: Means over all draws, ``(chains, *batch)``. Metropolis samplers give ``acceptance``, and
-            ``failure``: the share of proposals at which the density was NaN or raised. Hamiltonian ones add
-            ``divergence`` and ``num_steps``.
+        stats: Means over all draws, ``(chains, *batch)``. Metropolis samplers give ``acceptance``, and the
+            shares of proposals at which the density was NaN or raised (``failure``), or zero (``outside``).
+            Hamiltonian ones count the last under ``divergence``, and add ``num_steps``.
         sample_stats: The same statistics for each stored draw, ``(chains, draws, *batch)``.
         num_divergences: How many of each chain's trajectories diverged after warm-up, ``(chains, *batch)``.
     """

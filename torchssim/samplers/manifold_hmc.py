@@ -27,7 +27,10 @@ class ManifoldHMC(Manifold):
 
     The generalised leapfrog has two implicit equations, solved by fixed-point iteration. Each step is also run
     backwards, and a trajectory with a step that does not return is rejected. That keeps the draws exact where the
-    iterations fail. A step takes about ten metrics and one derivative of the metric.
+    iterations fail, but chains cannot cross a place where they always do: ``stats["unsolved"]`` is the share of such
+    trajectories, and a higher ``target_acceptance`` lowers it.
+
+    A step takes about ten metrics and one derivative of the metric.
 
     References: Girolami and Calderhead (2011), "Riemann manifold Langevin and Hamiltonian Monte Carlo methods";
     Lelièvre, Santet and Stoltz (2024), "Unbiasing Hamiltonian Monte Carlo algorithms for a general Hamiltonian
@@ -73,6 +76,7 @@ class ManifoldHMC(Manifold):
 class _Kernel(HamiltonianKernel):
     compiles_itself = True
     cost = 25
+    statistics = (*HamiltonianKernel.statistics, "unsolved")
     step_power = 0
 
     def __init__(self, target: Target, sampler: ManifoldHMC) -> None:
@@ -114,7 +118,12 @@ class _Kernel(HamiltonianKernel):
         correction = _kinetic(state, start) - _kinetic(here, momentum)
         new, info = accept(state, here, torch.where(sound, correction, -math.inf), uniform)
         diverged = sound & (here["log_prob"] - state["log_prob"] + correction < -MAX_ENERGY_ERROR)
-        counts = {"failure": failed, "divergence": diverged, "num_steps": torch.full_like(uniform, num_steps)}
+        counts = {
+            "failure": failed,
+            "unsolved": ~sound,
+            "divergence": diverged,
+            "num_steps": torch.full_like(uniform, num_steps),
+        }
         return new, info | {key: value.to(uniform.dtype) for key, value in counts.items()}
 
     def _implicit(self, state: State, momentum: Tensor, half: Tensor) -> tuple[Tensor, Tensor, Tensor]:

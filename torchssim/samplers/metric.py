@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import choose, eps, like
+from .._base.tensors import choose, eps, flatten, like
 from ..objective import Objective, lacking, total
 from ..priors.terms import batched, offers
 from .base import Settings
-from .coordinates import flatten
 from .metropolis import Adjusted
-from .quadratic import basis_images, weighted_gram
+from .quadratic import weighted_gram
 from .target import Target
 
 Choice = str | Callable[[Any], Tensor]
@@ -72,13 +71,10 @@ class Metric:
         self.kind = choice if isinstance(choice, str) else "given"
         if self.kind == "fisher":
             assert target.objective is not None
-            zero, self._data = target.objective.zero, target.objective.data
-            self._rows = basis_images(self._data, zero)
+            self._data = target.objective.data
+            self._rows = self._data.rows()
             self._prior = total(
-                [
-                    weighted_gram(basis_images(term, zero), _curvatures(term), term)
-                    for term in target.objective.priors
-                ]
+                [weighted_gram(term.rows(), _curvatures(term), term) for term in target.objective.priors]
             )
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -45,7 +45,11 @@ def accept(
     acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
     accepted = uniform < acceptance
     new = {key: choose(accepted, proposal[key], value) for key, value in state.items()}
-    return new, {"acceptance": acceptance, "failure": failed.to(uniform.dtype)}
+    return new, {
+        "acceptance": acceptance,
+        "failure": failed.to(uniform.dtype),
+        "outside": log_prob.isneginf().to(uniform.dtype),
+    }
 
 
 def half_square(vector: Tensor) -> Tensor:
@@ -65,7 +69,7 @@ class MetropolisKernel(Kernel):
     A step that the user has fixed is in the units of x, so ``"auto"`` then leaves the geometry alone.
     """
 
-    statistics: tuple[str, ...] = ("acceptance", "failure")
+    statistics: tuple[str, ...] = ("acceptance", "failure", "outside")
     step_power = 1
     """The step is in proportion to this power of the target's width."""
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._base import checks
-from .._base.distributions import drawing_from
+from .._base.distributions import convert, drawing_from
 from .._base.tensors import choose, event_sum
 from .base import Sampler, Settings
 from .coordinates import SOLE, Position, Variables, as_variables, map_position
@@ -71,18 +71,14 @@ def _unit_step(position: Position) -> Position:
 
 
 class _Kernel(Kernel):
-    statistics = ("acceptance", "failure")
+    statistics = ("acceptance", "failure", "outside")
 
     def __init__(self, target: Target, proposal: Callable[[Any], Any]) -> None:
         super().__init__(target)
         self.proposal = proposal
 
     def state_at(self, x: Tensor) -> State:
-        target = self.target
-        inside = torch.ones(target.lead_shape, dtype=torch.bool, device=x.device)
-        variables = as_variables(target.position(x))
-        for name, constraint in target.constraints.items():
-            inside = inside & constraint.check(variables[name]).reshape(*target.lead_shape, -1).all(-1)
+        target, inside = self.target, self.target.admits(x)
         log_prob = self.compiler(Target.guarded_log_prob, target, choose(inside, x, target.start))
         return {"position": x, "log_prob": torch.where(inside, log_prob, -math.inf)}
 
@@ -132,9 +128,9 @@ class _Kernel(Kernel):
 
 def _expanded(distribution: Distribution, value: Tensor) -> Distribution:
     """A copy for each chain and entry, which does not validate: a move may well be impossible to undo."""
-    expanded = distribution.expand(value.shape[: value.ndim - len(distribution.event_shape)])
-    expanded._validate_args = False
-    return expanded
+    return convert(distribution, lambda x: x).expand(
+        value.shape[: value.ndim - len(distribution.event_shape)]
+    )
 
 
 def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:

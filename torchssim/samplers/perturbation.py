@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import spread
+from .._base.tensors import real_dtype, spread
 from ..linalg.conjugate_gradient import conjugate_gradient
 from ..objective import total
 from .base import Settings
+from .circulant import is_stationary
 from .kernel import Info, Kernel, Noise, State, Tuning
 from .quadratic import GaussianKernel, GaussianSampler, Quadratic, has_scalar_weight
 from .target import Target
@@ -21,7 +22,7 @@ class PerturbationOptimization(GaussianSampler):
 
         η ~ N(b, Q),   x = Q⁻¹η.
 
-    It never forms Q. The solve is direct if the operator has a fast one and the priors are white, and otherwise by
+    It never forms Q. The solve is direct where the operator allows and the priors are white, and otherwise by
     conjugate gradients. To stop those early without bias, use :class:`RJPO`.
 
     Reference: Orieux, Féron and Giovannelli (2012), "Sampling high-dimensional Gaussian distributions for general
@@ -67,8 +68,16 @@ class _Kernel(GaussianKernel):
         self.tolerance = tolerance
         data, *priors = terms = self.quadratic.terms
         white = all(map(has_scalar_weight, terms)) and all(term.isometric for term in priors)
-        self.direct = white and data.gram.direct and data.zero.is_complex() == target.start.is_complex()
-        self.mean = self._solve(self.quadratic.shift, None)
+        # Other direct solves subtract large numbers, which float32 does not survive.
+        stable = real_dtype(target.start) == torch.float64 or is_stationary(data)
+        self.direct = (
+            white and stable and data.gram.direct and data.zero.is_complex() == target.start.is_complex()
+        )
+        self.mean, self.doubtful = self.quadratic.mean(partial(self._solve, tolerance=None))
+
+    def first_tuning(self, state: State) -> Tuning:
+        self.quadratic.require_proper()
+        return {}
 
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
         return self.quadratic.noise(len(x), generator)

@@ -2,22 +2,42 @@
 
 import functools
 from abc import ABC
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import likelihoods, priors
-from .._base.tensors import like, num_components, spread, standard_normal
+from .._base import checks
+from .._base.tensors import (
+    event_mean,
+    event_norm,
+    flatten,
+    like,
+    probe,
+    real_dtype,
+    spread,
+    standard_normal,
+)
+from ..linalg.conjugate_gradient import advance, iterate
 from ..objective import DataTerm, Objective, lacking, total
 from ..operators import Matrix
 from ..priors.terms import Term
 from .base import Sampler
-from .coordinates import flatten, unflatten
-from .kernel import Kernel, Noise, State
+from .coordinates import Variables
+from .kernel import Info, Kernel, Noise, State, Trouble
 from .score import anchor_of
 from .target import Target
+
+SINGULAR = (
+    "the posterior's precision is singular, or too ill-conditioned for its dtype: add a Gaussian prior on x itself, "
+    "or use float64"
+)
+IMPRECISE = "The posterior's precision is too ill-conditioned for its dtype. Use float64, or a firmer prior."
+
+_REFINEMENTS = 3
+_MAX_MEAN_ERROR = 0.1  # of the last refinement, in deviations
 
 
 def is_gaussian(term: Term) -> bool:
@@ -25,16 +45,8 @@ def is_gaussian(term: Term) -> bool:
     return type(term.function) in (likelihoods.Gaussian, priors.Gaussian)
 
 
-def basis_images(term: Term, x: Tensor) -> Tensor:
-    """K as real rows, ``(*batch, inputs, outputs)``, for an ``x`` of shape ``(*batch, *event)``."""
-    batch_ndim, event = x.ndim - term.input_ndim, x.shape[x.ndim - term.input_ndim :]
-    size = event.numel() * num_components(x)
-    units = torch.eye(size, dtype=x.real.dtype, device=x.device).reshape(size, *(1,) * batch_ndim, size)
-    return flatten(term.apply(unflatten(units, event, x.is_complex())), 1 + batch_ndim).movedim(0, -2)
-
-
 def weighted_gram(rows: Tensor, weights: Tensor, term: Term) -> Tensor:
-    """KᵀWK from :func:`basis_images`, for ``weights`` that broadcast against the term's output."""
+    """KᵀWK from ``term.rows()``, for ``weights`` that broadcast against the term's output."""
     weights = weights + torch.zeros_like(term.zero.real)
     weights = torch.complex(weights, weights) if term.zero.is_complex() else weights
     return (rows * flatten(weights, weights.ndim - term.ndim)[..., None, :]) @ rows.mT
@@ -46,7 +58,9 @@ class Quadratic:
     def __init__(self, terms: Sequence[Term], zero: Tensor) -> None:
         self.terms, self.zero, self.ndim = terms, zero, terms[0].input_ndim
         self.weights = [term.function.lipschitz(term.zero) for term in terms]
-        centres = [t.y if isinstance(t, DataTerm) else like(t.function.mean, zero) for t in terms]
+        self.centres = centres = [
+            t.y if isinstance(t, DataTerm) else like(t.function.mean, zero) for t in terms
+        ]
         self.shift = total(
             [t.adjoint(w * m + t.zero) for t, w, m in zip(terms, self.weights, centres, strict=True)]
         )
@@ -62,6 +76,37 @@ class Quadratic:
         )
         return image if x.is_complex() else image.real
 
+    def descent(self, x: Tensor) -> Tensor:
+        """b − Qx, from the terms' misfits. That keeps the digits that the difference of the two would lose."""
+        parts = zip(self.terms, self.weights, self.centres, strict=True)
+        return total([term.adjoint(weight * (centre - term.apply(x))) for term, weight, centre in parts])
+
+    def mean(self, solve: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """Q⁻¹b, and per problem whether it is in doubt.
+
+        In float32, the rounding of b moves it by many deviations where the data say little, so it is refined.
+        """
+        mean = solve(self.shift)
+        with torch.no_grad():
+            refined, error = mean.detach(), like(0.0, mean)
+            for _ in range(_REFINEMENTS if real_dtype(mean) == torch.float32 else 0):
+                descent = self.descent(refined)
+                refined = refined + (step := solve(descent))
+                error = event_mean((descent.conj() * step).real, self.ndim).abs()
+        return refined + (mean - mean.detach()), ~(error < _MAX_MEAN_ERROR**2)
+
+    def require_proper(self) -> None:
+        """Raise if Q is singular, which conjugate gradients on a right side in its range would never show."""
+        if any(term.isometric for term in self.terms) or not checks.readable(self.zero):
+            return
+        size = self.zero.shape[-self.ndim :].numel()
+        with torch.no_grad():
+            step, right = functools.partial(advance, self.apply, self.ndim), probe(self.zero)
+            result = iterate(step, right, self.ndim, 0.01 / size**0.5, min(5000, 50 + 10 * size))
+            missed = event_norm(right - self.apply(result.x), self.ndim)
+        if not ((result.square <= result.goal) & (missed < event_norm(right, self.ndim) / 2)).all():
+            raise ValueError(SINGULAR)
+
     def noise(self, num_chains: int, generator: torch.Generator) -> Noise:
         """Standard normal noise on the output of each Kᵢ."""
         return tuple(standard_normal(t.zero.expand(num_chains, *t.zero.shape), generator) for t in self.terms)
@@ -74,17 +119,17 @@ class Quadratic:
 
     @functools.cached_property
     def matrix(self) -> Tensor:
-        """Q over the flat real entries, ``(*batch, N, N)``."""
+        """Q over the flat real entries, ``(*batch, N, N)``, in float64."""
         pairs = zip(self.terms, self.weights, strict=True)
         return total([_term_matrix(term, weight, self.zero) for term, weight in pairs])
 
 
 def _term_matrix(term: Term, weights: Tensor, zero: Tensor) -> Tensor:
     if term.operator is not None:
-        return weighted_gram(basis_images(term, zero), weights, term)
+        return weighted_gram(term.rows().double(), weights, term)
     weights = weights + torch.zeros_like(zero.real)
     weights = torch.complex(weights, weights) if zero.is_complex() else weights
-    return flatten(weights, weights.ndim - term.ndim).diag_embed()
+    return flatten(weights, weights.ndim - term.ndim).double().diag_embed()
 
 
 def has_scalar_weight(term: Term) -> bool:
@@ -118,10 +163,17 @@ class GaussianSampler(Sampler, ABC):
 
 
 class GaussianKernel(Kernel):
+    doubtful: Tensor | None = None
+
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         assert target.objective is not None
         self.quadratic = Quadratic(target.objective.terms, target.objective.zero)
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        return (
+            [] if self.doubtful is None else [(self.doubtful.expand(self.target.lead_shape[1:]), IMPRECISE)]
+        )
 
     def anchor(self, state: State) -> Tensor:
         x = state["position"].detach()

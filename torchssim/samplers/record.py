@@ -115,10 +115,11 @@ class Record:
         variances = [self._entries(moments.var[None, None])[0, 0] for moments in self.moments.values()]
         return torch.cat(variances, -1).isfinite().all(-1)
 
-    def mixed(self, discrete: bool) -> Tensor:
+    def mixed(self, discrete: set[str]) -> Tensor:
         """Per problem, whether the watched entries pass on R-hat and effective sample size.
 
-        Some entries of a ``discrete`` state may well keep one value throughout, as long as others move.
+        Entries of the ``discrete`` variables may well keep one value throughout, as long as something moves. A
+        variable that moves among whole numbers counts as one of them.
         """
         watched = self._watch.collect()
         if not checks.readable(watched):
@@ -126,10 +127,14 @@ class Record:
         disagreement = rhat(watched)
         failing = ~((disagreement <= _MAX_RHAT) & (ess(watched) >= _MIN_ESS))
         grave = ~(disagreement <= _TOLERATED_RHAT)
-        if discrete:
-            moving = (watched != watched[:1, :1]).any(0).any(0)
-            counted = moving | ~moving.any(-1, keepdim=True)
-            failing, grave = failing & counted, grave & counted
+        excused, moving = [], (watched != watched[:1, :1]).any(0).any(0)
+        sizes = [len(picks) for picks in self._picks.values()]
+        for name, values, moves in zip(
+            self._picks, watched.split(sizes, -1), moving.split(sizes, -1), strict=True
+        ):
+            whole = (values == values.round()).all(0).all(0).all(-1) & moves.any(-1)
+            excused.append(~moves & (moving.any(-1) if name in discrete else whole)[..., None])
+        failing, grave = failing & ~torch.cat(excused, -1), grave & ~torch.cat(excused, -1)
         return (failing.sum(-1) <= _TOLERATED_SHARE * failing.shape[-1]) & ~grave.any(-1)
 
     def _entries(self, draws: Tensor) -> Tensor:

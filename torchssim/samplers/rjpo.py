@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import choose, eps, event_dot
+from .._base.tensors import choose, eps, event_dot, event_max, probe
 from ..linalg.conjugate_gradient import Progress, advance, iterate, with_solve_gradient
 from .base import Settings
-from .kernel import Info, Kernel, Noise, State, Tuning
+from .coordinates import SOLE, Variables
+from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
 from .metropolis import uniforms
-from .quadratic import GaussianKernel, GaussianSampler, Quadratic
+from .quadratic import IMPRECISE, GaussianKernel, GaussianSampler, Quadratic
 from .step_size import adapt_step, settle_step, start_step
 from .target import Target
 
-_FIRST_TOLERANCE, _MAX_TOLERANCE = 1e-4, 0.3
+# The first solves are nearly exact. A direction that the solver never reaches is only reflected about the centre:
+# from a start near the centre, that would always be accepted, and the direction would never widen.
+_FIRST_TOLERANCE, _MAX_TOLERANCE = 5e-7, 0.3
 
 
 class RJPO(GaussianSampler):
@@ -91,7 +94,7 @@ class _Kernel(GaussianKernel):
         quadratic, ndim, centre = self.quadratic, self.target.ndim, tuning["centre"]
         with torch.no_grad():
             x = state["position"].detach() - centre
-            z = quadratic.shift - quadratic.apply(centre) + quadratic.perturbation(noise) + quadratic.apply(x)
+            z = quadratic.descent(centre) + quadratic.perturbation(noise) + quadratic.apply(x)
             solved = self._solve(z, tuning["step_size"] * tuning.get("brake", 1))
             proposal, residual = solved.x - x, z - quadratic.apply(solved.x)
             acceptance = event_dot(residual, proposal - x, ndim).clamp_max(0).exp().nan_to_num(0)
@@ -108,12 +111,19 @@ class _Kernel(GaussianKernel):
     @functools.cached_property
     def _mean(self) -> Tensor:
         with torch.no_grad():
-            return self._solve(self.quadratic.shift.detach(), 4 * eps(self.quadratic.shift)).x
+            return self.quadratic.mean(lambda b: self._solve(b, 4 * eps(b)).x)[0]
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        """The mean eigenvalue of Q times the largest variance is at most its condition number."""
+        ndim, vector = self.target.ndim, probe(self.quadratic.zero)
+        curvature = event_dot(vector, self.quadratic.apply(vector), ndim) / self.target.dimension
+        return [(eps(vector) * curvature * event_max(variances[SOLE], ndim) > 1, IMPRECISE)]
 
     def step_size(self, tuning: Tuning) -> Tensor:
         return tuning["step_size"].reshape(*self.target.lead_shape[1:], *(1,) * self.target.ndim)
 
     def first_tuning(self, state: State) -> Tuning:
+        self.quadratic.require_proper()
         tolerance = self.target.start.real.new_full(
             self.target.lead_shape[1:], self.fixed or _FIRST_TOLERANCE
         )

@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._base.progress import Progress, Reporter
+from .._base.replay import replayed
 from .._base.tensors import event_mean
 from .coordinates import map_position
 from .kernel import Info, Kernel, State, Tuning, standing
 from .record import Digest, Record
 
-T = TypeVar("T")
+T = TypeVar("T", bound=tuple)
 
 # A chunk is the unit of progress, of bookkeeping and of checkpointing. It takes up to this many gradients, and
 # fewer for large problems, since it holds on to its draws.
@@ -54,7 +54,7 @@ class Run:
             return work(self.generator)
         # The backward pass replays the chunk's noise from this state, so that no noise is stored.
         before, replay = self.generator.get_state(), torch.Generator(self.generator.device)
-        result = checkpoint(lambda: work(replay.set_state(before)), use_reentrant=False)
+        result = replayed(lambda: work(replay.set_state(before)), lambda result: result[0]["position"])
         self.generator.set_state(replay.get_state())
         return result
 

@@ -5,14 +5,16 @@ They need no derivative of the chain, so they hold where an accept step makes th
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._base import checks
 from .._base.distributions import tensors_of
+from .._base.engine import distrust
+from .._base.replay import replayed
 from .._base.tensors import choose, like
 from ..likelihoods import Poisson
 from ..objective import Objective, total
@@ -21,6 +23,10 @@ from .target import Target
 
 _BLOCK_ENTRIES = 2**20
 _TRIAL_DRAWS = 256
+_HIDDEN_EDGE = (
+    "The chains met points of zero density. The score gradient is wrong if that edge moves with a parameter. "
+    "Declare it with constraints=, where that is checked."
+)
 
 
 class Score:
@@ -43,8 +49,14 @@ class Score:
             for parts in zip(*(values.split(block) for values in pooled.values()), strict=True)
         ]
         self._log_prob = torch.cat(
-            [checkpoint(target.log_density, part, use_reentrant=False) for part in blocks]
+            [replayed(partial(target.log_density, part), Tensor.detach) for part in blocks]
         )
+
+    def doubt(self, stats: dict[str, Tensor]) -> None:
+        """Warn in the backward pass if the chains met an edge of the support that only the user's function knows."""
+        met = [stats[key].any() for key in ("outside", "failure", "divergence") if key in stats]
+        if self._obstacle is None and met and checks.readable(met[0]) and any(met):
+            self._log_prob.register_hook(lambda _: distrust(_HIDDEN_EDGE))
 
     def attach(self, estimate: Tensor, values: Tensor | None, joint: bool = False) -> Tensor:
         """``estimate``, the mean of ``values`` ``(draws, *batch, ...)``, with the covariance term's gradient.

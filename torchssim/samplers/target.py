@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from .._base.autodiff import value_and_gradient
-from .._base.tensors import choose, num_components
+from .._base.tensors import choose, flatten, num_components, unflatten
 from ..hierarchy import Hierarchy
 from ..objective import Objective
-from .coordinates import Coordinates, Position, flatten, unflatten
+from .coordinates import SOLE, Coordinates, Position
 
 LogDensity = Callable[[Any], Tensor]
 Several = Callable[[Tensor], tuple[Tensor, ...]]
@@ -59,10 +59,13 @@ class Target:
         return self.objective is None or all(term.has_energy for term in self.objective.terms)
 
     @property
-    def is_discrete(self) -> bool:
-        """Whether some entries take single values with a positive probability."""
+    def discrete(self) -> set[str]:
+        """The variables that are known to take single values with a positive probability."""
         objective = self.objective if self.hierarchy is None else self.hierarchy.objective
-        return bool(self.coordinates.discrete) or (objective is not None and "atoms" in objective.needs)
+        return {
+            *self.coordinates.discrete,
+            *([SOLE] if objective is not None and "atoms" in objective.needs else []),
+        }
 
     def flat(self, x: Tensor) -> Tensor:
         """``x`` as real vectors, ``(chains, *batch, dimension)``."""
@@ -75,6 +78,14 @@ class Target:
     def position(self, x: Tensor) -> Position:
         """``x`` as the user's variables."""
         return self.coordinates.structure(self.coordinates.typed(self.coordinates.constrain(x)))
+
+    def admits(self, x: Tensor) -> Tensor:
+        """Whether each chain meets the constraints, for kernels that move on the user's own variables."""
+        inside = torch.ones(self.lead_shape, dtype=torch.bool, device=x.device)
+        variables = self.coordinates.constrain(x)
+        for name, constraint in self.constraints.items():
+            inside = inside & constraint.check(variables[name]).reshape(*self.lead_shape, -1).all(-1)
+        return inside
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log-density, ``(chains, *batch)``."""

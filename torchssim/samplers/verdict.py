@@ -6,7 +6,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.engine import distrust
 from .._base.tensors import abs_square, eps, event_max
-from .kernel import Kernel, State, Trouble
+from .kernel import Info, Kernel, State, Trouble
 from .record import Record
 
 # An accept step whose energies are rounded more coarsely than this gives visibly wrong draws.
@@ -14,7 +14,7 @@ _MAX_ROUNDING = 0.1
 # Draws need this many representable values within a standard deviation.
 _MIN_RESOLUTION = 4
 _MAX_DIVERGENCES = 0.01
-_STUCK_SHARE = 0.05
+_STUCK_SHARE, _MIN_ACCEPTANCE = 0.05, 1e-3
 
 _DIVERGED = "{} diverged: some draws are not finite (see `converged`). Lower step_size, or use MALA."
 _ROUNDED = (
@@ -36,7 +36,7 @@ _DIVERGENT = (
 )
 _STUCK = (
     "Some chains accept almost nothing (see `acceptance_rate`), and distort the result. Start them "
-    "elsewhere, or raise warmup."
+    "elsewhere, raise warmup, or take smaller steps."
 )
 _UNMIXED = (
     "{} has not mixed: R-hat is high or the effective sample size is low (see `converged` and `summary()`). "
@@ -57,16 +57,32 @@ def check_start(kernel: Kernel, state: State, needs_gradient: bool) -> None:
             )
 
 
+def step_troubles(state: State, stats: Info) -> list[Trouble]:
+    """What is wrong with an accept step."""
+    return _rounding(state) + _sticking(stats)
+
+
+def _rounding(state: State) -> list[Trouble]:
+    if "log_prob" not in state:
+        return []
+    return [((state["log_prob"].abs() * eps(state["log_prob"]) >= _MAX_ROUNDING).any(0), _ROUNDED)]
+
+
+def _sticking(stats: Info) -> list[Trouble]:
+    if "acceptance" not in stats:
+        return []
+    least = (_STUCK_SHARE * stats["acceptance"].mean(0)).clamp_min(_MIN_ACCEPTANCE)
+    return [((stats["acceptance"] < least).any(0), _STUCK)]
+
+
 @torch.no_grad()
 def judge(name: str, kernel: Kernel, record: Record, state: State, independent: bool) -> Tensor:
     """Whether each problem has converged; warns about the first trouble found."""
     stats = {key: total / record.num_draws for key, total in record.totals.items()}
     means = {key: moments.mean for key, moments in record.moments.items()}
     variances = {key: moments.var for key, moments in record.moments.items()}
-    causes: list[Trouble] = [(~record.finite(), _DIVERGED.format(name))]
-    if "log_prob" in state:
-        causes.append(((state["log_prob"].abs() * eps(state["log_prob"]) >= _MAX_ROUNDING).any(0), _ROUNDED))
-    for key, mean in means.items() if not kernel.target.is_discrete else ():
+    causes: list[Trouble] = [(~record.finite(), _DIVERGED.format(name)), *_rounding(state)]
+    for key, mean in means.items():
         coarse = (variances[key] > 0) & (
             variances[key] < (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
         )
@@ -82,10 +98,9 @@ def judge(name: str, kernel: Kernel, record: Record, state: State, independent: 
     symptoms: list[Trouble] = []
     if "divergence" in stats:
         symptoms.append((stats["divergence"].mean(0) > _MAX_DIVERGENCES, _DIVERGENT))
-    if "acceptance" in stats:
-        symptoms.append(((stats["acceptance"] < _STUCK_SHARE * stats["acceptance"].mean(0)).any(0), _STUCK))
+    symptoms += _sticking(stats)
     if not independent:
-        symptoms.append((~record.mixed(kernel.target.is_discrete), _UNMIXED.format(name)))
+        symptoms.append((~record.mixed(kernel.target.discrete), _UNMIXED.format(name)))
 
     converged = ~torch.stack([affected for affected, _ in causes + symptoms]).any(0)
     troubles = causes + hints + symptoms

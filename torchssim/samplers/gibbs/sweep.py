@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.tensors import choose
-from ..coordinates import flatten
-from ..kernel import Info, Kernel, State, Tuning
+from ..._base.tensors import choose, flatten
+from ..coordinates import Variables
+from ..kernel import Info, Kernel, State, Trouble, Tuning
 from ..metropolis import uniforms
 from ..score import anchor_of
 from ..target import Target
@@ -19,7 +19,7 @@ class Sweep(Kernel):
     """A transition is as many updates as there are blocks. The tuning of block i has the keys ``i.*``."""
 
     cost = 3
-    statistics = ("acceptance", "failure", "divergence")
+    statistics = ("acceptance", "failure", "outside", "divergence")
 
     def __init__(self, target: Target, blocks: list[Block], scan: str) -> None:
         super().__init__(target)
@@ -53,6 +53,9 @@ class Sweep(Kernel):
         if self.target.has_density:
             return super().anchor(state)
         return anchor_of([tensor for update in self.updates for tensor in update.dependencies(x)], x)
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        return [trouble for update in self.updates for trouble in update.troubles(means, variances)]
 
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
         state, _, info = self._sweep(state["position"], tuning, generator, learn=False)
@@ -101,8 +104,8 @@ class Sweep(Kernel):
         """The mean acceptance, and whether any update failed or diverged."""
         zero = x.real.new_zeros(self.target.lead_shape)
         sums = {
-            key: sum((chosen * info.get(key, default) for chosen, info in infos), zero)
-            for key, default in (("acceptance", 1.0), ("failure", 0.0), ("divergence", 0.0))
+            key: sum((chosen * info.get(key, zero) for chosen, info in infos), zero)
+            for key in self.statistics
         }
         count = sum((chosen for chosen, _ in infos), zero)
         return {key: value / count if key == "acceptance" else value.sign() for key, value in sums.items()}

@@ -14,11 +14,11 @@ from ..._base.distributions import drawing_from, tensors_of
 from ..._base.tensors import choose
 from ...model import Posterior
 from ..coordinates import SOLE, Variables, as_variables
-from ..kernel import Info, Kernel, State, Tuning, standing
+from ..kernel import Info, Kernel, State, Trouble, Tuning, standing
 from ..metropolis_hastings import draw
 from ..target import Target
 from ..tempering import Tempered, temper_distribution
-from ..verdict import check_start
+from ..verdict import check_start, step_troubles
 from .block import Block
 
 
@@ -52,10 +52,22 @@ class Update:
         for group in self.groups:
             with drawing_from(generator):
                 (drawn,) = self.target.guarded(functools.partial(self._draw, group), x)
-            sound = self.target.flat(drawn).isfinite().all(-1)
-            x = choose(sound, drawn, x)
-            infos.append({"acceptance": sound.to(x.real.dtype), "failure": (~sound).to(x.real.dtype)})
+            # Keeping the old value where a draw breaks a constraint is a Metropolis step on the truncated law.
+            x, info = self._kept_if_sound(x, drawn, {}, self.target.admits(drawn))
+            infos.append(info)
         return x, tuning, infos
+
+    def troubles(self, means: Variables, variances: Variables) -> list[Trouble]:
+        return []
+
+    def _kept_if_sound(
+        self, x: Tensor, new: Tensor, info: Info, allowed: Tensor | bool
+    ) -> tuple[Tensor, Info]:
+        """A chain whose new values are not finite keeps its old ones, and reports a failure."""
+        finite, ones = self.target.flat(new).isfinite().all(-1), x.real.new_ones(self.target.lead_shape)
+        acceptance = (finite & allowed) * info.get("acceptance", ones)
+        failure = torch.where(finite, info.get("failure", 0 * ones), ones)
+        return choose(finite & allowed, new, x), info | {"acceptance": acceptance, "failure": failure}
 
     def _draw(self, group: Tensor | None, x: Tensor) -> tuple[Tensor]:
         variables, temperature = self.variables(x), self.target.temperature
@@ -110,6 +122,12 @@ class SamplerUpdate(Update):
     compiler = Compiler()
     warmup = 0
 
+    def __init__(self, block: Block, target: Target) -> None:
+        super().__init__(block, target)
+        self._last: tuple[Kernel, State] | None = None
+        self._totals: Info = {}
+        self._count = 0
+
     def first_tuning(self, x: Tensor) -> Tuning:
         kernel, state = self._set_up(self.variables(x), trusted=False)
         check_start(kernel, state, needs_gradient=False)
@@ -134,21 +152,44 @@ class SamplerUpdate(Update):
             variables = self.variables(x)
             kernel, state = self._set_up(variables)
             if learn:
-                visits = tuning["visits"]
-                index = int(visits) if checks.readable(visits) else 0
-                state, tuning, info = kernel.learn(state, tuning, generator, index)
-                tuning = tuning | {"visits": visits + 1}
+                visits, own = (
+                    tuning["visits"],
+                    {key: value for key, value in tuning.items() if key != "visits"},
+                )
+                state, own, info = kernel.learn(
+                    state, own, generator, int(visits) if checks.readable(visits) else 0
+                )
+                tuning = own | {"visits": visits + 1}
             else:
                 state, info = kernel.move(state, tuning, generator)
+                self._last, self._count = (kernel, state), self._count + 1
+                self._totals = {key: self._totals.get(key, 0) + info[key] for key in kernel.statistics}
             position = kernel.target.position(state["position"])
             new = position if isinstance(position, dict) else {self.block.names[0]: position}
-            x = self._merged(
+            moved = self._merged(
                 variables, {n: value.reshape(variables[n].shape) for n, value in new.items()}, group
             )
-            infos.append(
-                {key: info[key].reshape(*self.target.lead_shape, -1).mean(-1) for key in kernel.statistics}
-            )
+            pooled = {
+                key: info[key].reshape(*self.target.lead_shape, -1).mean(-1) for key in kernel.statistics
+            }
+            x, info = self._kept_if_sound(x, moved, pooled, True)
+            infos.append(info)
         return x, tuning, infos
+
+    def troubles(self, means: Variables, variances: Variables) -> list[Trouble]:
+        """What the block's sampler would say of its own steps."""
+        if self._last is None:
+            return []
+        (kernel, state), name = self._last, self.block.names[0]
+        stats = {key: total / self._count for key, total in self._totals.items()}
+        found = step_troubles(state, stats) + kernel.troubles(
+            {SOLE: means[name]}, {SOLE: variances[name]}, stats
+        )
+        inner, outer = kernel.target.lead_shape, self.target.lead_shape
+        return [
+            (affected.expand(inner).reshape(*outer, -1).any(-1).any(0), f"In the block of {name}: {message}")
+            for affected, message in found
+        ]
 
     def _set_up(self, variables: Variables, trusted: bool = True) -> tuple[Kernel, State]:
         names, sampler, target = self.block.names, self.block.sampler, self.target
@@ -182,6 +223,8 @@ class SamplerUpdate(Update):
             return target.problem if target.hierarchy is None else target.hierarchy.given(variables)
         if not target.has_density:
             raise ValueError(f"the block of {', '.join(names)} needs a conditional, as the target is None")
+        if SOLE in names and target.hierarchy is not None and "atoms" in target.hierarchy.objective.needs:
+            raise ValueError("x has exact zeros, so it needs a block of its own, and no constraints")
         return _Restriction(target, variables, names)
 
 
