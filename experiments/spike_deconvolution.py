@@ -34,7 +34,8 @@ def run(config: DictConfig, folder: Path) -> float:
     panels["signal"].plot(y, color="grey", label="observed")
     panels["signal"].vlines(truth.nonzero()[:, 0], 0, truth[truth != 0], color="black", label="true spikes")
     panels["signal"].legend()
-    metrics, lines = {}, [f"{'':27}{'error':>9}{'worst R-hat':>13}{'least ESS':>11}{'per s':>8}"]
+    metrics: dict[str, Any] = {}
+    lines = [f"{'':27}{'error':>9}{'worst R-hat':>13}{'least ESS':>11}{'per s':>8}"]
     with job.logging():
         for name, sampler in samplers.items():
             began = time.perf_counter()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import sklearn.datasets
 import torch
-from timing import empty_compile_cache, milliseconds_per_step, seconds, start
+from timing import Work, empty_compile_cache, milliseconds_per_step, seconds, start
 from torch import Tensor
 from torchssim.experiments.sampling import targets
 
@@ -45,7 +45,7 @@ def eight_schools(device: str) -> Problem:
         schools = (((y - mu - tau * z) / errors) ** 2 + z**2).sum()
         return -0.5 * (schools + (mu / 5) ** 2) - jnp.log1p((tau / 5) ** 2) + x[1]
 
-    return targets.eight_schools(torch.device(device)), log_prob, 0.25, 1_000_000
+    return targets.eight_schools(torch.device(device)), log_prob, 0.25, 500_000
 
 
 def peer(log_prob: Callable[[Any], Any], step_size: float, x: Tensor, count: int) -> Callable[[], Any]:
@@ -74,14 +74,14 @@ def compare(problem: Problem, num_chains: int, device: str, repeats: int) -> Non
     x = hmc(20, step_size=step_size / 2)(log_prob, torch.zeros(num_chains, dimension, device=device)).state[
         "position"
     ]
-    jobs = {
+    jobs: dict[str, tuple[Work, int]] = {
         "compiled": (partial(hmc(count).compile(), log_prob, x), count),
         "eager": (partial(hmc(20), log_prob, x), 20),
         "peer": (peer(peer_log_prob, step_size, x, count), count),
     }
     first = {name: seconds(jobs[name][0], device) for name in ("compiled", "peer")}
     times = milliseconds_per_step(jobs, device, repeats)
-    compiling = [first[name] - times[name] * count / 1e3 for name in first]
+    compiling = [max(0, first[name] - times[name] * count / 1e3) for name in first]
     rates = jobs["compiled"][0]().acceptance_rate.mean(), jobs["peer"][0]()[1]
     print(
         f"{num_chains:7}{times['compiled']:10.3f}{times['eager']:8.1f}{times['peer']:10.3f}"

@@ -6,6 +6,7 @@ Run it with nothing else on the machine; it needs the `benchmarks` extra. docs/b
 import argparse
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ def schools(library: Any, dist: Any, y: Any, errors: Any) -> None:
 def with_pyro(jit: bool, device: str, seed: int) -> Result:
     import pyro
 
+    warnings.simplefilter("ignore", FutureWarning)  # torch has deprecated the JIT
     torch.set_default_device(device)
     pyro.set_rng_seed(seed)
     y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
@@ -88,7 +90,7 @@ def with_numpyro(method: str, device: str, seed: int) -> Result:
     return time.perf_counter() - began, samples
 
 
-CONTENDERS = {
+CONTENDERS: dict[str, tuple[Callable[..., Result], Any]] = {
     "torchssim, compiled": (ours, True),
     "torchssim, compiled, from the cache on disk": (ours, True),
     "torchssim, eager": (ours, False),

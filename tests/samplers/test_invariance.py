@@ -116,13 +116,13 @@ def always_accept(monkeypatch):
 
 
 def ignore_the_energy(monkeypatch):
-    leap = nuts._leap
+    leap = nuts.leap
 
     def level(*arguments):
         walker, log_weight, log_prob = leap(*arguments)
         return walker, torch.zeros_like(log_weight), log_prob
 
-    monkeypatch.setattr(nuts, "_leap", level)
+    monkeypatch.setattr(nuts, "leap", level)
 
 
 def forget_the_residual(monkeypatch):

@@ -12,10 +12,14 @@ _MAX_VARIANTS = 256
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], mode: str | None) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], mode: str | None, loops: bool) -> Callable[..., Any]:
     # Complex FFTs run in torch's own kernels between the fused ones, which is what we want.
     warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
     settings: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": _MAX_VARIANTS}
+    if mode is None:  # torch takes a mode or options, not both
+        # Trusting the processor's flags spares a first run the trial compilation of each vector instruction set.
+        # A loop inside the graph would run in Python without the C++ wrapper.
+        settings["options"] = {"cpp.vec_isa_ok": True, "cpp_wrapper": loops}
     return torch.compile(function, mode=mode, **settings)
 
 
@@ -30,11 +34,11 @@ class Compiler:
         self.enabled = enabled
         self.mode = mode
 
-    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], *args: Any, loops: bool = False) -> Any:
         if not self.enabled:
             return function(*args)
         try:
-            return _compiled(function, self.mode)(*args)
+            return _compiled(function, self.mode, loops)(*args)
         except Exception as error:
             if type(error).__module__ == "torch.utils.checkpoint":
                 raise  # how a checkpoint stops its recomputation early

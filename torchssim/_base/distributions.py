@@ -40,7 +40,7 @@ def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
     return clone
 
 
-def centre(constraint: Constraint, shape: torch.Size, example: Tensor) -> Tensor:
+def centre(constraint: Any, shape: torch.Size, example: Tensor) -> Tensor:
     """A point well inside ``constraint``, which takes no random numbers."""
     transform = biject_to(constraint)
     return transform(example.new_zeros(transform.inverse_shape(shape))).detach()

@@ -171,7 +171,8 @@ class Parametrized(nn.Module):
 
 
 def _check_hyperprior(name: str, hyperprior: Distribution, domain: Domain) -> None:
-    support, kind = hyperprior.support, type(hyperprior).__name__
+    support: Any = hyperprior.support
+    kind = type(hyperprior).__name__
     if support.is_discrete:
         raise ValueError(f"{name} must have a continuous hyperprior, got {kind}")
     lowest = torch.as_tensor(getattr(getattr(support, "base_constraint", support), "lower_bound", -math.inf))

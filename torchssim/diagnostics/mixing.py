@@ -21,6 +21,11 @@ def rhat(samples: Tensor) -> Tensor:
     return per_quantity(_rank_rhat, samples)
 
 
+def plain_rhat(samples: Tensor) -> Tensor:
+    """The split R-hat of the draws as they are: quick, but blind to tails and to differences in spread."""
+    return per_quantity(lambda series: _rhat(split_chains(series)), samples)
+
+
 def _rank_rhat(series: Tensor) -> Tensor:
     split = split_chains(series)
     (median,) = quantiles(split, 0.5)

@@ -71,7 +71,8 @@ class Learnable:
                 path = path.replace(".members", "").replace(".prior", "")
             described = module.describe_parameters() if isinstance(module, Parametrized) else {}
             for key, parameter in module.named_parameters(recurse=False):
-                name, domain = described.get(key, (key, "any"))
+                plain: tuple[str, Domain] = (key, "any")
+                name, domain = described.get(key, plain)
                 if parameter.requires_grad and not any(
                     parameter is slot.parameter for slot in self.slots.values()
                 ):
@@ -105,9 +106,10 @@ class Learnable:
     def maximize(self, points: Weighted) -> list[Tensor]:
         """Raise the expected log p(x, y) over the parameters, by L-BFGS from where they stand."""
         free = [value.requires_grad_() for value in self.read()]
-        best = [float("inf"), self.read()]
+        least, best = float("inf"), self.read()
 
         def closure() -> Tensor:
+            nonlocal least, best
             self.write(free)
             with torch.enable_grad():
                 loss = -sum(share * self._log_joint(x).double().mean() for share, x in points)
@@ -122,17 +124,17 @@ class Learnable:
                 slopes = torch.autograd.grad(stored, free, slopes)
             for value, slope in zip(free, slopes, strict=True):
                 value.grad = slope.nan_to_num(0, 0, 0).contiguous()
-            if checks.readable(loss) and loss < best[0]:
-                best[:] = loss.item(), self.read()
+            if checks.readable(loss) and loss < least:
+                least, best = loss.item(), self.read()
             return loss.detach().nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE)
 
         if checks.readable(free[0]):
             torch.optim.LBFGS(free, max_iter=_INNER_ITERATIONS, line_search_fn="strong_wolfe").step(closure)
-            if best[0] == float("inf"):
+            if least == float("inf"):
                 raise ValueError(
                     "the draws have zero density under the model; use an exact sampler, such as Gibbs"
                 )
-        self.write(best[1])
+        self.write(best)
         return self.read()
 
 

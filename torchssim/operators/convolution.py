@@ -37,7 +37,7 @@ class Convolution(Operator):
     kernel: Tensor
 
     def __init__(
-        self, kernel: Tensor, shape: Sequence[int], boundary: str = "circular", learnable: bool = False
+        self, kernel: Tensor, shape: int | Sequence[int], boundary: str = "circular", learnable: bool = False
     ) -> None:
         shape, kernel = checks.as_shape("shape", shape), checks.as_tensor("kernel", kernel)
         spatial = spatial_shape(shape)

@@ -70,6 +70,7 @@ class HMC(Hamiltonian):
 
 
 class TrajectoryKernel(HamiltonianKernel):
+    has_loop = True
     expects_walls = False
     """Whether a trajectory that ends at zero density is an ordinary rejection, rather than a divergence."""
 
@@ -113,8 +114,8 @@ class TrajectoryKernel(HamiltonianKernel):
         def leap(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
             # A problem of the batch that has taken all its steps stands still.
             own = step if num_steps.ndim == 0 else step * (index < num_steps - 1)[..., None]
-            x = x + own * color(controls, momentum)
-            return x, momentum + own * kick(self.force(target.shaped(x), controls))
+            x = x + color(controls, momentum) * own
+            return x, momentum + kick(self.force(target.shaped(x), controls)) * own
 
         origin = target.flat(state["position"])
         momentum = normal + step / 2 * kick(self.force_at(state, controls))

@@ -29,6 +29,8 @@ class Kernel:
     """About how many gradients a transition takes."""
     compiles_itself = False
     """Whether the transition runs eagerly and passes its own parts to :attr:`compiler`."""
+    has_loop = False
+    """Whether the transition holds a loop that is compiled with it."""
     statistics: tuple[str, ...] = ()
     """The keys of a transition's :data:`Info` that are reported."""
     score_obstacle: str | None = None
@@ -60,7 +62,11 @@ class Kernel:
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
         """One transition, with fresh noise."""
         arguments = self, state, self.controls(tuning), self.noise(state["position"], generator)
-        return _transition(*arguments) if self.compiles_itself else self.compiler(_transition, *arguments)
+        return (
+            _transition(*arguments)
+            if self.compiles_itself
+            else self.compiler(_transition, *arguments, loops=self.has_loop)
+        )
 
     def learn(
         self, state: State, tuning: Tuning, generator: torch.Generator, index: int

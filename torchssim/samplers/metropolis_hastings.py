@@ -133,7 +133,7 @@ def _expanded(distribution: Distribution, value: Tensor) -> Distribution:
     )
 
 
-def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
+def _log_prob(distribution: Any, value: Tensor) -> Tensor:
     return torch.where(distribution.support.check(value), distribution.log_prob(value), -math.inf)
 
 

@@ -1,7 +1,6 @@
 """The No-U-Turn sampler."""
 
-import math
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -10,11 +9,11 @@ from .._base import checks
 from .._base.tensors import standard_normal
 from .base import Settings
 from .coordinates import Variables
-from .geometry import color, pull
-from .hamiltonian import MAX_ENERGY_ERROR, Hamiltonian, HamiltonianKernel
+from .hamiltonian import Hamiltonian, HamiltonianKernel
 from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
 from .metropolis import uniforms
 from .target import Target
+from .tree import Tree, Walker, change_ends, extend, kinetic, leaf, leap, merge
 
 # Long trajectories are wasted on the poor mass with which warm-up starts.
 _FIRST_MAX_DEPTH, _ITERATIONS_PER_DEPTH = 4, 15
@@ -62,32 +61,12 @@ class NUTS(Hamiltonian):
         return _Kernel(target, self)
 
 
-class _Walker(NamedTuple):
-    """The end of the trajectory that is growing. Vectors are flat, and numbers per chain have a last axis of 1."""
-
-    position: Tensor
-    momentum: Tensor
-    gradient: Tensor
-    step: Tensor
-    """Signed; zero once the chain has turned or diverged."""
-    tally: Tensor
-    """Sums over the steps taken, in the order of the kernel's ``statistics``."""
-
-
-class _Tree(NamedTuple):
-    """A stretch of trajectory: the momenta at its ends and their sum, its weight, and one draw from it."""
-
-    first: Tensor
-    last: Tensor
-    total: Tensor
-    log_weight: Tensor
-    position: Tensor
-    gradient: Tensor
-    log_prob: Tensor
-
-
 class _Kernel(HamiltonianKernel):
-    """Chains move in lock-step, so the shape of the tree is known on the host, and only its parts are compiled."""
+    """Chains move in lock-step, so the shape of the tree is known on the host. Only the leapfrog step is compiled.
+
+    A call of compiled code costs as much as a join does eagerly. With the loops inside the graph, compiling takes
+    three times as long, to save a third of the run.
+    """
 
     compiles_itself = True
 
@@ -113,114 +92,43 @@ class _Kernel(HamiltonianKernel):
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
         (momentum, switches, within, between), target, step = noise, self.target, controls["step"]
-        x, gradient = target.flat(state["position"]), target.flat(state["gradient"])
-        log_prob = state["log_prob"][..., None]
-        start = log_prob, _kinetic(momentum)
-        unbraked = step == step.amax(0)  # the others wait for no chain that warm-up has slowed down
-        tree = _Tree(momentum, momentum, momentum, torch.zeros_like(step), x, gradient, log_prob)
-        walker = _Walker(
-            x, momentum, gradient, step, step.new_zeros(*target.lead_shape, len(self.statistics))
+        point = torch.stack([target.flat(state["position"]), target.flat(state["gradient"]), momentum])
+        log_prob, tally = (
+            state["log_prob"][..., None],
+            step.new_zeros(*target.lead_shape, len(self.statistics)),
         )
-        other_end = x, gradient
+        start = log_prob, kinetic(momentum)
+
+        def grow(depth: int, walker: Walker) -> tuple[Walker, Tree]:
+            if depth == 0:
+                walker, log_weight, log_prob = self.compiler(leap, target, walker, controls, start)
+                return walker, leaf(walker.point, log_weight, log_prob)
+            walker, near = grow(depth - 1, walker)
+            walker, far = grow(depth - 1, walker)
+            return merge(walker, near, far, within[depth - 1])
+
+        walker, other_end = Walker(point, torch.where(switches[-1], -step, step), tally), point
+        tree = leaf(point, torch.zeros_like(step), log_prob)
+        unbraked = step == step.amax(0)  # the others wait for no chain that warm-up has slowed down
         for depth in range(self._depth_limit):
-            walker, tree, other_end = _face(switches[depth], walker, tree, other_end)
-            walker, branch = self._grow(depth, walker, controls, start, within)
-            walker, tree = _extend(walker, tree, branch, between[depth])
-            if not checks.readable(step) or not (unbraked * walker.step).any():
+            walker, branch = grow(depth, walker)
+            walker, tree = extend(walker, tree, branch, between[depth])
+            if not (checks.readable(step) and (unbraked * walker.step).any()):
                 break
+            walker, tree, other_end = change_ends(switches[depth], walker, tree, other_end)
         acceptance, failure, divergence, num_steps = walker.tally.unbind(-1)
-        new = {
-            "position": target.shaped(tree.position),
-            "log_prob": tree.log_prob[..., 0],
-            "gradient": target.shaped(tree.gradient),
-        }
-        return new, dict(
+        x, gradient, _ = tree.draw.unbind()
+        info = dict(
             zip(self.statistics, (acceptance / num_steps, failure, divergence, num_steps), strict=True)
         )
-
-    def _grow(
-        self,
-        depth: int,
-        walker: _Walker,
-        controls: Tuning,
-        start: tuple[Tensor, Tensor],
-        log_uniforms: Tensor,
-    ) -> tuple[_Walker, _Tree]:
-        """The next 2^depth steps."""
-        if depth == 0:
-            walker, log_weight, log_prob = self.compiler(_leap, self.target, walker, controls, start)
-            x, momentum, gradient, *_ = walker
-            return walker, _Tree(momentum, momentum, momentum, log_weight, x, gradient, log_prob)
-        walker, near = self._grow(depth - 1, walker, controls, start, log_uniforms)
-        walker, far = self._grow(depth - 1, walker, controls, start, log_uniforms)
-        log_weight = torch.logaddexp(near.log_weight, far.log_weight)
-        return _join(walker, near, far, log_weight, log_uniforms[depth] < far.log_weight - log_weight)
+        return {
+            "position": target.shaped(x),
+            "log_prob": tree.log_prob[..., 0],
+            "gradient": target.shaped(gradient),
+        }, info
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         cut = "Most trajectories were cut short at max_depth. Raise it, use mass='dense', or reparameterise."
         return (
             [(stats["num_steps"].mean(0) > 0.9 * (2**self.max_depth - 1), cut)] if self.max_depth > 6 else []
         )
-
-
-def _kinetic(momentum: Tensor) -> Tensor:
-    return momentum.square().sum(-1, keepdim=True, dtype=torch.float64) / 2
-
-
-def _leap(
-    target: Target, walker: _Walker, controls: Tuning, start: tuple[Tensor, Tensor]
-) -> tuple[_Walker, Tensor, Tensor]:
-    """One leapfrog step: the walker, the log-weight of its point, and the log-density there."""
-    step = walker.step
-    momentum = walker.momentum + step / 2 * pull(controls, walker.gradient)
-    x = walker.position + step * color(controls, momentum)
-    log_prob, gradient = target.log_prob_and_gradient(target.shaped(x))
-    log_prob, gradient = log_prob[..., None], target.flat(gradient)
-    momentum = momentum + step / 2 * pull(controls, gradient)
-    log_weight = ((log_prob - start[0]) + (start[1] - _kinetic(momentum))).to(step.dtype)
-    sound = (log_weight > -MAX_ENERGY_ERROR) & (log_weight < math.inf)
-    failed = ~(log_weight < math.inf) & (log_prob != -math.inf)
-    acceptance = torch.where(sound, log_weight.clamp_max(0).exp(), 0)
-    tally = walker.tally + (step != 0) * torch.cat([acceptance, failed, ~sound, torch.ones_like(step)], -1)
-    # A chain that has diverged stays at its last sound point, where the density is known to work.
-    pairs = zip((x, momentum, gradient), walker, strict=False)
-    x, momentum, gradient = (torch.where(sound, new, old) for new, old in pairs)
-    return _Walker(x, momentum, gradient, step * sound, tally), log_weight, log_prob
-
-
-def _join(
-    walker: _Walker, near: _Tree, far: _Tree, log_weight: Tensor, take: Tensor
-) -> tuple[_Walker, _Tree]:
-    """Two adjacent stretches as one, with the draw of ``far`` where ``take``. A U-turn stops the walker.
-
-    Each half is also tested with the nearest point of the other, which catches a turn at the seam.
-    """
-    total = near.total + far.total
-    spans = torch.stack([total, near.total + far.first, near.last + far.total])
-    ends = torch.stack([near.first, near.first, near.last, far.last, far.first, far.last])
-    onward = (ends.unflatten(0, (2, 3)) * spans).sum(-1, keepdim=True).amin((0, 1)) > 0
-    draw = (torch.where(take, new, old) for new, old in zip(far[4:], near[4:], strict=True))
-    return walker._replace(step=walker.step * onward), _Tree(near.first, far.last, total, log_weight, *draw)
-
-
-def _extend(walker: _Walker, tree: _Tree, branch: _Tree, log_uniform: Tensor) -> tuple[_Walker, _Tree]:
-    """The trajectory with a new branch, whose draw is favoured. One that turned or diverged inside gives none."""
-    take = (walker.step != 0) & (log_uniform < branch.log_weight - tree.log_weight)
-    return _join(walker, tree, branch, torch.logaddexp(tree.log_weight, branch.log_weight), take)
-
-
-def _face(
-    switch: Tensor, walker: _Walker, tree: _Tree, other_end: tuple[Tensor, Tensor]
-) -> tuple[_Walker, _Tree, tuple[Tensor, Tensor]]:
-    """Move the walker to the other end of the trajectory, for the chains that ``switch``."""
-
-    def swap(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.where(switch, b, a), torch.where(switch, a, b)
-
-    (x, other_x), (gradient, other_gradient) = (
-        swap(walker.position, other_end[0]),
-        swap(walker.gradient, other_end[1]),
-    )
-    first, last = swap(tree.first, tree.last)
-    walker = _Walker(x, last, gradient, torch.where(switch, -walker.step, walker.step), walker.tally)
-    return walker, tree._replace(first=first, last=last), (other_x, other_gradient)

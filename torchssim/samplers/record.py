@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base import checks
 from ..diagnostics import ess, rhat
+from ..diagnostics.mixing import plain_rhat
 from ..diagnostics.moments import Moments, Sums
 from .coordinates import Variables
 
@@ -21,6 +22,7 @@ _DRAWS_PER_MERGE = 50
 _WATCHED_ENTRIES = 64
 _WATCHED_DRAWS = (100, 1000)
 _WATCH_BUDGET = 2**20
+_RANK_BUDGET, _FEWEST_RANKED = 2**15, 32
 
 
 class Trace:
@@ -124,8 +126,10 @@ class Record:
         watched = self._watch.collect()
         if not checks.readable(watched):
             return watched.new_ones(watched.shape[2:-1], dtype=torch.bool)
-        disagreement = rhat(watched)
-        failing = ~((disagreement <= _MAX_RHAT) & (ess(watched) >= _MIN_ESS))
+        # Ranking is slow, so with many chains only some are ranked, and the plain R-hat covers them all.
+        some = watched[: max(_FEWEST_RANKED, _RANK_BUDGET // watched[0].numel())]
+        disagreement = rhat(some) if len(some) == len(watched) else rhat(some).fmax(plain_rhat(watched))
+        failing = ~((disagreement <= _MAX_RHAT) & (ess(some) >= _MIN_ESS))
         grave = ~(disagreement <= _TOLERATED_RHAT)
         excused, moving = [], (watched != watched[:1, :1]).any(0).any(0)
         sizes = [len(picks) for picks in self._picks.values()]

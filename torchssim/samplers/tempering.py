@@ -53,7 +53,8 @@ def temper_distribution(given: Any, temperature: Tensor) -> dist.Distribution:
     if isinstance(given, dist.Gamma):
         return dist.Gamma((given.concentration - 1) / temperature + 1, given.rate / temperature)
     if isinstance(given, dist.Beta):
-        return dist.Beta(*((c - 1) / temperature + 1 for c in (given.concentration1, given.concentration0)))
+        ones, zeros = ((c - 1) / temperature + 1 for c in (given.concentration1, given.concentration0))
+        return dist.Beta(ones, zeros)
     raise ValueError(
         f"a conditional that gives a {type(given).__name__} cannot be annealed; return a Normal, MultivariateNormal, "
         "Categorical, Bernoulli, Gamma or Beta, or give the block a sampler"

@@ -81,4 +81,4 @@ def _as_names(argument: str, names: Names) -> tuple[str, ...]:
     listed = tuple(names) if isinstance(names, Sequence) and not isinstance(names, str) else (names,)
     if not all(isinstance(name, str) for name in listed):
         raise ValueError(f"{argument} must be a variable's name, or several; got {names!r}")
-    return listed  # type: ignore[return-value]
+    return listed

@@ -31,7 +31,7 @@ class Sweep(Kernel):
             self.score_obstacle = "the score gradient needs the joint log-density, but the target is None"
 
     def first_tuning(self, state: State) -> Tuning:
-        x, tuning = state["position"], {}
+        x, tuning = state["position"], Tuning()
         for index, update in enumerate(self.updates):
             tuning |= _prefixed(f"{index}", update.first_tuning(x))
             if self.scan == "adaptive":
