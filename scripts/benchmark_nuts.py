@@ -23,9 +23,14 @@ Result = tuple[float, dict[str, Any]]
 """Seconds from the first call to the last draw, and the draws, ``(chains, draws, ...)``."""
 
 
+def use_device(device: str) -> None:
+    """A default device slows every operation down, so the CPU is left unnamed."""
+    torch.set_default_device(None if device == "cpu" else device)
+
+
 def ours(compiled: bool, device: str, seed: int) -> Result:
     warnings.simplefilter("ignore", ts.ConvergenceWarning)
-    torch.set_default_device(device)
+    use_device(device)
     torch.manual_seed(seed)
     y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
 
@@ -55,7 +60,7 @@ def with_pyro(jit: bool, device: str, seed: int) -> Result:
     import pyro
 
     warnings.simplefilter("ignore", FutureWarning)  # torch has deprecated the JIT
-    torch.set_default_device(device)
+    use_device(device)
     pyro.set_rng_seed(seed)
     y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
     began, chains = time.perf_counter(), []

@@ -23,6 +23,7 @@ KEYS = ("scale", "factor")
 _MAX_AUTO_DENSE, _MAX_DENSE = 64, 4096
 _LAST_WINDOW_ENDS, _WINDOW_RATIO, _MIN_WINDOW = 0.8, 1.5, 10
 _FIRST_DENSE_WINDOW = 45
+_MAX_FUSED = 2**15
 # How far the deviation that gradients suggest may exceed the one measured. At a hard boundary they mislead.
 _EARLY_GROWTH, _LATE_GROWTH = 100.0, 2.0
 _SUMS = ("window_mean", "window_scatter", "window_count")
@@ -174,6 +175,10 @@ def _tuning(root: Tensor, flat: Tensor) -> Tuning:
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() and vector.numel() * vector.shape[-1] <= _MAX_FUSED:
+        return (matrix * vector[..., None, :]).sum(
+            -1
+        )  # a library's product would cut the fused kernel in two
     return vector @ matrix.mT if matrix.ndim == 2 else (vector.movedim(0, -2) @ matrix.mT).movedim(-2, 0)
 
 
