@@ -17,7 +17,7 @@ from torchssim._base import checks
 from .runtime import Job
 
 _TITLES = {"plain": "Plain Gibbs", "collapsed": "Partially collapsed Gibbs"}
-_LEAST_PROBABILITY = 0.02
+_LEAST_PROBABILITY, _NUM_LAGS = 0.02, 40
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -28,9 +28,7 @@ def run(config: DictConfig, folder: Path) -> float:
     y = model.simulate(truth)
     posterior = model.to(job.device)(y.to(job.device))
     figure = Figure(figsize=(12, 7), layout="constrained")
-    panels = figure.subplot_mosaic(
-        [["signal", "signal"], list(_TITLES), [f"{name} trace" for name in _TITLES]]
-    )
+    panels = figure.subplot_mosaic([["signal", "signal"], list(_TITLES), ["memory", "memory"]])
     panels["signal"].plot(y, color="grey", label="observed")
     panels["signal"].vlines(truth.nonzero()[:, 0], 0, truth[truth != 0], color="black", label="true spikes")
     panels["signal"].legend()
@@ -48,10 +46,10 @@ def run(config: DictConfig, folder: Path) -> float:
                 f"{row['ess']:11.0f}{row['ess_per_second']:8.1f}"
             )
             _draw_support(panels[name], samples, truth, _TITLES[name])
-            panels[f"{name} trace"].plot(posterior.log_prob(draws.samples).T.cpu(), linewidth=0.6)
-            panels[f"{name} trace"].set(xlabel="draw", ylabel="log-density of each chain")
-        panels["plain trace"].sharey(panels["collapsed trace"])
-        panels["plain trace"].autoscale()
+            curves = ts.diagnostics.autocorrelation(_active(samples)).mean(0)[:_NUM_LAGS]
+            panels["memory"].plot(curves.nan_to_num().amax(-1), label=_TITLES[name])
+        panels["memory"].set(xlabel="lag, in sweeps", ylabel="largest autocorrelation")
+        panels["memory"].legend()
         job.save(figure, metrics)
     job.conclude(lines)
     return metrics["collapsed/nmse_db"]
@@ -71,10 +69,14 @@ def _simulate(data: DictConfig) -> tuple[ts.Model, Tensor]:
     return ts.Model(pulse, noise, ts.priors.BernoulliGaussian(p_nonzero)), support * torch.randn(size)
 
 
-def _measure(samples: Tensor, truth: Tensor, seconds: float) -> dict[str, Any]:
+def _active(samples: Tensor) -> Tensor:
     """Mixing is judged on the entries that are not nearly always zero."""
     shares = (samples != 0).float().mean((0, 1))
-    active = samples[..., shares >= shares.max().clamp_max(_LEAST_PROBABILITY)]
+    return samples[..., shares >= shares.max().clamp_max(_LEAST_PROBABILITY)]
+
+
+def _measure(samples: Tensor, truth: Tensor, seconds: float) -> dict[str, Any]:
+    active = _active(samples)
     ess = ts.diagnostics.ess(active).nan_to_num().min().item()
     return {
         "nmse_db": 10 * ((samples.mean((0, 1)) - truth).square().sum() / truth.square().sum()).log10().item(),

@@ -181,3 +181,15 @@ def test_bad_settings_are_named():
         samplers.ManifoldHMC(metric=lambda x: -torch.eye(3))(correlated())
     with pytest.raises(ValueError, match="metric='fisher' needs"):
         samplers.ManifoldMALA(metric="fisher")(Normal(0.0, 1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_steps", [1, 4])
+def test_a_compiled_trajectory_equals_an_eager_one(num_steps):
+    eager, compiled = (samplers.HMC(5, 0, step_size=0.2, num_steps=num_steps) for _ in range(2))
+    x = torch.randn(3, 2)
+    close(
+        compiled.compile()(bent, x, generator=seeded()).samples,
+        eager(bent, x, generator=seeded()).samples,
+        1e-7,
+    )

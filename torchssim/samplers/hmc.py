@@ -113,7 +113,7 @@ class TrajectoryKernel(HamiltonianKernel):
 
         def leap(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
             # A problem of the batch that has taken all its steps stands still.
-            own = step if num_steps.ndim == 0 else step * (index < num_steps - 1)[..., None]
+            own = step * (index < num_steps - 1)[..., None]
             x = x + color(controls, momentum) * own
             return x, momentum + kick(self.force(target.shaped(x), controls)) * own
 
