@@ -11,8 +11,8 @@ from timing import seconds, start
 
 import torchssim as ts
 
-SIDES = (16, 32, 64, 96, 128, 256)
-MAX_CHOLESKY_SIDE = 96
+SIDES = (16, 32, 64, 128)
+MAX_CHOLESKY_SIDE = 64
 NUM_DRAWS = 200
 
 

@@ -45,7 +45,7 @@ def eight_schools(device: str) -> Problem:
         schools = (((y - mu - tau * z) / errors) ** 2 + z**2).sum()
         return -0.5 * (schools + (mu / 5) ** 2) - jnp.log1p((tau / 5) ** 2) + x[1]
 
-    return targets.eight_schools(torch.device(device)), log_prob, 0.25, 500_000
+    return targets.eight_schools(torch.device(device)), log_prob, 0.25, 1_000_000
 
 
 def peer(log_prob: Callable[[Any], Any], step_size: float, x: Tensor, count: int) -> Callable[[], Any]:
@@ -94,12 +94,13 @@ def compare(problem: Problem, num_chains: int, device: str, repeats: int) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--chains", type=int, nargs="+", default=[4, 64, 1024])
+    parser.add_argument("--only", default="", help="run the problems whose name contains this")
     arguments = start(__doc__, parser)
     print(
         f"blackjax {blackjax.__version__}, jax {jax.__version__}. Milliseconds per transition of all chains."
     )
     with empty_compile_cache(), torch.no_grad():
-        for build in (logistic, eight_schools):
+        for build in (build for build in (logistic, eight_schools) if arguments.only in build.__name__):
             print(
                 f"\n{build.__name__}\n chains  compiled   eager  BlackJAX   ratio  compiling (s)       acceptance"
             )

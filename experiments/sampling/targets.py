@@ -33,11 +33,10 @@ def eight_schools(device: torch.device) -> Target:
     y, errors = torch.tensor(SCHOOL_EFFECTS, device=device), torch.tensor(SCHOOL_ERRORS, device=device)
 
     def log_prob(x: Tensor) -> Tensor:
-        mu, log_tau, z = x[..., 0], x[..., 1], x[..., 2:]
+        mu, log_tau, z = x.split([1, 1, 8], -1)
         tau = log_tau.exp()
-        misfit = (y - mu[..., None] - tau[..., None] * z) / errors
-        schools = (misfit.square() + z.square()).sum(-1)
-        return -0.5 * (schools + (mu / 5).square()) - torch.log1p((tau / 5).square()) + log_tau
+        schools = (((y - mu - tau * z) / errors).square() + z.square()).sum(-1, keepdim=True)
+        return (-0.5 * (schools + (mu / 5).square()) - torch.log1p((tau / 5).square()) + log_tau)[..., 0]
 
     return Target(log_prob, 10)
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from oracles import assert_moments, short_run
+from oracles import assert_mean, assert_moments, short_run
 from torch.distributions import MultivariateNormal, Normal
 
 import torchssim as ts
@@ -127,3 +127,17 @@ def test_one_trapped_chain_among_many_is_named():
     with pytest.warns(ts.ConvergenceWarning, match="accept almost nothing"):
         init = torch.cat([torch.zeros(200), torch.tensor([8.0])])
         samplers.MALA(100, 50)(lambda x: torch.where(x == 8, 30, -x.square() / 2), init)
+
+
+@short_run
+def test_a_start_whose_energy_float32_cannot_resolve(float32):
+    """Incomes against heights, in their own units. With flat priors, the mean of the line is the least-squares fit."""
+    height = 66 + 4 * torch.randn(500)
+    income = 1300 * height - 60_000 + 19_000 * torch.randn(500)
+    design = torch.stack([torch.ones(500), height])
+
+    def log_prob(x):
+        return -((x[:, :2] @ design - income) / x[:, 2:].exp()).square().sum(-1) / 2 - 500 * x[:, 2]
+
+    draws = samplers.NUTS(60, 300)(log_prob, torch.zeros(16, 3))
+    assert_mean(draws.samples[..., :2], torch.linalg.lstsq(design.T.double(), income.double()).solution)

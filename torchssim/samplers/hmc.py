@@ -112,8 +112,8 @@ class TrajectoryKernel(HamiltonianKernel):
             return pull(controls, target.flat(gradient))
 
         def leap(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
-            # A problem of the batch that has taken all its steps stands still.
-            own = step * (index < num_steps - 1)[..., None]
+            # A problem that has taken all its steps stands still.
+            own = step if (self.num_steps or 1) > 1 else step * (index < num_steps - 1)[..., None]
             x = x + color(controls, momentum) * own
             return x, momentum + kick(self.force(target.shaped(x), controls)) * own
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import choose, coarse, like, spread, standard_normal
+from .._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
 from ..objective import total
 from .base import Sampler, Settings
 from .geometry import KEYS, Geometry, settle_geometry
@@ -40,6 +40,7 @@ def accept(
     """Move each chain to its proposal with probability min(1, π(x′)/π(x) · exp(log_correction))."""
     log_prob = proposal["log_prob"]
     log_ratio = log_prob.double() - state["log_prob"].double() + log_correction
+    log_ratio = soft_threshold(log_ratio, slack(state["log_prob"]).double())
     # A zero density is an ordinary rejection. NaN, or an infinite density, is a failure to report.
     failed = (log_ratio.isnan() | log_prob.isposinf()) & ~log_prob.isneginf()
     acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
@@ -50,6 +51,15 @@ def accept(
         "failure": failed.to(uniform.dtype),
         "outside": log_prob.isneginf().to(uniform.dtype),
     }
+
+
+def slack(log_prob: Tensor) -> Tensor:
+    """The error in energy that is put down to rounding, where that exceeds 1.
+
+    It lets a chain leave a start far out in the tails. A run that ends there is reported.
+    """
+    rounding = eps(log_prob) * log_prob.abs()
+    return torch.where(rounding > 1, 16 * rounding, 0)
 
 
 def half_square(vector: Tensor) -> Tensor:

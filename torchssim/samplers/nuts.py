@@ -11,7 +11,7 @@ from .base import Settings
 from .coordinates import Variables
 from .hamiltonian import Hamiltonian, HamiltonianKernel
 from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
-from .metropolis import uniforms
+from .metropolis import slack, uniforms
 from .target import Target
 from .tree import Tree, Walker, change_ends, extend, kinetic, leaf, leap, merge
 
@@ -97,7 +97,7 @@ class _Kernel(HamiltonianKernel):
             state["log_prob"][..., None],
             step.new_zeros(*target.lead_shape, len(self.statistics)),
         )
-        start = log_prob, kinetic(momentum)
+        start = log_prob, kinetic(momentum), slack(log_prob).to(step.dtype)
 
         def grow(depth: int, walker: Walker) -> tuple[Walker, Tree]:
             if depth == 0:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.tensors import soft_threshold
 from .geometry import color, pull
 from .hamiltonian import MAX_ENERGY_ERROR
 from .kernel import Tuning
@@ -47,7 +48,7 @@ def kinetic(momentum: Tensor) -> Tensor:
 
 
 def leap(
-    target: Target, walker: Walker, controls: Tuning, start: tuple[Tensor, Tensor]
+    target: Target, walker: Walker, controls: Tuning, start: tuple[Tensor, ...]
 ) -> tuple[Walker, Tensor, Tensor]:
     """One leapfrog step: the walker, the log-weight of its point, and the log-density there."""
     (x, gradient, momentum), step = walker.point.unbind(), walker.step
@@ -56,7 +57,10 @@ def leap(
     log_prob, gradient = target.log_prob_and_gradient(target.shaped(x))
     log_prob, gradient = log_prob[..., None], target.flat(gradient)
     momentum = momentum.addcmul(step, pull(controls, gradient), value=0.5)
-    log_weight = ((log_prob - start[0]) + (start[1] - kinetic(momentum))).to(step.dtype)
+    first_log_prob, first_kinetic, slack = start
+    log_weight = soft_threshold(
+        ((log_prob - first_log_prob) + (first_kinetic - kinetic(momentum))).to(step.dtype), slack
+    )
     finite = log_weight < math.inf
     sound = finite & (log_weight > -MAX_ENERGY_ERROR)
     acceptance, failed = (

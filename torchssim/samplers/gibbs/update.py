@@ -152,13 +152,10 @@ class SamplerUpdate(Update):
             variables = self.variables(x)
             kernel, state = self._set_up(variables)
             if learn:
-                visits, own = (
-                    tuning["visits"],
-                    {key: value for key, value in tuning.items() if key != "visits"},
-                )
-                state, own, info = kernel.learn(
-                    state, own, generator, int(visits) if checks.readable(visits) else 0
-                )
+                visits, own = tuning["visits"], dict(tuning)
+                del own["visits"]
+                index = int(visits) if checks.readable(visits) else 0
+                state, own, info = kernel.learn(state, own, generator, index)
                 tuning = own | {"visits": visits + 1}
             else:
                 state, info = kernel.move(state, tuning, generator)
