@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import choose, eps, event_dot, event_max, probe
+from .._base.tensors import choose, eps, event_dot, probe
 from ..linalg.conjugate_gradient import Progress, advance, iterate, with_solve_gradient
 from .base import Settings
-from .coordinates import SOLE, Variables
+from .coordinates import Variables
 from .kernel import Info, Kernel, Noise, State, Trouble, Tuning
 from .metropolis import uniforms
 from .quadratic import IMPRECISE, GaussianKernel, GaussianSampler, Quadratic
@@ -114,19 +114,28 @@ class _Kernel(GaussianKernel):
             return self.quadratic.mean(lambda b: self._solve(b, 4 * eps(b)).x)[0]
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
-        """The mean eigenvalue of Q times the largest variance is at most its condition number."""
-        ndim, vector = self.target.ndim, probe(self.quadratic.zero)
-        curvature = event_dot(vector, self.quadratic.apply(vector), ndim) / self.target.dimension
-        return [(eps(vector) * curvature * event_max(variances[SOLE], ndim) > 1, IMPRECISE)]
+        return [(eps(self._condition) * self._condition > 1, IMPRECISE)]
+
+    @functools.cached_property
+    def _condition(self) -> Tensor:
+        """The mean eigenvalue of Q times that of its inverse, from one probe: less than its condition number."""
+        zero, ndim = self.quadratic.zero, self.target.ndim
+        vector = probe(zero[(0,) * (zero.ndim - ndim)]) + zero
+        with torch.no_grad():
+            stiff, wide = (
+                event_dot(vector, image, ndim)
+                for image in (self.quadratic.apply(vector), self._solve(vector, 0.01).x)
+            )
+        return (stiff * wide).abs() / self.target.dimension**2
 
     def step_size(self, tuning: Tuning) -> Tensor:
         return tuning["step_size"].reshape(*self.target.lead_shape[1:], *(1,) * self.target.ndim)
 
     def first_tuning(self, state: State) -> Tuning:
         self.quadratic.require_proper()
-        tolerance = self.target.start.real.new_full(
-            self.target.lead_shape[1:], self.fixed or _FIRST_TOLERANCE
-        )
+        tolerance = (0.01 * self._condition.rsqrt()).clamp(eps(self._condition), _FIRST_TOLERANCE)
+        if self.fixed is not None:
+            tolerance = torch.full_like(tolerance, self.fixed)
         return start_step(tolerance) | {"centre": self._mean}
 
     def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
