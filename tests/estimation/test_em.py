@@ -16,8 +16,8 @@ def best(log_likelihood, *start):
     found = scipy.optimize.minimize(
         lambda v: -log_likelihood(*torch.tensor(v).exp()).item(),
         array(torch.tensor(start).log()),
-        method="Nelder-Mead",
-        options={"xatol": 1e-6, "fatol": 1e-10},
+        method="BFGS",
+        jac="3-point",
     )
     return torch.tensor(found.x).exp()
 
