@@ -47,9 +47,14 @@ def is_gaussian(term: Term) -> bool:
 
 def weighted_gram(rows: Tensor, weights: Tensor, term: Term) -> Tensor:
     """KᵀWK from ``term.rows()``, for ``weights`` that broadcast against the term's output."""
+    return (rows * _flat_weights(weights, term)[..., None, :]) @ rows.mT
+
+
+def _flat_weights(weights: Tensor, term: Term) -> Tensor:
+    """One weight for each real number of the term's output."""
     weights = weights + torch.zeros_like(term.zero.real)
     weights = torch.complex(weights, weights) if term.zero.is_complex() else weights
-    return (rows * flatten(weights, weights.ndim - term.ndim)[..., None, :]) @ rows.mT
+    return flatten(weights, weights.ndim - term.ndim)
 
 
 class Quadratic:
@@ -121,15 +126,13 @@ class Quadratic:
     def matrix(self) -> Tensor:
         """Q over the flat real entries, ``(*batch, N, N)``, in float64."""
         pairs = zip(self.terms, self.weights, strict=True)
-        return total([_term_matrix(term, weight, self.zero) for term, weight in pairs])
+        return total([_term_matrix(term, weight) for term, weight in pairs])
 
 
-def _term_matrix(term: Term, weights: Tensor, zero: Tensor) -> Tensor:
+def _term_matrix(term: Term, weights: Tensor) -> Tensor:
     if term.operator is not None:
         return weighted_gram(term.rows().double(), weights, term)
-    weights = weights + torch.zeros_like(zero.real)
-    weights = torch.complex(weights, weights) if zero.is_complex() else weights
-    return flatten(weights, weights.ndim - term.ndim).double().diag_embed()
+    return _flat_weights(weights, term).double().diag_embed()
 
 
 def has_scalar_weight(term: Term) -> bool:
