@@ -4,7 +4,22 @@ Describe a problem once as a :class:`Model`, solve its posterior with a sampler 
 backpropagate through the answer.
 """
 
-from . import callbacks, diagnostics, estimation, io, layers, likelihoods, operators, optim, priors, samplers
+import importlib
+from types import ModuleType
+
+from . import (
+    callbacks,
+    diagnostics,
+    estimation,
+    graphs,
+    io,
+    layers,
+    likelihoods,
+    operators,
+    optim,
+    priors,
+    samplers,
+)
 from ._base.engine import ConvergenceWarning
 from .model import Model, PointEstimate, Posterior
 
@@ -18,6 +33,7 @@ __all__ = [
     "callbacks",
     "diagnostics",
     "estimation",
+    "graphs",
     "io",
     "layers",
     "likelihoods",
@@ -26,3 +42,10 @@ __all__ = [
     "priors",
     "samplers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """``torchssim.training`` loads at its first use, as Lightning takes seconds to import."""
+    if name == "training":
+        return importlib.import_module(".training", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

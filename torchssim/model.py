@@ -14,6 +14,8 @@ from .operators import Operator
 from .priors import Prior
 from .priors.terms import batched, offers
 
+_METHODS = ("energy", "grad", "prox", "moments")
+
 
 class Model(nn.Module):
     """p(y | Ax) p(x). Calling it on an observation gives the :class:`Posterior`, which engines solve.
@@ -38,10 +40,10 @@ class Model(nn.Module):
                 "operators.Matrix, a function in LinearFunction, or a deepinv physics in DeepInvPhysics"
             )
         for name, part, other in (("likelihood", likelihood, Prior), ("prior", prior, Likelihood)):
-            if isinstance(part, other | type) or not any(offers(part, m) for m in ("energy", "grad", "prox")):
+            if isinstance(part, other | type) or not any(offers(part, m) for m in _METHODS):
                 raise ValueError(
-                    f"{name} must be an instance of a {name}, with a method energy, grad or prox; got {part!r} "
-                    f"from {type(part).__module__}"
+                    f"{name} must be an instance of a {name}, with a method energy, grad, prox or moments; got "
+                    f"{part!r} from {type(part).__module__}"
                 )
         self.operator, self.likelihood, self.prior = operator, likelihood, prior
 

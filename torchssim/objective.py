@@ -72,7 +72,8 @@ class Objective:
         priors: The terms of the prior.
         zero: An x of zeros, ``(*batch, *event)``.
         ndim: How many axes one problem has.
-        needs: What only some engines can treat (``"hyperpriors"``, ``"atoms"``), and where the model has it.
+        needs: What only some engines can treat (``"hyperpriors"``, ``"atoms"``, ``"messages"``), and where
+            the model has it.
     """
 
     def __init__(self, operator: Operator, likelihood: Any, prior: Any, y: Tensor) -> None:
@@ -89,8 +90,13 @@ class Objective:
             _check_values(term)
         self.needs: dict[str, str] = {}
         for term in self.priors:
-            if getattr(term.function, "has_atoms", False):
+            if getattr(term.function, "is_discrete", False):
+                self.needs["messages"] = f"{term.name} allows only a few values"
+            elif getattr(term.function, "has_atoms", False):
                 self.needs["atoms"] = f"{term.name} gives exact zeros a positive probability"
+        for term in self.terms:
+            if not (term.has_grad or term.has_prox):
+                self.needs["messages"] = f"{term.name} has only moments"
         for name in find_unknowns(likelihood, prior, operator):
             self.needs["hyperpriors"] = f"{name} is unknown, as it was given as a distribution"
 
@@ -189,7 +195,8 @@ def _check_values(term: Term) -> None:
         return
     term.function.check_parameters()
     for name, value in term.function.named_values().items():
-        if not checks.broadcasts_to(value.shape, term.zero.shape):
+        shape = value.shape[:-1] if term.function.has_components else value.shape
+        if name not in term.function.fixed_values and not checks.broadcasts_to(shape, term.zero.shape):
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, which does not broadcast to {tuple(term.zero.shape)}. "
                 "A value per problem needs the batch axes of y, then axes of size 1."

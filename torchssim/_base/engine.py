@@ -50,6 +50,8 @@ class Engine(nn.Module):
 
     handles: ClassVar[frozenset[str]] = frozenset()
     """Which of an objective's ``needs`` the engine meets."""
+    needs_model: ClassVar[bool] = False
+    """Whether it is built from a model, and so has no defaults to be recommended with."""
 
     _known: ClassVar[list[type["Engine"]]] = []
 
@@ -88,7 +90,7 @@ class Engine(nn.Module):
             f"{engine.__module__.split('.')[1]}.{engine.__name__}"
             for engine in Engine._known
             if engine.__name__ in sys.modules[".".join(engine.__module__.split(".")[:2])].__all__
-            and not inspect.isabstract(engine)
+            and not (inspect.isabstract(engine) or engine.needs_model)
             and engine()._reason_against(problem) is None
         ]
         advice = f"These can: {', '.join(able)}." if able else "No engine can, with its default settings."

@@ -40,6 +40,11 @@ class Parametrized(nn.Module):
     then gives a typical value.
     """
 
+    fixed_values: tuple[str, ...] = ()
+    """The values that describe its structure: they need not broadcast against x, and are not trained."""
+    has_components = False
+    """Whether the other values have a last axis of mixture components."""
+
     def __init__(self) -> None:
         super().__init__()
         self._logarithmic: tuple[str, ...] = ()

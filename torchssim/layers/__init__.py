@@ -1,10 +1,48 @@
 """Deterministic iterations, unrolled as network layers."""
 
 from .admm import ADMM
+from .amp.admm_gamp import ADMMGAMP
+from .amp.amp import AMP
+from .amp.gamp import GAMP
+from .amp.state_evolution import state_evolution
+from .amp.vamp import VAMP
+from .approximation import Approximation
 from .base import Layer
+from .ep.double_loop import DoubleLoopEP
+from .ep.factorized import FactorizedEP
+from .ep.full import ExpectationConsistent, ExpectationPropagation
 from .fista import FISTA
 from .forward_backward import ForwardBackward
+from .learned.lista import LISTA
+from .learned.message_passing import LearnedAMP, LearnedVAMP
 from .mode import Estimate
 from .primal_dual import PrimalDual
+from .variational.gaussian_vi import GaussianVI
+from .variational.linear import VariationalBayes
+from .variational.mixture import Clusters, VariationalMixture
 
-__all__ = ["ADMM", "FISTA", "Estimate", "ForwardBackward", "Layer", "PrimalDual"]
+__all__ = [
+    "ADMM",
+    "ADMMGAMP",
+    "AMP",
+    "FISTA",
+    "GAMP",
+    "LISTA",
+    "VAMP",
+    "Approximation",
+    "Clusters",
+    "DoubleLoopEP",
+    "Estimate",
+    "ExpectationConsistent",
+    "ExpectationPropagation",
+    "FactorizedEP",
+    "ForwardBackward",
+    "GaussianVI",
+    "Layer",
+    "LearnedAMP",
+    "LearnedVAMP",
+    "PrimalDual",
+    "VariationalBayes",
+    "VariationalMixture",
+    "state_evolution",
+]

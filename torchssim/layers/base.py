@@ -43,6 +43,8 @@ class Iteration(ABC, Generic[Result]):
     """One method, set up for one problem."""
 
     batch_shape: torch.Size
+    compilable = True
+    """Whether ``step`` is free of loops that read values."""
 
     @abstractmethod
     def start(self, init: Tensor | None) -> State:
@@ -68,6 +70,10 @@ class Iteration(ABC, Generic[Result]):
         """Retune before the layer with this index. It runs eagerly."""
         return state
 
+    def at(self, layer: int) -> "Iteration[Result]":
+        """The iteration that runs the layer with this index, if layers have weights of their own."""
+        return self
+
     def fixed_point_step(self, state: State) -> State:
         """The map that implicit gradients linearise: ``step`` without any momentum."""
         return self.step(state)
@@ -85,6 +91,9 @@ class Layer(Engine, ABC, Generic[Result]):
             differentiates the fixed point, in memory that does not grow with depth.
         progress: Whether to draw a bar; by default, for long runs on a terminal.
     """
+
+    remedy = "Check that the model is convex, or use float64"
+    """What to do if the iteration diverges."""
 
     def __init__(
         self,
@@ -162,7 +171,10 @@ class Layer(Engine, ABC, Generic[Result]):
         """The states before and after the last of these layers."""
         for layer in range(first, last):
             previous = iteration.adapt(state, layer)
-            state = self._compiler(_step, iteration, previous)
+            current = iteration.at(layer)
+            state = (
+                self._compiler(_step, current, previous) if current.compilable else _step(current, previous)
+            )
         return previous, state
 
     def _warn(self, verdict: Verdict, needs_fixed_point: bool) -> None:
@@ -171,9 +183,7 @@ class Layer(Engine, ABC, Generic[Result]):
             return
         if not verdict.residual.isfinite().all():
             fixed_step = getattr(self, "step_size", None) is not None
-            remedy = (
-                "Use a smaller step_size" if fixed_step else "Check that the model is convex, or use float64"
-            )
+            remedy = "Use a smaller step_size" if fixed_step else self.remedy
             distrust(f"{name} diverged (see `converged`). {remedy}.")
         elif (self.tolerance or needs_fixed_point) and not verdict.converged.all():
             consequence = ", so its implicit gradient is wrong" if needs_fixed_point else ""

@@ -5,5 +5,6 @@ from .binary import Logistic, Probit
 from .gaussian import Gaussian
 from .laplace import Laplace
 from .poisson import Poisson
+from .quantized import Quantized
 
-__all__ = ["Gaussian", "Laplace", "Likelihood", "Logistic", "Poisson", "Probit"]
+__all__ = ["Gaussian", "Laplace", "Likelihood", "Logistic", "Poisson", "Probit", "Quantized"]

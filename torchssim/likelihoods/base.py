@@ -1,18 +1,21 @@
 """The interface of a likelihood."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._base.parameters import Parametrized
+from .._base.tensors import Value
+from ..moments.base import Channel, Moments
 
 
 class Likelihood(Parametrized):
     """p(y | z), entry by entry.
 
     Engines look for the methods below, and a likelihood works with each engine that needs no more than
-    it has. All but the last two work entry by entry, with broadcasting. Inheriting is optional.
+    it has. All but the last three work entry by entry, with broadcasting. Inheriting is optional.
 
     ======================== ==========================================================================
     ``energy(z, y)``         −log p(y | z), up to a term without z.
@@ -23,6 +26,10 @@ class Likelihood(Parametrized):
     ``lipschitz(y)``         A bound on the second derivative. Having one marks the energy as smooth.
     ``stiffness(y)``         Without a bound: about 1 / variance of z given y. It sets step sizes.
     ``guess(y)``             A z of finite energy to start from; zero where it is missing.
+    ``moments(r, v, y)``     The mean, variance and log-evidence of z given y and the message N(r, v).
+                             Quadrature of the energy stands in where it is missing.
+    ``outcomes(r, v)``       For state evolution: the values of y along a new first axis, and their
+                             measure. Without it, y is taken to be real and near z.
     ``check(y)``             y in canonical form, or a ``ValueError``.
     ``sample(z, generator)`` A draw of y, for ``Model.simulate``.
     ======================== ==========================================================================
@@ -30,6 +37,18 @@ class Likelihood(Parametrized):
 
     iterative_prox = False
     """Whether ``prox`` costs many gradients, so that engines should avoid it."""
+
+
+class WithMoments(Likelihood, ABC):
+    """A likelihood that brings its own formulas for message passing."""
+
+    @abstractmethod
+    def channel(self, y: Tensor) -> Channel:
+        """The likelihood's current values, with the observation."""
+
+    def moments(self, mean: Tensor, variance: Value, y: Tensor) -> Moments:
+        """Each entry's ``mean``, ``var`` and ``log_evidence`` given y and the message N(mean, variance) on z."""
+        return self.channel(y).checked_moments(mean, variance)
 
 
 def newton_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, num_steps: int) -> Tensor:

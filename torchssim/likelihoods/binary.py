@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.tensors import Value, like
-from .base import Likelihood, newton_root, require_real
+from ..moments.outputs import LogisticSign, NoisySign
+from .base import WithMoments, newton_root, require_real
 
 
-class _Binary(Likelihood, ABC):
+class _Binary(WithMoments, ABC):
     """P(y = 1) = F(z) for a symmetric distribution function F, in terms of the margin t = (2y − 1)·z."""
 
     iterative_prox = True
@@ -51,6 +52,9 @@ class _Binary(Likelihood, ABC):
     def lipschitz(self, y: Tensor) -> Tensor:
         return like(self._max_curvature, y)
 
+    def outcomes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.arange(2).to(mean).reshape(-1, *(1,) * mean.ndim), mean.new_ones(())
+
     def check(self, y: Tensor) -> Tensor:
         require_real(type(self).__name__, y)
         checks.require("y", y, (y == 0) | (y.abs() == 1), "labels 0 and 1 (or -1 and 1)")
@@ -67,6 +71,9 @@ class Logistic(_Binary):
 
     _max_curvature = 0.25
 
+    def channel(self, y: Tensor) -> LogisticSign:
+        return LogisticSign(2 * y - 1)
+
     def _log_cdf(self, t: Tensor) -> Tensor:
         return nn.functional.logsigmoid(t)
 
@@ -79,6 +86,9 @@ class Probit(_Binary):
     """P(y = 1) = Φ(z), the standard normal distribution function, for labels 0 and 1."""
 
     _max_curvature = 1.0
+
+    def channel(self, y: Tensor) -> NoisySign:
+        return NoisySign(2 * y - 1)
 
     def _log_cdf(self, t: Tensor) -> Tensor:
         return torch.special.log_ndtr(t)

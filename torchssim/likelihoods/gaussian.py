@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._base.scale import GaussianScale
 from .._base.tensors import Value, abs_square, like, num_components, standard_normal
-from .base import Likelihood
+from ..moments.outputs import GaussianNoise
+from .base import WithMoments
 
 
-class Gaussian(GaussianScale, Likelihood):
+class Gaussian(GaussianScale, WithMoments):
     """y = z + n with Gaussian n, real or circular complex, and E|n|² = std².
 
     Args:
@@ -42,6 +43,9 @@ class Gaussian(GaussianScale, Likelihood):
 
     def lipschitz(self, y: Tensor) -> Tensor:
         return num_components(y) * like(self.precision, y)
+
+    def channel(self, y: Tensor) -> GaussianNoise:
+        return GaussianNoise(y, like(self.std, y))
 
     def guess(self, y: Tensor) -> Tensor:
         return y

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import Value, like, soft_threshold
-from .base import Likelihood, require_real
+from ..moments.outputs import LaplaceNoise
+from .base import WithMoments, require_real
 
 
-class Laplace(Likelihood):
+class Laplace(WithMoments):
     """y = z + n with p(n) ∝ exp(−|n| / scale): robust to outliers, and not smooth.
 
     Args:
@@ -38,6 +39,9 @@ class Laplace(Likelihood):
 
     def stiffness(self, y: Tensor) -> Tensor:
         return like(self.scale, y) ** -2
+
+    def channel(self, y: Tensor) -> LaplaceNoise:
+        return LaplaceNoise(y, like(self.scale, y))
 
     def guess(self, y: Tensor) -> Tensor:
         return y

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import Value, divide, eps, like, tiny
-from .base import Likelihood, newton_root, require_real
+from ..moments.outputs import Counts
+from ..moments.quadrature import panels
+from .base import WithMoments, newton_root, require_real
 
 
-class Poisson(Likelihood):
+class Poisson(WithMoments):
     """Counts y ~ Poisson(rate), with rate = gain·z + background, or gain·exp(z) for ``link="log"``.
 
     The curvature has no bound, so engines that take fixed gradient steps need a ``step_size``.
@@ -74,6 +76,16 @@ class Poisson(Likelihood):
     def stiffness(self, y: Tensor) -> Tensor:
         return y + 1 if self.link == "log" else like(self.gain, y) ** 2 / (y + 1)
 
+    def channel(self, y: Tensor) -> Counts:
+        return Counts(y, like(self.gain, y), like(self.background, y), self.link == "log")
+
+    def outcomes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Every count up to 40, and a geometric ladder of larger ones, whose likelihood varies slowly."""
+        top = self.rate(mean + 6 * variance.sqrt()).amax().relu()
+        ladder = 40.5 * ((top + 8 * top.sqrt() + 50) / 40.5) ** torch.linspace(0, 1, 13).to(mean)
+        counts, weights = (torch.cat(pair) for pair in zip(_first_counts(mean), panels(ladder), strict=True))
+        return counts.reshape(-1, *(1,) * mean.ndim), weights.reshape(-1, *(1,) * mean.ndim)
+
     def guess(self, y: Tensor) -> Tensor:
         gain = like(self.gain, y)
         if self.link == "log":
@@ -89,6 +101,10 @@ class Poisson(Likelihood):
         rate = self.rate(z).detach()
         checks.require("the Poisson rate at x", rate, rate >= -1e-5 * rate.abs().max(), "non-negative")
         return torch.poisson(rate.relu(), generator)  # an FFT leaves zeros slightly negative
+
+
+def _first_counts(example: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.arange(41).to(example), example.new_ones(41)
 
 
 def _log_link_prox(total: Tensor, scale: Tensor) -> Tensor:

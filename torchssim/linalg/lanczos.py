@@ -10,6 +10,7 @@ from .conjugate_gradient import LinearMap
 
 _NUM_STEPS = 20
 _NUM_RESTARTS = 4
+_RULE_STEPS = 64
 
 
 class Spectrum(NamedTuple):
@@ -56,3 +57,33 @@ def _lanczos(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
     return Spectrum(
         divide(top, spread(event_norm(top, ndim), ndim)), nodes.clamp_min(0), vectors[..., 0, :] ** 2
     )
+
+
+def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights along a last axis, so that Σ weights·f(nodes) is the mean of bᵀf(G)b over the ``probes``.
+
+    These are unit vectors ``(count, ..., size)``. A quadrature rule survives the loss of orthogonality, so no basis is
+    stored. The nodes carry the gradient bᵀf′(G)·dG·b, which estimates that of the trace.
+    """
+    first = apply(probes)
+    overlaps, diagonal, couplings = [], [], []
+    previous, vector, coupling = torch.zeros_like(first), probes.expand_as(first), first.real.new_zeros(())
+    for _ in range(min(_RULE_STEPS, probes.shape[-1])):
+        overlaps.append(event_dot(vector, first, 1) if first.requires_grad else coupling)
+        with torch.no_grad():
+            image = apply(vector)
+            size = event_norm(image, 1)
+            image = image - spread(coupling, 1) * previous
+            diagonal.append(event_dot(vector, image, 1))
+            image = image - spread(diagonal[-1], 1) * vector
+            coupling = event_norm(image, 1)
+            coupling = torch.where(coupling > 100 * eps(image) * size, coupling, 0)
+            couplings.append(coupling)
+            previous, vector = vector, divide(image, spread(coupling, 1))
+    tridiagonal = torch.stack(diagonal, -1).diag_embed() + torch.stack(couplings, -1)[..., :-1].diag_embed(-1)
+    nodes, vectors = torch.linalg.eigh(tridiagonal.nan_to_num())
+    nodes, heads = nodes.clamp_min(0), vectors[..., 0, :]
+    if first.requires_grad:
+        moved = (torch.stack(overlaps, -1)[..., None, :] @ vectors)[..., 0, :]
+        nodes = nodes + divide(moved - moved.detach(), torch.where(heads.abs() > eps(heads), heads, 0))
+    return nodes.movedim(0, -2).flatten(-2), heads.square().movedim(0, -2).flatten(-2) / len(probes)

@@ -61,6 +61,21 @@ class Gram(ABC):
         """Per problem, if it is at hand."""
         return None
 
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        """For a direct solve: nodes and weights along a last axis, so that Σ weights·f(nodes) is the mean of f."""
+        raise NotImplementedError(f"{type(self).__name__} does not know its eigenvalues")
+
+
+def _equally_weighted(values: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    nodes = values.reshape(*values.shape[: max(0, values.ndim - ndim)], -1)
+    return nodes, torch.full_like(nodes, 1 / nodes.shape[-1])
+
+
+def with_zeros(nodes: Tensor, weights: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """A rule for this ``share`` of the eigenvalues, extended to the others, which are zero."""
+    pad = torch.nn.functional.pad
+    return pad(nodes, (0, 1)), pad(share * weights, (0, 1), value=1 - share)
+
 
 def above_rounding(eigenvalues: Tensor, ndim: int) -> Tensor:
     """Which of a Gram's ``eigenvalues`` belong to singular values that are not rounding errors."""
@@ -90,6 +105,9 @@ class DiagonalGram(Gram):
 
     def rank(self) -> Tensor:
         return event_sum(self.values + self.values.new_zeros(self.shape) > 0, self.ndim)
+
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        return _equally_weighted(self.values, self.ndim)
 
 
 class CirculantGram(Gram):
@@ -122,6 +140,9 @@ class CirculantGram(Gram):
         return event_sum(
             above_rounding(self.values + self.values.new_zeros(self.shape), self.ndim), self.ndim
         )
+
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        return _equally_weighted(self.values, self.ndim)
 
     def _filter(self, x: Tensor, shift: Tensor | None) -> Tensor:
         dims = tuple(range(-self.num_spatial, 0))
@@ -167,6 +188,9 @@ class WoodburyGram(ProductGram):
         outer_mean = event_mean(self.outer.inverse_diagonal(shift), self.outer.ndim)
         return spread(share * outer_mean + (1 - share) / shift, self.ndim)
 
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        return with_zeros(*self.outer.eigenvalues(), math.prod(self.outer.shape) / math.prod(self.shape))
+
 
 class RotatedGram(ProductGram):
     """UᵀGU, for ``operator`` = B∘U with a unitary U = ``rotation`` and G = BᵀB = ``inner``."""
@@ -185,6 +209,9 @@ class RotatedGram(ProductGram):
 
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         return spread(event_mean(self.inner.inverse_diagonal(shift), self.inner.ndim), self.ndim)
+
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        return self.inner.eigenvalues()
 
 
 class IterativeGram(ProductGram):

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import abs_square, divide, like, real_dtype, spread
 from .base import Operator
-from .gram import Gram, ProductGram, above_rounding
+from .gram import Gram, ProductGram, above_rounding, with_zeros
 from .sparse import SparsePattern, is_sparse, read_sparse
 
 # Above this smaller side, an eigendecomposition costs more than the iterations it would save.
@@ -91,7 +91,7 @@ class _EigenGram(ProductGram):
         super().__init__(operator)
         self.values, self.vectors = values, vectors
         self._complete = vectors.shape[-1] == vectors.shape[-2]
-        self._learned = operator.matrix.requires_grad
+        self._matrix, self._learned = operator.matrix, operator.matrix.requires_grad
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
         x = self._solve(b, shift)
@@ -102,6 +102,14 @@ class _EigenGram(ProductGram):
 
     def rank(self) -> Tensor:
         return above_rounding(self.values, 1).sum(-1)
+
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        values = self.values
+        if self._learned and torch.is_grad_enabled():
+            values = abs_square(self._matrix.to(self.vectors) @ self.vectors).sum(-2)
+        return with_zeros(
+            values, torch.full_like(values, 1 / values.shape[-1]), values.shape[-1] / self.shape[0]
+        )
 
     def _solve(self, b: Tensor, shift: Tensor) -> Tensor:
         shift = spread(shift, 1)

@@ -1,14 +1,17 @@
 """Priors: p(x) ∝ exp(−g(x)), for an energy g that doubles as a regularizer."""
 
+from .alphabet import FiniteAlphabet
 from .base import Prior
 from .bernoulli_gaussian import BernoulliGaussian
 from .composite import OnOperator, Sum
 from .constraints import Box, L1Ball, NonNegative
 from .gaussian import Gaussian
 from .huber import Huber
+from .mixture import GaussianMixture
 from .nuclear import NuclearNorm
 from .plug_and_play import PlugAndPlay
 from .potts import Potts
+from .scalar_density import ScalarDensity
 from .sparsity import L1, ElasticNet, GroupL1
 from .total_variation import TotalVariation
 
@@ -17,7 +20,9 @@ __all__ = [
     "BernoulliGaussian",
     "Box",
     "ElasticNet",
+    "FiniteAlphabet",
     "Gaussian",
+    "GaussianMixture",
     "GroupL1",
     "Huber",
     "L1Ball",
@@ -27,6 +32,7 @@ __all__ = [
     "PlugAndPlay",
     "Potts",
     "Prior",
+    "ScalarDensity",
     "Sum",
     "TotalVariation",
 ]

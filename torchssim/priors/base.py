@@ -24,6 +24,8 @@ class Prior(Parametrized):
     ``lipschitz(x)``      A bound on the curvature of g, for inputs like x. Having one marks g as smooth.
     ``stiffness(x)``      About 1 / variance of an entry under the prior. It sets step sizes.
     ``log_normalizer(x)`` log ∫ exp(−g), for inputs like x. Inferring the prior's own values needs it.
+    ``moments(r, v)``     Each entry's posterior mean, variance and log-evidence, given the message N(r, v).
+                          Message passing needs it. It works entry by entry, with broadcasting.
     ===================== =============================================================================
 
     All of ``x`` is one problem, and engines add the batch axes with ``torch.vmap``. A method that takes
@@ -37,6 +39,8 @@ class Prior(Parametrized):
     """Whether g takes only the values 0 and infinity. Its prox then comes last, so that a mode obeys it."""
     has_atoms = False
     """Whether single points have a positive probability, so that engines cannot follow the energy."""
+    is_discrete = False
+    """Whether those points have all of it."""
 
     def __add__(self, other: Any) -> "Prior":
         from .composite import Sum

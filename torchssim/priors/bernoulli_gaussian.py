@@ -1,16 +1,19 @@
 """The spike-and-slab prior."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._base.scale import GaussianScale
-from .._base.tensors import Value, abs_square, like, num_components
-from .base import Prior, sum_over_problem
+from .._base.tensors import Value, abs_square, like, num_components, standard_normal
+from ..moments.inputs import SpikeSlab
+from .base import sum_over_problem
+from .separable import Separable, blank
 
 
-class BernoulliGaussian(GaussianScale, Prior):
+class BernoulliGaussian(GaussianScale, Separable):
     """Each entry is exactly zero or, with probability ``p_nonzero``, Gaussian with E|x|² = std².
 
     Args:
@@ -45,3 +48,18 @@ class BernoulliGaussian(GaussianScale, Prior):
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return num_components(x) * like(self.precision, x)
+
+    def channel(self, x: Tensor) -> SpikeSlab:
+        return SpikeSlab(like(self.p_nonzero, x), like(self.std, x))
+
+    def sample(
+        self,
+        shape: int | Sequence[int],
+        *,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Independent draws; a complex ``dtype`` gives circular ones."""
+        x = blank(shape, self.p_nonzero, dtype)
+        support = torch.bernoulli(like(self.p_nonzero, x).detach().expand(x.shape), generator=generator)
+        return support * self.stiffness(x).rsqrt() * standard_normal(x, generator)

@@ -1,15 +1,24 @@
 """Priors made of other priors."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._base.tensors import Value
+from ..moments.base import Channel, Moments
+from ..moments.inputs import Flat, Restrictable, Restricted
+from ..moments.quadrature import Continuous, Numeric
 from ..operators.base import Operator
 from .base import Prior, as_step, problem_ndim
+from .constraints import Box
 from .dual import Prox
-from .terms import Term, batched
+from .separable import Separable
+from .terms import Term, batched, offers
 
 Part = tuple[Any, Operator | None]
 
@@ -106,3 +115,33 @@ class Sum(Composite):
         """g(x), per problem."""
         energies = [batched(prior, "energy", problem_ndim(x, event_ndim))(x) for prior in self.priors]
         return sum(energies[1:], energies[0])
+
+    def moments(self, mean: Tensor, variance: Value) -> Moments:
+        """Each entry's posterior ``mean``, ``var`` and ``log_evidence``, given the message N(mean, variance)."""
+        channel = joint_channel(self.priors, mean)
+        if channel is None:
+            raise ValueError(
+                "a sum has moments only if its priors are densities on single entries, and boxes"
+            )
+        return channel.checked_moments(mean, variance)
+
+
+def joint_channel(priors: Sequence[Any], x: Tensor) -> Channel | None:
+    """The channel of the product of library priors on ``x``, if it has one."""
+    if not all(isinstance(p, Separable) and type(p).moments is Separable.moments for p in priors):
+        return None
+    if not all(offers(prior, "moments") for prior in priors):
+        return None
+    if len(priors) == 1:
+        return priors[0].channel(x)
+    boxes = [prior.channel(x) for prior in priors if isinstance(prior, Box)]
+    others = [prior.channel(x) for prior in priors if not isinstance(prior, Box)]
+    everywhere = x.real.new_full((), math.inf)
+    lower = functools.reduce(torch.maximum, [box.lower for box in boxes], -everywhere)
+    upper = functools.reduce(torch.minimum, [box.upper for box in boxes], everywhere)
+    if not others:
+        return Flat(lower, upper)
+    if len(others) == 1 and isinstance(others[0], Restrictable):
+        return Restricted.of(others[0], lower, upper)
+    densities = [other for other in others if isinstance(other, Continuous)]
+    return Numeric.product(densities, lower, upper) if len(densities) == len(others) else None

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import Value, divide, eps, event_sum, like, soft_threshold, spread
+from ..moments.inputs import Flat
 from .base import ClosedForm, problem_ndim
+from .separable import Separable
 
 
-class Box(ClosedForm):
+class Box(ClosedForm, Separable):
     """lower ≤ x ≤ upper, for real x. The bounds broadcast against x, and may be infinite."""
 
     is_constraint = True
@@ -39,6 +41,9 @@ class Box(ClosedForm):
         lower, upper = self._bounds(x)
         bounded = (upper > lower) & (upper - lower).isfinite()
         return torch.where(bounded, 12 / torch.where(bounded, upper - lower, 1).square(), 0)
+
+    def channel(self, x: Tensor) -> Flat:
+        return Flat(*self._bounds(x))
 
 
 class NonNegative(Box):

@@ -1,15 +1,19 @@
 """The Gaussian prior."""
 
 import math
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._base.scale import GaussianScale
-from .._base.tensors import Value, abs_square, like, num_components
+from .._base.tensors import Value, abs_square, like, num_components, standard_normal
+from ..moments.inputs import Normal
 from .base import ClosedForm, sum_over_problem
+from .separable import Separable, blank
 
 
-class Gaussian(GaussianScale, ClosedForm):
+class Gaussian(GaussianScale, ClosedForm, Separable):
     """Independent Gaussian entries, real or circular complex, with E|x − mean|² = std².
 
     Args:
@@ -50,3 +54,17 @@ class Gaussian(GaussianScale, ClosedForm):
 
     def lipschitz(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return num_components(x) * like(self.precision, x)
+
+    def channel(self, x: Tensor) -> Normal:
+        return Normal(like(self.mean, x), like(self.std, x))
+
+    def sample(
+        self,
+        shape: int | Sequence[int],
+        *,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Independent draws; a complex ``dtype`` gives circular ones."""
+        x = blank(shape, self.mean, dtype)
+        return like(self.mean, x) + self.lipschitz(x).rsqrt() * standard_normal(x, generator)

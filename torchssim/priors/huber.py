@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import Value, abs_square, like, shortening
+from ..moments.quadrature import Numeric
 from .base import as_dims, problem_ndim, sum_over_problem
-from .sparsity import Weighted, group_dims
+from .separable import Separable
+from .sparsity import Weighted, group_dims, numeric_channel
 
 
-class Huber(Weighted):
+class Huber(Weighted, Separable):
     """A smooth stand-in for ℓ1: weight·|x|²/2 up to |x| = delta, and weight·delta·(|x| − delta/2) beyond.
 
     Args:
@@ -33,6 +35,7 @@ class Huber(Weighted):
         super().__init__(weight, learnable)
         self.register_value("delta", delta, "positive", learnable)
         self.dim = None if dim is None else as_dims(dim)
+        self.has_moments = dim is None
 
     def _square(self, x: Tensor, ndim: int) -> Tensor:
         if self.dim is None:
@@ -70,3 +73,6 @@ class Huber(Weighted):
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         weight = like(self.weight, x)
         return torch.minimum(weight, (weight * like(self.delta, x)).square())
+
+    def channel(self, x: Tensor) -> Numeric:
+        return numeric_channel(self, x)

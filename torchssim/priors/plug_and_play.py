@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from .._base import checks
 from .._base.tensors import Value, like
 from .base import Prior, as_step, problem_ndim
 
@@ -15,7 +16,7 @@ class PlugAndPlay(Prior):
     Tweedie's formula gives its gradient, ∇g(x) = weight·(x − D(x, std)) / std². A denoiser that takes the
     noise level also gives a prox: x + t/(t + std²)·(D(x, √(t + std²)) − x) with t = weight·step, which is
     exact for a proximal denoiser and tends to the classical D(x, √t) as ``std`` goes to 0. There is no
-    energy, so no Metropolis step.
+    energy, so no Metropolis step. AMP, GAMP and VAMP call such a denoiser at the noise level of their message.
 
     Args:
         denoiser: Called as ``denoiser(x, sigma)`` or, if it takes one argument, ``denoiser(x)``, with one
@@ -24,36 +25,45 @@ class PlugAndPlay(Prior):
         std: The noise level at which to use it; for a one-argument denoiser, the level it was trained at.
         weight: Scales the prior's energy.
         learnable: Whether ``std`` and ``weight`` are parameters.
+        divergence: How message passing finds the denoiser's mean derivative along a fixed random direction:
+            by ``"autograd"``, or by a finite difference (``"probe"``), which needs no gradient.
     """
 
     std: Tensor
     weight: Tensor
 
     def __init__(
-        self, denoiser: Callable[..., Tensor], std: Value = 0.05, weight: Value = 1.0, learnable: bool = False
+        self,
+        denoiser: Callable[..., Tensor],
+        std: Value = 0.05,
+        weight: Value = 1.0,
+        learnable: bool = False,
+        divergence: str = "autograd",
     ) -> None:
         super().__init__()
         if not callable(denoiser):
             raise ValueError(f"denoiser must be callable, got {type(denoiser).__name__}")
         self.denoiser = denoiser
+        self.divergence = checks.one_of("divergence", divergence, ("autograd", "probe"))
         self.register_value("std", std, "positive", learnable)
         self.register_value("weight", weight, "positive", learnable)
         self.has_prox = _takes_noise_level(denoiser)
 
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        return self.lipschitz(x) * (x - self._denoise(x, like(self.std, x), event_ndim))
+        return self.lipschitz(x) * (x - self.denoise(x, like(self.std, x), event_ndim))
 
     def prox(self, x: Tensor, step: Value, event_ndim: int | None = None) -> Tensor:
         if not self.has_prox:
             raise ValueError("denoiser must take the noise level, as denoiser(x, sigma), to give a prox")
         pull = as_step(step, x) * like(self.weight, x)
         variance = pull + like(self.std, x).square()
-        return x + pull / variance * (self._denoise(x, variance.sqrt(), event_ndim) - x)
+        return x + pull / variance * (self.denoise(x, variance.sqrt(), event_ndim) - x)
 
     def lipschitz(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return like(self.weight, x) / like(self.std, x).square()
 
-    def _denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None) -> Tensor:
+    def denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None = None) -> Tensor:
+        """D(x, sigma), for any batch axes and in the precision of ``x``."""
         ndim = problem_ndim(x, event_ndim)
         batch, ones = x.shape[: x.ndim - ndim], (1,) * ndim
         stacked = x.reshape(-1, *x.shape[len(batch) :])

@@ -2,13 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.tensors import Value, abs_square, group_norm, like, num_components, shortening, soft_threshold
+from .._base.tensors import (
+    Value,
+    abs_square,
+    group_norm,
+    like,
+    num_components,
+    shortening,
+    soft_threshold,
+    standard_normal,
+)
+from ..moments.base import Outline
+from ..moments.inputs import DoubleExponential
+from ..moments.quadrature import Numeric
 from .base import ClosedForm, as_dims, problem_ndim, sum_over_problem, trailing_dims
+from .separable import Separable, blank
 
 
 class Weighted(ClosedForm):
@@ -24,7 +38,7 @@ class Weighted(ClosedForm):
         return like(self.weight, x).square()
 
 
-class L1(Weighted):
+class L1(Weighted, Separable):
     """g(x) = Σ weight·|x|: the Laplace prior, or lasso penalty.
 
     Example:
@@ -43,6 +57,22 @@ class L1(Weighted):
 
     def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         return sum_over_problem(_log_radial_integral(like(self.weight, x), num_components(x)), x, event_ndim)
+
+    def channel(self, x: Tensor) -> DoubleExponential:
+        return DoubleExponential(like(self.weight, x))
+
+    def sample(
+        self,
+        shape: int | Sequence[int],
+        *,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Independent draws; a complex ``dtype`` gives circular ones."""
+        x = blank(shape, self.weight, dtype)
+        checks.require("weight", self.weight, self.weight > 0, "positive to draw from the prior")
+        size = x.real.new_empty(num_components(x), *x.shape).exponential_(generator=generator).sum(0)
+        return size * standard_normal(x, generator).sgn() / like(self.weight, x)
 
 
 class GroupL1(Weighted):
@@ -74,9 +104,10 @@ class GroupL1(Weighted):
         return sum_over_problem(per_group / size, x, event_ndim)
 
 
-class ElasticNet(Weighted):
+class ElasticNet(Weighted, Separable):
     """g(x) = Σ weight·(l1_ratio·|x| + (1 − l1_ratio)·|x|² / 2), as in scikit-learn."""
 
+    fixed_values = ("l1_ratio",)
     l1_ratio: Tensor
 
     def __init__(self, weight: Value = 1.0, l1_ratio: Value = 0.5, learnable: bool = False) -> None:
@@ -107,6 +138,18 @@ class ElasticNet(Weighted):
         width = torch.where(l2 > 0, 2 * l2, 1).sqrt()
         curved = (2 * math.sqrt(math.pi) / width * torch.special.erfcx(l1 / width)).log()
         return sum_over_problem(torch.where(l2 > 0, curved, _log_radial_integral(l1, 1)), x, event_ndim)
+
+    def channel(self, x: Tensor) -> Numeric:
+        return numeric_channel(self, x)
+
+
+def numeric_channel(prior: Any, x: Tensor) -> Numeric:
+    """The channel of a prior whose peak is at zero, and whose summands are those of single entries."""
+    zero = x.real.new_zeros((), dtype=torch.float64)
+    stiffness = prior.stiffness(zero)
+    normalizer = prior.log_normalizer(zero, 0)
+    outline = Outline(zero, torch.where(stiffness > 0, stiffness, 1).rsqrt())
+    return Numeric(lambda u: -prior._summands(u, 0) - normalizer, outline)
 
 
 def _log_radial_integral(weight: Tensor, size: int) -> Tensor:

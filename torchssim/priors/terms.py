@@ -78,8 +78,8 @@ class Term:
         self.has_grad = self.has_energy or "grad" in self._methods
         self.has_scale = "lipschitz" in self._methods or "stiffness" in self._methods
         self.smooth = self.has_grad and ("lipschitz" in self._methods or not self.has_prox)
-        if not (self.has_grad or self.has_prox):
-            raise ValueError(f"{self.name} must have at least one of the methods energy, grad and prox")
+        if not (self.has_grad or self.has_prox or offers(function, "moments")):
+            raise ValueError(f"{self.name} must have one of the methods energy, grad, prox and moments")
         if self.smooth and "grad" not in self._methods:
             require_differentiable(f"the energy of {self.name}", self._methods["energy"], self.zero)
 

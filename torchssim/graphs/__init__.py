@@ -1,0 +1,5 @@
+"""Factor graphs."""
+
+from .continuous import ContinuousGraph
+
+__all__ = ["ContinuousGraph"]

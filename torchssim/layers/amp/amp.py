@@ -1,0 +1,173 @@
+"""Approximate message passing."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from ..._base import checks
+from ..._base.tensors import abs_square, like, num_components
+from ...moments.base import Channel, log_normal
+from ...moments.outputs import GaussianNoise
+from ...objective import Objective
+from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
+from ..base import Iteration, Settings, State, Verdict
+from ..channels import ScaledThreshold
+from .system import System, as_tune, objection
+
+
+class AMP(PosteriorLayer):
+    """Posterior means and variances for white Gaussian noise and a matrix of independent, zero-mean entries:
+
+        s ← (y − Ax + ν·s) / (σ² + ν),    r ← x + τ·Aᵀs,    x, v ← the prior's moments under N(r, τ),
+
+    where ν = ‖A‖²_F·mean(v) / M and τ = (σ² + ν)·N / ‖A‖²_F. The term ν·s is Onsager's correction, which keeps the
+    error of r Gaussian. A layer costs one product with A and one with Aᵀ. On other matrices it may diverge, and says
+    so; :class:`VAMP` is the tool there.
+
+    Reference: Donoho, Maleki and Montanari (2009), "Message-passing algorithms for compressed sensing".
+
+    Args:
+        num_layers: How many iterations run.
+        threshold: If given, soft-threshold r at this many times √τ, whatever the prior. About 1.14 suits a signal
+            that is 90% zeros.
+        variance_from: ``"model"`` takes τ as above. ``"residual"`` measures it, as the mean of |y − Ax + ν·s|²,
+            which suits a model that is only roughly right. That is the default with a threshold or a denoiser.
+        damping: The weight on the old s, x and τ.
+        tune: ``"prior"``, ``"likelihood"`` or both: EM tunes their values for each problem, once a layer.
+        **settings: ``tolerance``, ``gradient`` and ``progress``; see :class:`Layer`.
+
+    Example:
+        >>> import torch, torchssim as ts
+        >>> prior, matrix = ts.priors.BernoulliGaussian(p_nonzero=0.1), torch.randn(250, 500) / 250**0.5
+        >>> model, x = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Gaussian(0.01), prior), prior.sample(500)
+        >>> bool((AMP(num_layers=30)(model(model.simulate(x))).mean - x).norm() < 0.05 * x.norm())
+        True
+    """
+
+    remedy = "It needs a matrix of independent, zero-mean entries: use VAMP, or GAMP, which damps and removes a mean"
+
+    def __init__(
+        self,
+        num_layers: int = 30,
+        *,
+        threshold: float | None = None,
+        variance_from: str | None = None,
+        damping: float = 0.0,
+        tune: str | Sequence[str] = (),
+        **settings: Unpack[Settings],
+    ) -> None:
+        super().__init__(num_layers, **settings)
+        self.threshold = None if threshold is None else checks.positive("threshold", threshold)
+        self.variance_from = variance_from and checks.one_of(
+            "variance_from", variance_from, ("model", "residual")
+        )
+        self.damping, self.tune = as_damping(damping), as_tune(tune)
+
+    def _channel(self, objective: Objective) -> Channel | None:
+        return None if self.threshold is None else ScaledThreshold(like(self.threshold, objective.zero))
+
+    def _objection(self, objective: Objective) -> str | None:
+        return white_noise_objection(objective) or objection(
+            objective, False, self.tune, self._channel(objective)
+        )
+
+    def _approximator(self, objective: Objective) -> "AMPIteration":
+        return AMPIteration(
+            System(objective, False, self.tune, self._channel(objective)), self.variance_from, self.damping
+        )
+
+
+def white_noise_objection(objective: Objective) -> str | None:
+    """Why the likelihood is not one for plain AMP."""
+    return None if objective.data.quadratic else "it needs Gaussian noise of one level"
+
+
+def noise_variance(system: System, state: State) -> Tensor:
+    """σ², as ``(..., 1)``."""
+    channel = system.output.given(state).channel
+    assert isinstance(channel, GaussianNoise)
+    variance = channel.std.square()
+    return variance.reshape(*variance.shape[: max(0, variance.ndim - system.data.ndim)], 1)
+
+
+class AMPIteration(Iteration[Approximation]):
+    """The state holds x, ν, the message (r, τ), and s times ``total``, which is σ² + ν. Variances are logarithms."""
+
+    def __init__(self, system: System, variance_from: str | None, damping: float) -> None:
+        self.system, self.damping, self.batch_shape = system, damping, system.objective.batch_shape
+        self.measured = (
+            not system.prior.channel.has_evidence if variance_from is None else variance_from == "residual"
+        )
+        self.y = system.data.y.flatten(-system.data.ndim)
+        self.column_power = system.row_power * (system.output_size / system.size)
+        self.floor = system.floor * system.row_power
+
+    def start(self, init: Tensor | None) -> State:
+        x, var = self.system.start(init)
+        nu = self.system.spread(var, False).log()
+        state = {"x": x, "r": x, "misfit": self.system.output_zero, "log_nu": nu, "log_total": nu}
+        # No layer has run, so the first is not damped.
+        state |= {"_old": torch.zeros_like(nu), "center": x} if self.damping else {}
+        return state | self.system.first_values()
+
+    def step(self, state: State) -> State:
+        system, nu = self.system, state["log_nu"].exp()
+        prior, noise = system.prior.given(state), noise_variance(system, state)
+        misfit = (
+            self.y
+            - system.forward(state["x"])
+            + (state["log_nu"] - state["log_total"]).exp() * state["misfit"]
+        )
+        total = abs_square(misfit).mean(-1, keepdim=True) + self.floor if self.measured else noise + nu
+        new, center = (
+            system.output.given(state).refit(self.y - misfit, nu) if system.output.tuned else {},
+            state["x"],
+        )
+        if self.damping:
+            weight, old = state["_old"], (-state["log_total"]).exp()
+            slope, total = (
+                damp(old * state["misfit"], misfit / total, weight),
+                1 / damp(old, 1 / total, weight),
+            )
+            misfit, center = total * slope, damp(state["center"], center, weight)
+            new |= {"_old": torch.full_like(weight, self.damping), "center": center}
+        r, tau = center + self.back_project(misfit), self.message_variance(total)
+        x, var = prior.denoise(r, tau)
+        new |= {"x": x, "r": r, "misfit": misfit, "log_total": total.log()} | prior.refit(r, tau)
+        return new | {"log_nu": (system.spread(var, False) + self.floor).log()}
+
+    def back_project(self, misfit: Tensor) -> Tensor:
+        """What x lacks, as far as a matched filter can tell."""
+        return self.system.adjoint(misfit) / self.column_power
+
+    def message_variance(self, total: Tensor) -> Tensor:
+        """τ."""
+        return total / (self.system.share * self.column_power)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        old, new = (
+            [
+                (s["x"], s["log_nu"].exp() / self.system.row_power),
+                (s["r"], self.message_variance(s["log_total"].exp())),
+            ]
+            for s in (previous, state)
+        )
+        change = torch.maximum(*(relative_change(*a, *b) for a, b in zip(old, new, strict=True)))
+        return self.system.judge(state["x"], change / (1 - self.damping), previous, state)
+
+    def position(self, state: State) -> Tensor:
+        return state["x"].reshape(self.system.objective.zero.shape)
+
+    def result(self, state: State, verdict: Verdict) -> Approximation:
+        system, prior = self.system, self.system.prior.given(state)
+        r, tau = state["r"], self.message_variance(state["log_total"].exp())
+        x, var = prior.denoise(r, tau)
+        energy = None
+        if prior.channel.has_evidence:  # the Bethe free energy of a large system
+            noise, misfit = noise_variance(system, state), self.y - system.forward(x)
+            spread = num_components(misfit) / 2 * (system.spread(var, False) / noise).log1p()
+            energy = prior.divergence(r, tau) + (spread - log_normal(misfit, noise)).sum(-1)
+        shape, values = system.objective.zero.shape, system.final_values(state)
+        return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values)

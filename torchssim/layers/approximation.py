@@ -1,0 +1,149 @@
+"""What the layers that approximate a whole posterior have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._base import checks
+from .._base.engine import distrust
+from .._base.tensors import abs_square, num_components, tiny
+from ..model import objective_of
+from ..objective import Objective
+from .base import Iteration, Layer, Verdict
+
+
+class Message(NamedTuple):
+    """What the data say about each entry, before its own prior: x is ``mean`` plus Gaussian noise of variance ``var``."""
+
+    mean: Tensor
+    var: Tensor
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A posterior, as message passing or variational Bayes sees it.
+
+    Attributes:
+        mean: ``(*batch, *event)``.
+        var: Each entry's variance; E|x − mean|² for complex values.
+        free_energy: Per problem, the method's estimate of −log p(y). For a method that finds the mode, the objective.
+            ``None`` with a prior that is known only as a denoiser.
+        converged: Per problem, whether the residual met the tolerance.
+        diverged: Per problem, whether the iteration blew up. That always warns.
+        residual: Per problem, how far the last layer was from a fixed point, relative to the size of x.
+        num_layers: Per problem, how many layers ran.
+        mode: The same as ``mean``, for a method that finds the mode.
+        message: The input of the prior's last update, for soft decisions.
+        covariance: ``(*batch, entries, entries)``, where the method has one.
+        num_improper: Per problem, how many of EP's sites asked for a negative precision in the last layer.
+        values: What EM has tuned, or the means of the unknown values, by names such as ``"likelihood.std"``.
+        hyperposteriors: The distributions of the unknown values.
+    """
+
+    mean: Tensor
+    var: Tensor
+    free_energy: Tensor | None
+    converged: Tensor
+    diverged: Tensor
+    residual: Tensor
+    num_layers: Tensor
+    mode: Tensor | None = None
+    message: Message | None = None
+    covariance: Tensor | None = None
+    num_improper: Tensor | None = None
+    values: dict[str, Tensor] = field(default_factory=dict)
+    hyperposteriors: dict[str, Distribution] = field(default_factory=dict)
+
+    @property
+    def std(self) -> Tensor:
+        """The root of ``var``, with a finite gradient."""
+        return self.var.clamp_min(tiny(self.var) ** 2).sqrt()
+
+    @property
+    def log_evidence(self) -> Tensor | None:
+        """Minus the free energy."""
+        return None if self.free_energy is None else -self.free_energy
+
+    def interval(self, probability: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Each entry's central interval, as if it were Gaussian; for complex values, that of each part."""
+        level = torch.tensor(
+            (1 + checks.fraction("probability", probability)) / 2, dtype=torch.float64, device="cpu"
+        )
+        half = torch.special.ndtri(level).item() / math.sqrt(num_components(self.mean)) * self.std
+        half = torch.complex(half, half) if self.mean.is_complex() else half
+        return self.mean - half, self.mean + half
+
+
+def conclude(
+    shape: torch.Size, mean: Tensor, var: Tensor, free_energy: Tensor | None, verdict: Verdict, **more: Any
+) -> Approximation:
+    """The result, with flat means and variances in the given ``shape``. Whatever is not finite is reported."""
+
+    def shaped(x: Tensor) -> Tensor:
+        return x.expand(mean.shape).reshape(shape)
+
+    with torch.no_grad():
+        sound = (mean.abs() + var).isfinite().all(-1)
+        sound = sound if free_energy is None else sound & ~free_energy.isnan()
+        reported = ~verdict.residual.isfinite()
+    if checks.readable(sound) and not (sound | reported).all():
+        distrust(
+            "The result is not finite for some problems (see `diverged`). Use float64, or rescale the problem."
+        )
+    if more.pop("is_mode", False):
+        more["mode"] = shaped(mean)
+    if more.get("message") is not None:
+        more["message"] = Message(*map(shaped, more["message"]))
+    return Approximation(
+        shaped(mean),
+        shaped(var),
+        None if free_energy is None else free_energy.to(var.dtype).expand(sound.shape),
+        verdict.converged & sound,
+        reported | ~sound,
+        verdict.residual,
+        verdict.num_layers,
+        **more,
+    )
+
+
+def relative_change(old: Tensor, old_var: Tensor, new: Tensor, new_var: Tensor) -> Tensor:
+    """The change of flat means and standard deviations, over the root of the second moment."""
+    change = abs_square(new - old) + (new_var.sqrt() - old_var.sqrt()).square()
+    return (change.sum(-1) / ((abs_square(new) + new_var).sum(-1) + tiny(new) ** 2)).sqrt()
+
+
+def as_damping(value: Any) -> float:
+    """``value`` as the weight on the old iterate."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1:
+        raise ValueError(f"damping must be at least 0 and below 1, got {value!r}")
+    return float(value)
+
+
+def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
+    """``new``, with this weight on ``old``."""
+    return new if isinstance(damping, float) and damping == 0 else damping * old + (1 - damping) * new
+
+
+class PosteriorLayer(Layer[Approximation], ABC):
+    """A layer that approximates a model's posterior."""
+
+    handles = frozenset({"atoms", "messages"})
+
+    def iteration(self, problem: Any) -> Iteration[Approximation]:
+        objective = objective_of(problem)
+        self._check_pairing(objective)
+        return self._approximator(objective)
+
+    def objection(self, problem: Any) -> str | None:
+        return self._objection(problem) if isinstance(problem, Objective) else "it needs a model's posterior"
+
+    @abstractmethod
+    def _objection(self, objective: Objective) -> str | None: ...
+
+    @abstractmethod
+    def _approximator(self, objective: Objective) -> Iteration[Approximation]: ...

@@ -1,0 +1,1 @@
+"""Unrolled layers with weights of their own."""

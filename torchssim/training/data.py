@@ -1,0 +1,64 @@
+"""Training data that a model draws for itself."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from .._base import checks
+from ..model import Model
+from ..priors.terms import offers
+
+
+class Simulated(Dataset[tuple[Tensor, Tensor]]):
+    """Batches (y, x), with x from a model's prior and y from its likelihood. An index always gives the same batch.
+
+    Args:
+        model: It is copied, so training it does not change the data.
+        batch_size: Problems in each batch.
+        num_batches: The length of an epoch.
+        seed: Data with another seed are independent.
+        dtype: That of x; a complex one gives circular signals.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        batch_size: int,
+        num_batches: int,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not offers(model.prior, "sample"):
+            raise ValueError(
+                f"model needs a prior with a method sample, which {type(model.prior).__name__} lacks"
+            )
+        self.model, self.dtype = (
+            copy.deepcopy(model).cpu().requires_grad_(False),
+            dtype or model.operator.dtype,
+        )
+        self.batch_size, self.num_batches = (
+            checks.count("batch_size", batch_size),
+            checks.count("num_batches", num_batches),
+        )
+        self.seed = checks.count("seed", seed, minimum=0)
+
+    def __len__(self) -> int:
+        return self.num_batches
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        if not 0 <= index < self.num_batches:
+            raise IndexError(f"there are {self.num_batches} batches, so no batch {index}")
+        generator = torch.Generator().manual_seed(
+            int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
+        )
+        shape = (self.batch_size, *self.model.operator.input_shape)
+        x = self.model.prior.sample(shape, dtype=self.dtype, generator=generator)
+        return self.model.simulate(x, generator), x
+
+    def loader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        """For a ``Trainer``."""
+        return DataLoader(self, batch_size=None)

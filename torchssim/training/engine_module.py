@@ -1,0 +1,128 @@
+"""A Lightning module that trains an engine and its model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from .._base import checks
+from .._base.tensors import abs_square, tiny
+from ..model import PointEstimate
+
+_WARMUP = 0.05
+
+
+def error_in_decibels(result: Any, x: Tensor) -> Tensor:
+    """The batch's total squared error over its total energy, in dB. Its gradient does not fade as the error falls."""
+    error, energy = abs_square(PointEstimate()(result) - x).sum(), abs_square(x).sum()
+    return 10 * ((error + tiny(x)) / (energy + tiny(x))).log10()
+
+
+class EngineModule(pl.LightningModule):
+    """Trains every parameter of ``model`` and ``engine`` on batches (y, x), through ``engine(model(y))``.
+
+    It logs ``train/loss`` and ``validation/loss``. A step whose gradient is not finite is skipped, and counted in
+    ``train/skipped``.
+
+    Args:
+        model: A :class:`~torchssim.Model`, or any module that makes the engine's problem from y.
+        engine: A layer or a sampler.
+        loss: Of the engine's result and x. The default is the normalised squared error of its point estimate, in dB.
+        lr: The largest learning rate. It rises over the first steps, and falls along a cosine until the trainer's last.
+        optimizer: Called with the parameters and ``lr=``.
+        layerwise: Whether the net grows: the first half of the steps is divided among the depths from 1 up, each with
+            its own rise and fall, and the second half trains all layers. The engine needs a ``num_layers``.
+
+    Example:
+        >>> import torchssim as ts
+        >>> prior = ts.priors.BernoulliGaussian()
+        >>> model = ts.Model(ts.operators.Matrix(torch.randn(10, 20)), ts.likelihoods.Gaussian(0.1), prior)
+        >>> module = EngineModule(model, ts.layers.LISTA(model, num_layers=3))
+        >>> y, x = ts.training.Simulated(model, batch_size=8, num_batches=100)[0]
+        >>> module(y).mode.shape
+        torch.Size([8, 20])
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        engine: nn.Module,
+        *,
+        loss: Callable[[Any, Tensor], Tensor] = error_in_decibels,
+        lr: float = 0.05,
+        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+        layerwise: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model, self.engine, self.loss = model, engine, loss
+        self.lr, self.make_optimizer = checks.positive("lr", lr), optimizer
+        if layerwise and not hasattr(engine, "num_layers"):
+            raise ValueError(f"layerwise needs an engine with layers, got {type(engine).__name__}")
+        self.layerwise, self.num_skipped = layerwise, 0
+        self._total_steps = math.inf
+
+    def forward(self, y: Tensor) -> Any:
+        """The engine's result, at its full depth."""
+        return self.engine(self.model(y))
+
+    def _stage(self, step: int) -> tuple[int | None, float]:
+        """The depth at this step, if it is not the full one, and how much of its stage is done."""
+        done = step / self._total_steps
+        depth: Any = self.engine.num_layers if self.layerwise else 1
+        if depth == 1:
+            return None, done
+        if done >= 0.5:
+            return None, 2 * done - 1
+        index, share = divmod(2 * done * (depth - 1), 1)
+        return int(index) + 1, share
+
+    def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
+        (y, x), (depth, _) = batch, self._stage(self.global_step)
+        if depth is None:
+            loss = self.loss(self(y), x)
+        else:
+            engine: Any = self.engine
+            full, engine.num_layers = engine.num_layers, depth
+            try:
+                # Layers that do not run yet get a gradient of zero, which DistributedDataParallel insists on.
+                loss = self.loss(self(y), x) + 0 * sum(p.real.sum() for p in self.parameters())
+            finally:
+                engine.num_layers = full
+            self.log("train/depth", float(depth), batch_size=len(x))
+        self.log("train/loss", loss.detach(), prog_bar=True, batch_size=len(x))
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
+        y, x = batch
+        self.log("validation/loss", self.loss(self(y), x), prog_bar=True, batch_size=len(x), sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        if gradients and not torch.stack([g.isfinite().all() for g in gradients]).all():
+            self.num_skipped += 1
+            self.zero_grad(set_to_none=True)
+        self.log("train/skipped", float(self.num_skipped))
+
+    def configure_optimizers(self) -> Any:
+        parameters = [p for p in self.parameters() if p.requires_grad]
+        if not parameters:
+            raise ValueError(
+                "there is nothing to train: use a learned layer, or give a part of the model learnable=True"
+            )
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            raise ValueError(
+                "the learning rate's schedule needs an end: give the Trainer max_steps or max_epochs"
+            )
+        self._total_steps = steps
+        optimizer = self.make_optimizer(parameters, lr=self.lr)
+
+        def factor(step: int) -> float:
+            share = self._stage(step)[1]
+            return min(1.0, 0.1 + share / _WARMUP) * (1 + math.cos(math.pi * min(share, 1))) / 2
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
