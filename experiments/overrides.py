@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-FILE_KEYS = ("data.path", "data.observed", "data.psf", "data.mask")
+FILE_KEYS = ("data.path", "data.observed", "data.psf", "data.mask", "data.evidence", "data.reference")
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
