@@ -1,0 +1,285 @@
+"""The driver that every adaptive filter shares: checks, batches, segments and state."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.engine import Engine, distrust
+from .._base.parameters import Parametrized
+from .._base.progress import Callback, Progress, Reporter
+from .._base.tensors import Value, abs_square
+from .segment import Memory, Segment
+from .state import Filtered, State, pack, saved_taps, streams, unpack
+
+# A segment's temporaries should stay in a processor's cache; a card prefers fewer, larger calls.
+_HOST_ELEMENTS, _CARD_ELEMENTS = 2**19, 2**24
+_DIVERGENCE = 1e6
+_POSITIVE = ("regularization", "forgetting", "min_gain", "min_peak", "dual_step_size")
+_AT_MOST_ONE = ("forgetting", "proportion", "min_gain", "momentum")
+
+
+class AdaptiveFilter(Engine, Parametrized, ABC):
+    """Learns taps w such that Σₖ w[k]·x[n − k] predicts d[n], sample by sample.
+
+    In the subclasses' equations x is the regressor (x[n], …, x[n − num_taps + 1]), e = d[n] − xᵀw is the error
+    before the update, and x* is the conjugate. Both signals are zero before their first sample.
+
+    Every value, such as ``step_size``, broadcasts against the signals ``(*batch, time)``. It may be a number, a
+    tensor, or an ``nn.Parameter``, and a keyword of the call replaces it for that call.
+
+    Args:
+        num_taps: The length of the impulse response.
+        order: How many of the latest samples each update fits.
+        progress: Whether to show a bar; by default, for long runs on a terminal.
+    """
+
+    def __init__(self, num_taps: int, order: int = 1, progress: bool | None = None) -> None:
+        super().__init__(progress)
+        self.num_taps, self.order = checks.count("num_taps", num_taps), checks.count("order", order)
+
+    def forward(
+        self,
+        x: Any,
+        d: Any,
+        state: State | None = None,
+        *,
+        init: Any = None,
+        callbacks: Iterable[Callback] = (),
+        **values: Value,
+    ) -> Filtered:
+        """Filter ``x``, and adapt towards ``d``.
+
+        Args:
+            x: The input, ``(*batch, time)``, real or complex. In echo cancellation, the far end.
+            d: The desired signal, of the same length; the batch axes broadcast. There, the microphone.
+            state: That of an earlier result, to carry on from it.
+            init: The first taps, ``(*batch, num_taps)``, in place of zeros.
+            callbacks: Each is called now and then with a :class:`~torchssim.callbacks.Progress`.
+            **values: Replacements for this call, such as a ``step_size`` for each sample.
+        """
+        return self._isolated(self._filter, x, d, state, init, callbacks, values)
+
+    def objection(self, problem: Any) -> str:
+        return "it takes two signals"
+
+    def extra_repr(self) -> str:
+        order = f"order={self.order}, " if self.order > 1 else ""
+        return f"num_taps={self.num_taps}, {order}{super().extra_repr()}"
+
+    def _register(self, learnable: bool = False, **values: Value) -> None:
+        for name, value in values.items():
+            if isinstance(value, torch.distributions.Distribution):
+                raise ValueError(f"{name} must be a number or a tensor: a filter infers no hyperparameters")
+            if learnable and name in _AT_MOST_ONE and not isinstance(value, torch.nn.Parameter):
+                self.register_value(name, value, "probability", learnable)
+            else:
+                self.register_value(
+                    name, value, "positive" if name in _POSITIVE else "non-negative", learnable
+                )
+            _check_value(name, getattr(self, name))
+
+    def _setup(self, zero: Tensor, values: Mapping[str, Tensor]) -> Any:
+        """Whatever serves a whole call, for taps like ``zero``, which has the batch axes."""
+
+    def _start(self, taps: Tensor, batch: torch.Size, setup: Any) -> Memory:
+        """The filter's memory before the first sample, besides ``taps`` ``(streams, num_taps)``."""
+        return {}
+
+    @abstractmethod
+    def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
+        """The errors ``(streams, length)``, and the entries of ``memory`` that changed."""
+
+    def _num_past(self) -> int:
+        """How many earlier samples of x a segment needs."""
+        return self.num_taps + self.order - 2
+
+    @abstractmethod
+    def _segment_length(self, num_streams: int, elements: int) -> int:
+        """How many samples to take at a time, given that ``elements`` per stream fit the cache."""
+
+    def _segment_size(self, taps: Tensor) -> int:
+        budget = _HOST_ELEMENTS if taps.device.type == "cpu" else _CARD_ELEMENTS
+        return self._segment_length(len(taps), budget // len(taps))
+
+    def _filter(
+        self,
+        x: Any,
+        d: Any,
+        state: State | None,
+        init: Any,
+        callbacks: Iterable[Callback],
+        replacements: Mapping[str, Value],
+    ) -> Filtered:
+        name = type(self).__name__
+        x, d = _signals(x, d)
+        length, values = x.shape[-1], self._values(replacements, x.shape[-1])
+        first = self._first_taps(state, init)
+        given = (
+            {"x": x, "d": d}
+            | values
+            | ({} if first is None else {"init" if state is None else "state": first})
+        )
+        batch = _batch_shape(given)
+        dtypes = [
+            x.dtype,
+            d.dtype,
+            torch.complex64 if first is not None and first.is_complex() else torch.float32,
+        ]
+        zero = x.new_zeros(*batch, self.num_taps, dtype=functools.reduce(torch.promote_types, dtypes))
+        setup = self._setup(zero, values)
+        taps = (zero if init is None or first is None else zero + first.to(zero)).reshape(-1, self.num_taps)
+        memory = self._start(taps, batch, setup) | {
+            "taps": taps,
+            "past_x": taps.new_zeros(len(taps), self._num_past()),
+            "past_d": taps.new_zeros(len(taps), self.order - 1),
+            "largest_sample": taps.real.new_zeros(len(taps)),
+        }
+        position = 0
+        if state is not None:
+            memory, position = unpack(state, memory, batch), state["num_samples"]
+
+        size = self._segment_size(taps)
+        signals = {"x": x, "d": d} | {key: v for key, v in values.items() if key not in self.fixed_values}
+        error, pieces, done = taps.new_empty(len(taps), length), [], 0
+        worst = torch.zeros_like(memory["largest_sample"])
+        with Reporter(name, length, self.progress, callbacks) as reporter:
+            for count, parts in _split(signals, batch, taps, length, size):
+                piece, memory = self._take(parts, count, position + done, setup, memory)
+                worst = torch.maximum(worst, piece.detach().abs().amax(-1))
+                if pieces or piece.requires_grad:  # writing in place would make the backward pass quadratic
+                    pieces.append(piece)
+                else:
+                    error[:, done : done + count] = piece
+                done += count
+                reporter.advance(done)
+                if reporter.has_callbacks:
+                    power = {"error_power": abs_square(piece.detach()).mean(-1).reshape(batch)}
+                    now = memory["taps"].detach().reshape(zero.shape)
+                    reporter.notify(Progress("estimating", done, length, now, power))
+        if pieces:
+            error = torch.cat([error[:, : length - sum(piece.shape[-1] for piece in pieces)], *pieces], -1)
+        error, taps = error.reshape(*batch, length), memory["taps"].reshape(zero.shape)
+
+        diverged = ~(worst <= _DIVERGENCE * memory["largest_sample"]).reshape(batch) | ~taps.isfinite().all(
+            -1
+        )
+        if checks.readable(diverged) and diverged.any():
+            remedy = (
+                "a smaller step_size" if "step_size" in values else "a forgetting nearer 1, or a higher floor"
+            )
+            distrust(f"{name} diverged: use {remedy}. The result's `diverged` says in which streams.")
+        output = (d if d.dtype == error.dtype else d.to(error.dtype)) - error
+        return Filtered(output, error, taps, diverged, pack(name, position + length, memory, batch))
+
+    def _take(
+        self, parts: dict[str, Tensor], count: int, position: int, setup: Any, memory: Memory
+    ) -> tuple[Tensor, Memory]:
+        x = torch.cat([memory["past_x"], parts.pop("x")], -1)
+        d = torch.cat([memory["past_d"], parts.pop("d")], -1)
+        error, changed = self._advance(Segment(x, d, parts, count, position, setup), memory)
+        largest = torch.maximum(x.detach().abs().amax(-1), d.detach().abs().amax(-1))
+        return error, memory | changed | {
+            "past_x": x[:, count:],
+            "past_d": d[:, count:],
+            "largest_sample": torch.maximum(memory["largest_sample"], largest),
+        }
+
+    def _values(self, replacements: Mapping[str, Value], length: int) -> dict[str, Tensor]:
+        values = self.named_values()
+        replaceable = [name for name in values if name not in self.fixed_values]
+        for name, value in replacements.items():
+            if name not in replaceable:
+                raise ValueError(
+                    f"a call of {type(self).__name__} can replace {', '.join(replaceable)}, not {name}"
+                )
+            if value is not None:
+                values[name] = checks.as_floating(name, value)
+        for name, value in values.items():
+            _check_value(name, value)
+            if value.ndim and value.shape[-1] not in (1, length if name in replaceable else 1):
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}, but its last axis is time, and the signals have {length} "
+                    "samples. A value per stream needs the batch axes, then an axis of size 1."
+                )
+        return values
+
+    def _first_taps(self, state: State | None, init: Any) -> Tensor | None:
+        if state is not None:
+            if init is not None:
+                raise ValueError("init cannot be given with state, which holds the taps already")
+            return saved_taps(type(self).__name__, state)
+        if init is None:
+            return None
+        taps = checks.as_floating("init", init)
+        checks.ends_with("init", taps, (self.num_taps,))
+        checks.finite("init", taps)
+        return taps
+
+
+def _signals(x: Any, d: Any) -> tuple[Tensor, Tensor]:
+    x, d = checks.as_floating("x", x), checks.as_floating("d", d)
+    for name, signal in (("x", x), ("d", d)):
+        if signal.ndim == 0:
+            raise ValueError(f"{name} must have shape (*batch, time), got a single number")
+        # The sum needs no memory, and is finite only if every sample is.
+        if checks.readable(signal) and not signal.detach().sum().isfinite():
+            checks.finite(name, signal)
+    if x.shape[-1] != d.shape[-1]:
+        raise ValueError(
+            f"x and d must have the same length along their last axis, which is time; got shapes {tuple(x.shape)} "
+            f"and {tuple(d.shape)}"
+        )
+    if x.device != d.device:
+        raise ValueError(f"x and d must be on the same device, got {x.device} and {d.device}")
+    return x, d
+
+
+def _check_value(name: str, value: Tensor) -> None:
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got a complex value")
+    if not checks.readable(value) or value.numel() == 0:
+        return
+    value, positive, bounded = value.detach(), name in _POSITIVE, name in _AT_MOST_ONE
+    lowest, highest = (bound.item() for bound in value.aminmax())
+    if not ((lowest > 0 if positive else lowest >= 0) and (highest <= 1 if bounded else highest < torch.inf)):
+        checks.finite(name, value)
+        checks.require(
+            name, value, value > 0 if positive else value >= 0, "positive" if positive else "non-negative"
+        )
+        checks.require(name, value, value <= 1, "at most 1")
+
+
+def _batch_shape(tensors: Mapping[str, Tensor]) -> torch.Size:
+    shapes = {name: tensor.shape[:-1] for name, tensor in tensors.items() if tensor.ndim > 1}
+    distinct = set(shapes.values())
+    try:
+        batch = distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
+    except RuntimeError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the batch axes must broadcast, but {listed}") from None
+    if batch.numel() == 0:
+        raise ValueError(f"x and d must hold at least one stream, got batch axes {tuple(batch)}")
+    return batch
+
+
+def _split(
+    signals: Mapping[str, Tensor], batch: torch.Size, example: Tensor, length: int, size: int
+) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    """Each segment's length, and its part of each signal as ``(streams, length)``."""
+    tracked = torch.is_grad_enabled()
+    # The gradient of a slice is as long as the whole signal; that of a split is shared by its pieces.
+    pieces = {
+        name: s.split(size, -1) for name, s in signals.items() if tracked and s.requires_grad and s.ndim
+    }
+    for index, start in enumerate(range(0, length, size)):
+        count, parts = min(size, length - start), {}
+        for name, signal in signals.items():
+            if signal.ndim and signal.shape[-1] > 1:
+                signal = pieces[name][index] if name in pieces else signal[..., start : start + count]
+            parts[name] = streams(signal, batch, example, count)
+        yield count, parts
