@@ -44,7 +44,7 @@ def fit(
     for package in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(package).setLevel(logging.WARNING)
     logger = _Recorder(job, name)
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": job.device.type,
         "devices": 1 if job.device.index is None else [job.device.index],
         "enable_checkpointing": False,

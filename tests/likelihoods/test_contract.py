@@ -16,6 +16,7 @@ CASES = {
     "Poisson log": (lambda: lk.Poisson(2.0, link="log"), lambda z: st.poisson(2 * np.exp(z))),
     "Logistic": (lk.Logistic, lambda z: st.bernoulli(scipy.special.expit(z))),
     "Probit": (lk.Probit, lambda z: st.bernoulli(st.norm.cdf(z))),
+    "Quantized": (lambda: lk.Quantized([0.5], 0.4), lambda z: st.bernoulli(st.norm.cdf(z, 0.5, 0.4))),
 }
 every = pytest.mark.parametrize("name", CASES)
 

@@ -64,8 +64,21 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 def test_every_exported_prior_has_a_case():
-    """A prior with atoms has no gradient or prox; test_normalizers.py checks its energy."""
-    assert {kind.__name__ for kind in exported(priors, priors.Prior) if not kind.has_atoms} <= set(CASES)
+    """Atoms and densities that are not log-concave have no prox; test_normalizers.py and moments/ check those."""
+    names = {kind.__name__ for kind in exported(priors, priors.Prior) if not kind.has_atoms}
+    assert names - set(CASES) == {"GaussianMixture", "ScalarDensity"}
+
+
+def test_energies_of_densities_without_a_prox():
+    x, weights, means, stds = torch.randn(5), *torch.tensor([[0.3, 0.7], [-1.0, 0.5], [0.2, 2.0]])
+    laws = torch.distributions
+    mixture = laws.MixtureSameFamily(laws.Categorical(weights), laws.Normal(means, stds))
+    for prior, law in (
+        (priors.GaussianMixture(weights, means, stds), mixture),
+        (priors.ScalarDensity(laws.StudentT(3.0)), laws.StudentT(3.0)),
+    ):
+        close(prior.energy(x), -law.log_prob(x).sum())
+        close(prior.grad(x), finite_difference(prior.energy, x), 1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "PlugAndPlay"])

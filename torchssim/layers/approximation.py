@@ -18,7 +18,7 @@ from .base import Iteration, Layer, Verdict
 
 
 class Message(NamedTuple):
-    """What the data say about each entry, before its own prior: x is ``mean`` plus Gaussian noise of variance ``var``."""
+    """What the data say about each entry, before its own prior: x is ``mean`` plus noise of variance ``var``."""
 
     mean: Tensor
     var: Tensor

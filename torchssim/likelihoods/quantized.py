@@ -40,7 +40,7 @@ class Quantized(WithMoments):
         checks.require("thresholds", steps[1:], steps[1:] > steps[:-1], "increasing")
         self.register_value("std", std, "non-negative", learnable)
 
-    def register_value(self, name: str, value: Any, *args: Any) -> None:  # type: ignore[override]
+    def register_value(self, name: str, value: Any, *args: Any) -> None:
         super().register_value(name, value, *args)
         if name == "std":
             noisy = not checks.readable(self.std) or bool(self.std.any())

@@ -79,6 +79,10 @@ class _MirroredGram(ProductGram):
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         return self._mirrored().inverse_diagonal(shift)
 
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        values = self._mirrored().values[trailing(slice(self.shape[dim]) for dim in self._dims)].flatten()
+        return values, torch.full_like(values, 1 / len(values))
+
     def _mirrored(self) -> CirculantGram:
         values = torch.zeros_like(self._largest)
         for dim in self._dims:

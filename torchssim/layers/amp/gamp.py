@@ -175,13 +175,13 @@ class GAMPIteration(Iteration[Approximation]):
         system = self.system
         with torch.no_grad():
             flat = system.prior.first_message(system.zero, system.power)
-            return self._energy(state, x, torch.zeros_like(x), flat, z, nu, z, score).nan_to_num(
-                math.inf, math.inf
-            )
+            energy = self._energy(state, x, torch.zeros_like(x), flat, z, nu, z, score)
+        assert energy is not None
+        return energy.nan_to_num(math.inf, math.inf)
 
     def _energy(
         self, state: State, x: Tensor, r: Tensor, tau: Tensor, p: Tensor, nu: Tensor, z: Tensor, score: Score
-    ) -> Tensor:
+    ) -> Tensor | None:
         n, m = self.system.size, self.system.output_size
         own = Score(*(part[..., :m] for part in score))
         parts = x[..., :n], r[..., :n], tau[..., :n], p[..., :m], nu[..., :m], z[..., :m]

@@ -72,7 +72,7 @@ class VAMP(PosteriorLayer):
 
 
 class VAMPIteration(Iteration[Approximation]):
-    """The state holds the messages (u, w) and (r, τ) and, for other likelihoods, (p, ν) on z. Variances are logarithms."""
+    """The state holds the messages (u, w) and (r, τ) and, for other likelihoods, (p, ν) on z, with log-variances."""
 
     def __init__(self, system: System, ridge: Ridge, damping: float) -> None:
         self.system, self.ridge, self.damping = system, ridge, damping
@@ -111,7 +111,7 @@ class VAMPIteration(Iteration[Approximation]):
         y, prepared, noise = self._measurements(state)
         shift = self._shift(noise, w)
         delta, (learned, kept) = self.ridge.correction(u, y, prepared, shift), self.ridge.shares(shift)
-        r, tau = self._extrinsic(u, delta / learned, w * kept / learned)
+        r, tau = u + delta / learned, w * kept / learned + system.floor
         new = (
             self._about_z(state, u + delta, y, noise, learned)
             if system.output.tuned or not self.white
@@ -128,9 +128,6 @@ class VAMPIteration(Iteration[Approximation]):
         slope = ((var.mean(-1, keepdim=True) + system.floor) / tau).clamp_max(_LARGEST_SLOPE)
         new |= {"u": (x - slope * r) / (1 - slope), "log_w": (tau * slope / (1 - slope)).log()}
         return new | {"r": r, "log_tau": tau.log()} | prior.refit(r, tau)
-
-    def _extrinsic(self, u: Tensor, move: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        return u + move, tau + self.system.floor
 
     def _about_z(self, state: State, x: Tensor, y: Tensor, noise: Tensor, learned: Tensor) -> State:
         """The linear step's message on z, and EM's update of the likelihood."""

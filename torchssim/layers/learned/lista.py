@@ -67,7 +67,7 @@ class LISTA(LearnedLayer[Estimate]):
             size = system.prior_moments[1].mean().sqrt()
             if type(prior) is priors.L1 and len(objective.priors) == 1:
                 weight = like(prior.weight, size).expand(objective.zero.shape).flatten()
-                threshold = step * weight / objective.data.lipschitz
+                threshold = step * weight / objective.data.stiffness
             else:
                 threshold = step * system.row_power * system.output_size / system.size * size / 3
         self.matrices = self._copies(BackProjection(objective, step))

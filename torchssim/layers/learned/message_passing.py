@@ -1,7 +1,7 @@
 """Learned AMP and learned VAMP."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -23,7 +23,7 @@ from ..base import Iteration, State, Verdict
 from ..channels import ScaledThreshold, likelihood_channel, posterior_channel
 from .base import BackProjection, LearnedLayer, back_project, trainable
 
-Inner = TypeVar("Inner", AMPIteration, VAMPIteration)
+Inner = TypeVar("Inner", bound=AMPIteration | VAMPIteration)
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,12 @@ class _Adjusted(Channel):
 
 
 class _Unrolled(Iteration[Approximation]):
-    """Starts as the classical iteration does, and runs another copy of it in each layer."""
+    """Starts as the classical iteration does, and runs another copy of it in each layer.
 
-    def __init__(self, first: Iteration[Approximation], layers: list[Any]) -> None:
+    The free energy is that of the first layer's prior and likelihood, without adjustments, at the last messages.
+    """
+
+    def __init__(self, first: AMPIteration | VAMPIteration, layers: list[Any]) -> None:
         self.first, self.layers, self.batch_shape = first, layers, first.batch_shape
 
     def at(self, layer: int) -> Iteration[Approximation]:
@@ -68,7 +71,10 @@ class _Unrolled(Iteration[Approximation]):
         return self.first.position(state)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        return self.layers[-1].result(state, verdict)
+        result = self.layers[-1].result(state, verdict)
+        if not self.first.system.prior.channel.has_evidence:
+            return result
+        return replace(result, free_energy=self.first.result(state, verdict).free_energy)
 
 
 def _with_channels(
@@ -163,7 +169,7 @@ class LearnedVAMP(LearnedLayer[Approximation]):
     """:class:`VAMP` with trainable copies of the model's prior and likelihood, and in each layer a learned level of
     noise for the prior, and a learned gain. It starts as ``VAMP`` on the model.
 
-    It uses the operator and y of the problem it is called on, and has no matrix of its own, so it suits large operators.
+    It uses the operator and y of the problem it is called on, and has no matrix of its own to limit their size.
 
     Reference: Borgerding, Schniter and Rangan (2017), "AMP-inspired deep networks for sparse linear inverse problems".
 

@@ -227,7 +227,7 @@ class _Iteration(Iteration[Approximation]):
         descent, step = self._descent(state, self.natural), state["_step"]
         # No step changes a scale by more than a factor of e.
         length = step / (step * descent["log_scale"].detach().abs().amax(-1)).clamp_min(1)
-        trial = {}
+        trial: State = {}
         for key, direction in descent.items():
             speed = (
                 _MOMENTUM * state[f"_speed_{key}"] + spread(length, direction.ndim - length.ndim) * direction

@@ -95,7 +95,7 @@ class _Conjugate(Iteration[Approximation], ABC):
         self, state: State, verdict: Verdict, mean: Tensor, var: Tensor, energy: Tensor, **more: Any
     ) -> Approximation:
         zero = self.objective.zero
-        energy = sum((precision.uncertainty(state) for precision in self.precisions), energy)
+        energy = energy + sum(precision.uncertainty(state) for precision in self.precisions)
         posteriors = {
             key: q for precision in self.precisions for key, q in precision.posterior(state).items()
         }

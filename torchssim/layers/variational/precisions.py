@@ -1,6 +1,7 @@
 """The precision of a Gaussian term, known or with a Gamma hyperprior. It works in float64."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ class Precision:
         self.center = rows.flat(like(term.function.mean, term.zero) if center is None else center, term)
         self.center = self.center.to(rows.zero.dtype)
         self.known = term.function.precision.to(rows.zero.device, torch.float64)
-        self.hyperprior = term.function.hyperpriors.get("precision")
+        self.hyperprior: Any = term.function.hyperpriors.get("precision")
         # A prior on an operator's output constrains only as many directions as the operator's rank.
         self.share: Tensor | float = 1.0
         if center is None and rows.matrix is not None and self.hyperprior is not None:
@@ -108,7 +109,7 @@ class Precision:
         """q(λ), in the precision of the problem."""
         if self.hyperprior is None:
             return {}
-        parts = (
+        shape, rate = (
             like(part, self.term.zero).reshape(self.own_shape) for part in (self.shape, state[self.key].exp())
         )
-        return {self.key: Gamma(*parts, validate_args=False)}
+        return {self.key: Gamma(shape, rate, validate_args=False)}
