@@ -8,14 +8,12 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import like, standard_normal
-from ..priors.composite import parts_of
 from ..priors.dual import Prox
-from ..priors.terms import Term, offers
+from .penalty import PROX_ITERATIONS, terms_of
+from .saving import PriorOptimizer, check_prior
 
-_PROX_ITERATIONS = 10
 
-
-class SGLD(torch.optim.Optimizer):
+class SGLD(PriorOptimizer):
     """SGD with just enough noise that the weights sample their posterior, exp(−(n·loss + g) / T):
 
         w ← w − lr·(∇loss + ∇g / n) + √(2·lr·T / n)·ξ,
@@ -39,7 +37,7 @@ class SGLD(torch.optim.Optimizer):
 
     Example:
         >>> import torchssim as ts
-        >>> weight = torch.zeros(5000, requires_grad=True)
+        >>> weight = torch.zeros(50_000, requires_grad=True)
         >>> optimizer = SGLD([weight], lr=0.05, prior=ts.priors.Gaussian())
         >>> for _ in range(100):
         ...     optimizer.zero_grad()
@@ -48,6 +46,8 @@ class SGLD(torch.optim.Optimizer):
         >>> weight.detach().mean().round(), weight.detach().var().round(decimals=1)
         (tensor(2.), tensor(0.5000))
     """
+
+    prior_key = "prior"
 
     def __init__(
         self,
@@ -67,19 +67,7 @@ class SGLD(torch.optim.Optimizer):
         for name in ("lr", "temperature"):
             value = checks.as_tensor(name, settings[name])
             checks.require(name, value, value.isfinite() & (value >= 0), "a non-negative number")
-        prior = settings["prior"]
-        if prior is not None and (
-            isinstance(prior, type) or not any(offers(prior, m) for m in ("energy", "grad", "prox"))
-        ):
-            raise ValueError(f"prior must have a method energy, grad or prox; got {prior!r}")
-        if getattr(prior, "has_atoms", False):
-            raise ValueError(
-                f"prior must have a density, but {type(prior).__name__} gives exact zeros a probability"
-            )
-        if isinstance(prior, torch.nn.Module) and any(
-            getattr(m, "hyperpriors", None) for m in prior.modules()
-        ):
-            raise ValueError("prior must have known values, but one is given as a distribution")
+        check_prior("prior", settings["prior"])
         plain = {
             "num_data": checks.count("num_data", settings["num_data"]),
             "temperature": float(settings["temperature"]),
@@ -102,37 +90,10 @@ class SGLD(torch.optim.Optimizer):
         w, prior = weight.to(torch.promote_types(weight.dtype, torch.float32)), group["prior"]
         lr = like(group["lr"], w)
         step = lr / group["num_data"]
-        parts = [] if prior is None else parts_of(prior, tuple(w.shape))
-        terms = [Term(*part, w, w.ndim) for part in parts]
+        terms = terms_of(prior, w)
         noise = (2 * group["temperature"] * step).sqrt() * standard_normal(w, self.generator)
         moved = w - lr * weight.grad.to_dense() + noise
         for term in terms:
             moved = moved - step * term.gradient(w) if term.smooth else moved
         rough = [term for term in terms if not term.smooth]
-        return Prox(rough)(moved, step, _PROX_ITERATIONS)[0] if rough else moved
-
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values, so that it loads with ``weights_only=True``."""
-        state = super().state_dict()
-        groups = [
-            {key: value for key, value in group.items() if key != "prior"} for group in state["param_groups"]
-        ]
-        stream = None if self.generator is None else self.generator.get_state()
-        return state | {"param_groups": groups, "generator": stream, "format_version": 1}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Each group keeps the prior that it has."""
-        if state_dict.get("format_version", 1) != 1:
-            raise ValueError(
-                f"the state has format_version {state_dict['format_version']!r}; upgrade torchssim"
-            )
-        priors = [group["prior"] for group in self.param_groups]
-        super().load_state_dict(state_dict)
-        for group, prior in zip(self.param_groups, priors, strict=True):
-            group["prior"] = prior
-        if state_dict.get("generator") is not None:
-            self.generator = self.generator or torch.Generator(self.param_groups[0]["params"][0].device)
-            self.generator.set_state(state_dict["generator"].cpu())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"generator": self.generator}
+        return Prox(rough)(moved, step, PROX_ITERATIONS)[0] if rough else moved
