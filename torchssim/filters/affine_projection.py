@@ -61,17 +61,12 @@ def projections(segment: Segment, num_taps: int, order: int) -> tuple[Tensor, Te
     if order == 1:
         energy = (rows * columns.mT).real.sum(-1, keepdim=True)
         return columns, desired, segment.value("step_size") / (regularization + energy) * rows
-    inverse = torch.linalg.inv_ex(regularized(rows @ rows.mH, regularization)).inverse
+    ridge, inflation = regularizers(regularization, order)
+    inverse = torch.linalg.inv_ex(torch.addcmul(ridge, rows @ rows.mH, inflation)).inverse
     return columns, desired, (segment.value("step_size") * inverse) @ rows
 
 
-def regularized(gram: Tensor, regularization: Tensor) -> Tensor:
-    """gram + δI. The diagonal also grows by its rounding error, as a loud tone would otherwise drown δ."""
-    return gram + torch.diag_embed(
-        torch.add(regularization[..., 0], gram.diagonal(0, -2, -1), alpha=rounding(gram))
-    )
-
-
-def rounding(gram: Tensor) -> float:
-    """A bound on the error of a small Gram matrix's eigenvalues, relative to its diagonal."""
-    return 16 * gram.shape[-1] * eps(gram)
+def regularizers(regularization: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """δI, and factors that raise a Gram matrix's diagonal by its rounding error: a loud tone would drown δ alone."""
+    identity = torch.eye(order, dtype=regularization.dtype, device=regularization.device)[None, None]
+    return regularization * identity, 1 + 16 * order * eps(regularization) * identity

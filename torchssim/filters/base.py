@@ -270,7 +270,7 @@ def _batch_shape(tensors: Mapping[str, Tensor]) -> torch.Size:
 def _split(
     signals: Mapping[str, Tensor], batch: torch.Size, example: Tensor, length: int, size: int
 ) -> Iterator[tuple[int, dict[str, Tensor]]]:
-    """Each segment's length, and its part of each signal as ``(streams, length)``."""
+    """Each segment's length, and its part of each signal as ``(streams, length or 1)``."""
     tracked = torch.is_grad_enabled()
     # The gradient of a slice is as long as the whole signal; that of a split is shared by its pieces.
     pieces = {
@@ -281,5 +281,5 @@ def _split(
         for name, signal in signals.items():
             if signal.ndim and signal.shape[-1] > 1:
                 signal = pieces[name][index] if name in pieces else signal[..., start : start + count]
-            parts[name] = streams(signal, batch, example, count)
+            parts[name] = streams(signal, batch, example)
         yield count, parts

@@ -104,13 +104,13 @@ class FrequencyDomain(AdaptiveFilter):
             error = segment.d[:, times] - output[:, size + filled : size + filled + count]
             errors.append(error)
             pending = torch.cat(
-                [pending, torch.stack([segment.values["step_size"][:, times] * error, error], 1)], -1
+                [pending, torch.stack([segment.per_sample("step_size")[:, times] * error, error], 1)], -1
             )
             filled, done = (filled + count) % size, done + count
             if filled:
                 break
             robustness, regularization = (
-                segment.values[key][:, done - 1 : done] for key in ("robustness", "regularization")
+                segment.per_sample(key)[:, done - 1 : done] for key in ("robustness", "regularization")
             )
             weighted, plain = fft(pad(pending, (size, 0))).unbind(1)
             present = powers[:, frames].sum(1) + num_partitions * robustness * abs_square(plain)

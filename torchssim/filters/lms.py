@@ -92,7 +92,7 @@ class LMS(_BlockLMS):
         self._register(learnable, step_size=lms_step_size(step_size, num_taps))
 
     def _gains(self, values: dict[str, Tensor], energy: Tensor) -> Tensor:
-        return values["step_size"]
+        return values["step_size"].expand_as(energy)
 
 
 class NLMS(_BlockLMS):

@@ -46,7 +46,10 @@ class Penalty:
 
     def shrink(self, taps: Tensor, step: Tensor, duals: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """The prox of the other terms, and their duals, from which the next sample's iterations start."""
-        point, step = taps.reshape(self.shape), step.reshape(self.batch)
+        point = taps.reshape(self.shape)
+        if not duals and self.prox.direct is not None:
+            return (self.prox.direct.direct_prox(point, step.reshape(self.batch)).reshape_as(taps),)
+        step = step.reshape(self.batch)
         result, duals = self.prox(point, step, self.inner_iterations, self._shaped(duals))
         return result.reshape(taps.shape), *self._flat(duals)
 
@@ -69,10 +72,9 @@ class Penalty:
             point = point - (step_size * rate).unsqueeze(-1) * term.adjoint(dual)
         if prox.direct is not None:
             point = prox.direct.direct_prox(point, step_size * penalty)
-        if duals:
-            ahead = point + (point - start.reshape(self.shape))
-            steps = zip(prox.dualized, duals, rates, strict=True)
-            duals = [term.ascend(dual, ahead, penalty / rate) for term, dual, rate in steps]
+        ahead = point + (point - start.reshape(self.shape))
+        steps = zip(prox.dualized, duals, rates, strict=True)
+        duals = [term.ascend(dual, ahead, penalty / rate) for term, dual, rate in steps]
         return point.reshape(taps.shape), *self._flat(duals)
 
     def _shaped(self, duals: Sequence[Tensor]) -> list[Tensor]:

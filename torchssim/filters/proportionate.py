@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._base.loops import Carry
-from .._base.tensors import Value
-from .affine_projection import regularized
+from .._base.tensors import Value, materialize
+from .affine_projection import regularizers
 from .segment import Segment, add_product, misfit
 from .stepwise import Step, StepwiseFilter
 
@@ -98,14 +98,10 @@ class ProportionateAffineProjection(StepwiseFilter):
         self._register(proportion=proportion, regularization=regularization)
 
     def _plan(self, segment: Segment) -> tuple[Step, tuple[Tensor, ...]]:
-        proportion = segment.value("proportion")
-        values = (
-            segment.value("regularization"),
-            segment.value("step_size"),
-            1 - proportion,
-            self.num_taps * proportion,
-        )
-        return _ipnlms, (*segment.windows(self.num_taps, self.order), *values)
+        proportion, step_size, ridge = map(segment.value, ("proportion", "step_size", "regularization"))
+        shares = (1 - proportion, self.num_taps * proportion, torch.full_like(proportion[:1], _LEAST_NORM))
+        extra = regularizers(ridge, self.order) if self.order > 1 else (ridge,)
+        return _ipnlms, (*segment.windows(self.num_taps, self.order), *shares, step_size, *extra)
 
 
 class IPNLMS(ProportionateAffineProjection):
@@ -153,9 +149,9 @@ class IPNLMS(ProportionateAffineProjection):
 def _pnlms(
     _: None,
     carry: Carry,
-    columns: Tensor,
+    column: Tensor,
     desired: Tensor,
-    regularization: Tensor,
+    ridge: Tensor,
     step_size: Tensor,
     min_gain: Tensor,
     min_peak: Tensor,
@@ -163,9 +159,7 @@ def _pnlms(
     sizes = carry[0].abs()
     gains = torch.maximum(sizes, min_gain * torch.maximum(sizes.amax(-1, keepdim=True), min_peak))
     # Scaling δ by the gains' mean is the same as dividing them by it.
-    return _project(
-        carry[0], gains, columns, desired, regularization * gains.sum(-1, keepdim=True), step_size
-    )
+    return _project(carry[0], gains, column, desired, step_size, ridge * gains.sum(-1, keepdim=True))
 
 
 def _ipnlms(
@@ -173,27 +167,40 @@ def _ipnlms(
     carry: Carry,
     columns: Tensor,
     desired: Tensor,
-    regularization: Tensor,
-    step_size: Tensor,
     uniform: Tensor,
     proportionate: Tensor,
+    least_norm: Tensor,
+    *settings: Tensor,
 ) -> Carry:
     sizes = carry[0].abs()
-    gains = torch.addcmul(uniform, sizes, proportionate / (sizes.sum(-1, keepdim=True) + _LEAST_NORM))
-    return _project(carry[0], gains, columns, desired, regularization, step_size)
+    gains = torch.addcmul(uniform, sizes, proportionate / (sizes.sum(-1, keepdim=True) + least_norm))
+    return _project(carry[0], gains, columns, desired, *settings)
 
 
 def _project(
-    taps: Tensor, gains: Tensor, columns: Tensor, desired: Tensor, regularization: Tensor, step_size: Tensor
+    taps: Tensor,
+    gains: Tensor,
+    columns: Tensor,
+    desired: Tensor,
+    step_size: Tensor,
+    ridge: Tensor,
+    inflation: Tensor | None = None,
 ) -> Carry:
     error, directions = misfit(desired, taps, columns), gains * columns.mH
-    if columns.shape[-1] == 1:
-        energy = add_product(regularization.to(taps.dtype), directions, columns)
+    if inflation is None:
+        energy = add_product(ridge.to(taps.dtype) if taps.is_complex() else ridge, directions, columns)
         return error, torch.addcmul(taps, step_size * error / energy, directions)
-    weights = _solve(regularized(torch.bmm(directions, columns), regularization), step_size * error)
+    weights = _solve(torch.addcmul(ridge, torch.bmm(directions, columns), inflation), step_size * error)
     return error, add_product(taps, weights, directions)
 
 
 def _solve(gram: Tensor, row: Tensor) -> Tensor:
     """row @ gram⁻¹, for a small positive definite matrix."""
-    return torch.cholesky_solve(row.mH, torch.linalg.cholesky_ex(gram).L).mH
+    if not torch.compiler.is_compiling():
+        return torch.linalg.solve_ex(gram, row, left=False).result
+    # Gauss-Jordan elimination on the columns fuses, where a call to LAPACK would leave the compiled loop.
+    table, indices = torch.cat([gram, row], -2), torch.arange(gram.shape[-1], device=gram.device)
+    for k in range(gram.shape[-1]):
+        column = table[..., k : k + 1] / table[..., k : k + 1, k : k + 1]
+        table = materialize(torch.where(indices == k, column, table - column * table[..., k : k + 1, :]))
+    return table[..., -1:, :]

@@ -190,6 +190,8 @@ class PrimalDual(_ProximalFilter):
         self._register(dual_step_size=dual_step_size, regularization=regularization)
 
     def _plan(self, segment: Segment) -> tuple[Step, tuple[Tensor, ...]]:
+        if not segment.setup.names:
+            return _forward_backward, self._inputs(segment)
         values = map(segment.value, ("step_size", "penalty", "dual_step_size"))
         return _primal_dual, (*self._inputs(segment), *values)
 

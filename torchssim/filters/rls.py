@@ -80,7 +80,7 @@ class RLS(AdaptiveFilter):
         return math.ceil(self._period / max(num_blocks, 1))
 
     def _start(self, taps: Tensor, batch: torch.Size, setup: Any) -> Memory:
-        root = streams(self.regularization, batch, taps, 1).sqrt()
+        root = streams(self.regularization, batch, taps).sqrt()
         return {
             "factor": torch.diag_embed(root.expand(taps.shape)).to(taps.dtype),
             "largest_pivot": root[:, 0],
@@ -91,7 +91,11 @@ class RLS(AdaptiveFilter):
         while position < end:
             sizes.append(min(segment.setup, self._period - position % self._period, end - position))
             position += sizes[-1]
-        signals = (segment.regressors(self.num_taps).transpose(0, 1), segment.d, segment.values["forgetting"])
+        signals = (
+            segment.regressors(self.num_taps).transpose(0, 1),
+            segment.d,
+            segment.per_sample("forgetting"),
+        )
         taps, factor, largest = memory["taps"].unsqueeze(-1), memory["factor"], memory["largest_pivot"]
         errors, position = [], segment.position
         for rows, desired, forgetting in zip(*(signal.split(sizes, 1) for signal in signals), strict=True):

@@ -17,7 +17,7 @@ class Segment:
     Attributes:
         x: ``(streams, past + length)``: the input, after as many earlier samples as the filter asks for.
         d: ``(streams, order - 1 + length)``: the desired signal, likewise.
-        values: The step size and its like, each ``(streams, length)``.
+        values: The step size and its like, each ``(streams, length)``, or ``(streams, 1)`` if it is constant.
         length: How many samples are new.
         position: How many samples the streams had before these.
         setup: What the filter's ``_setup`` returned for this call.
@@ -45,6 +45,10 @@ class Segment:
     def value(self, name: str) -> Tensor:
         """A value, laid out to broadcast against :meth:`windows`."""
         return self.values[name].mT[..., None, None]
+
+    def per_sample(self, name: str) -> Tensor:
+        """A value as ``(streams, length)``, even if it is constant."""
+        return self.values[name].expand(-1, self.length)
 
 
 def misfit(desired: Tensor, taps: Tensor, columns: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ class SetTheoretic(StepwiseFilter):
         step_size, bound, radius = map(segment.value, ("step_size", "error_bound", "radius"))
         # 1 / a = offset + slope·|w|
         offset, slope = (1 / self.reweighting, 1) if self.reweighting else (1, 0)
-        constants = (torch.full_like(radius, value) for value in (offset, slope, tiny(radius)))
+        constants = (torch.full_like(radius[:1], value) for value in (offset, slope, tiny(radius)))
         return _step, (columns, desired, scale, energy.mT, step_size, bound, radius, *constants)
 
 
@@ -87,9 +87,9 @@ def _step(
     (taps,) = carry
     error = misfit(desired, taps, columns)
     lengths = soft_threshold(error, bound) * scale
-    move = add_product(torch.zeros_like(taps), lengths, columns.mH)
+    move = torch.bmm(lengths, columns.mH)
     apart = add_product(least, abs_square(lengths), energy)
-    factor = step_size * apart / torch.maximum(apart, abs_square(move).sum(-1, keepdim=True))
+    factor = step_size * (apart / torch.maximum(apart, abs_square(move).sum(-1, keepdim=True)))
     widths = torch.addcmul(offset, slope, taps.abs())
     return error, _project_onto_ball(torch.addcmul(taps, factor, move), widths, radius)
 
@@ -97,8 +97,7 @@ def _step(
 def _project_onto_ball(point: Tensor, widths: Tensor, radius: Tensor) -> Tensor:
     """The nearest u with Σ |u| / widths ≤ radius."""
     ratios, order = (point.abs() * widths).sort(-1, descending=True)
-    weights = widths.reciprocal()
-    squares = (weights * weights).gather(-1, order)
+    squares = widths.gather(-1, order).pow(-2)
     # If the k entries of largest ratio survive, this is the multiplier. The right k maximises it.
     multipliers = ((ratios * squares).cumsum(-1) - radius) / squares.cumsum(-1)
-    return soft_threshold(point, multipliers.amax(-1, keepdim=True).relu() * weights)
+    return soft_threshold(point, multipliers.amax(-1, keepdim=True).relu() / widths)

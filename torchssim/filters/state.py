@@ -86,6 +86,7 @@ def unpack(state: State, fresh: Memory, batch: torch.Size) -> Memory:
     return memory
 
 
-def streams(value: Tensor, batch: torch.Size, example: Tensor, length: int) -> Tensor:
-    """``value``, which broadcasts to ``(*batch, length)``, as ``(streams, length)`` in the precision of ``example``."""
+def streams(value: Tensor, batch: torch.Size, example: Tensor) -> Tensor:
+    """``value``, whose last axis is time, as ``(streams, time)`` in the precision of ``example``."""
+    length = value.shape[-1] if value.ndim else 1
     return like(value, example).expand(*batch, length).reshape(batch.numel(), length)

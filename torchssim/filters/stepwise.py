@@ -26,7 +26,7 @@ class StepwiseFilter(AdaptiveFilter, ABC):
 
     @abstractmethod
     def _plan(self, segment: Segment) -> tuple[Step, tuple[Tensor, ...]]:
-        """The step, and its inputs with time as their first axis."""
+        """The step, and its inputs with time as their first axis. That of a constant has size 1."""
 
     def _carried(self, setup: Any) -> tuple[str, ...]:
         """The keys of ``_start``."""
@@ -68,8 +68,8 @@ class StepwiseFilter(AdaptiveFilter, ABC):
 
 
 def _unrolled(step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry:
-    errors = []
-    for sample in zip(*(values.unbind() for values in inputs), strict=True):
+    errors, length = [], len(inputs[0])
+    for sample in zip(*(values.unbind() * (length // len(values)) for values in inputs), strict=True):
         result = step(setup, carry, *sample)
         errors.append(result[0])
         carry = result[1:]

@@ -1,0 +1,211 @@
+"""WAV files, against SciPy, the standard library and files put together byte by byte."""
+
+import struct
+import warnings
+import wave
+
+import numpy as np
+import pytest
+import scipy.io.wavfile
+import torch
+from oracles import array, close
+
+from torchssim.io.audio import read_audio, write_audio
+
+pytestmark = pytest.mark.host_only
+
+SOUND = struct.pack("<4h", 0, 16384, -32768, 8192)
+VALUES = [0, 0.5, -1, 0.25]
+
+
+def chunk(name, body, size=None, order="<", padded=True):
+    return (
+        name
+        + struct.pack(f"{order}I", len(body) if size is None else size)
+        + body
+        + b"\0" * (len(body) % 2 * padded)
+    )
+
+
+def header(code=1, channels=1, bits=16, rate=8000, order="<", extension=b""):
+    frame = channels * bits // 8
+    return chunk(
+        b"fmt ",
+        struct.pack(f"{order}HHIIHH", code, channels, rate, rate * frame, frame, bits) + extension,
+        order=order,
+    )
+
+
+def riff(*chunks, magic=b"RIFF", size=None, order="<"):
+    return chunk(magic, b"WAVE" + b"".join(chunks), size, order, padded=False)
+
+
+def extensible(code, bits):
+    guid = struct.pack("<I", code) + bytes.fromhex("00001000800000aa00389b71")
+    return header(0xFFFE, bits=bits, extension=struct.pack("<HHI", 22, bits, 4) + guid)
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "écho [1].wav"
+
+
+@pytest.mark.parametrize("channels", [1, 2, 6])
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_integers_of_every_size(file, width, channels):
+    full = 2 ** (8 * width - 1)
+    values = torch.randint(-full, full, (11, channels))
+    values[0], values[1] = -full, full - 1
+    stored = (values + 128 * (width == 1)).flatten().tolist()
+    with wave.open(str(file), "wb") as writer:
+        writer.setparams((channels, width, 44100, 0, "NONE", ""))
+        writer.writeframes(b"".join(v.to_bytes(width, "little", signed=width > 1) for v in stored))
+    audio = read_audio(file)
+    close(audio.samples, values.T / full, 0)
+    assert (audio.sample_rate, audio.bits) == (44100, 8 * width)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_floats_are_kept_as_they_are(file, dtype):
+    values = array(3 * torch.randn(9, 2)).astype(dtype)
+    scipy.io.wavfile.write(file, 16000, values)
+    audio = read_audio(file)
+    close(audio.samples, values.T, 0)
+    assert audio.bits is None
+
+
+@pytest.mark.parametrize(("code", "name"), [(6, "alaw2lin"), (7, "ulaw2lin")])
+def test_telephone_encodings(file, code, name):
+    file.write_bytes(riff(header(code, bits=8), chunk(b"data", bytes(range(256)))))
+    samples = read_audio(file).samples[0] * 2**15
+    assert samples.max() == -samples.min() == {6: 32256, 7: 32124}[code]
+    with warnings.catch_warnings(action="ignore"):
+        audioop = pytest.importorskip("audioop")
+    close(samples, np.frombuffer(getattr(audioop, name)(bytes(range(256)), 2), np.int16).copy(), 0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        riff(chunk(b"JUNK", b"odd"), header(), chunk(b"data", SOUND), chunk(b"LIST", b"INFO")),
+        riff(header(), chunk(b"LIST", b"odd", padded=False), chunk(b"data", SOUND)),
+        riff(chunk(b"data", SOUND), header()),
+        riff(header(), chunk(b"data", SOUND)) + b"TAG" + bytes(125),
+        riff(header(), chunk(b"data", SOUND, 0xFFFFFFFF), size=0xFFFFFFFF),
+        riff(header(), chunk(b"data", SOUND, 0), size=36),
+        riff(extensible(1, 16), chunk(b"data", SOUND)),
+        riff(extensible(3, 32), chunk(b"data", struct.pack("<4f", *VALUES))),
+        riff(
+            header(order=">"),
+            chunk(b"data", struct.pack(">4h", 0, 16384, -32768, 8192), order=">"),
+            magic=b"RIFX",
+            order=">",
+        ),
+        riff(
+            chunk(b"ds64", struct.pack("<QQQI", 0, 8, 4, 0)),
+            header(),
+            chunk(b"data", SOUND, 0xFFFFFFFF),
+            chunk(b"LIST", b"INFO"),
+            magic=b"RF64",
+            size=0xFFFFFFFF,
+        ),
+    ],
+    ids=[
+        "metadata",
+        "unpadded",
+        "data_first",
+        "tag",
+        "piped",
+        "unfinished",
+        "extensible",
+        "ext_float",
+        "rifx",
+        "rf64",
+    ],
+)
+def test_headers_as_programs_write_them(file, content):
+    file.write_bytes(content)
+    close(read_audio(file).samples, [VALUES], 0)
+
+
+def test_a_file_cut_short_gives_its_whole_frames(file):
+    file.write_bytes(riff(header(channels=2), chunk(b"data", SOUND))[:-1])
+    with pytest.warns(UserWarning, match="cut short: it has 7 of 8 bytes"):
+        close(read_audio(file).samples, [[0], [0.5]], 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "no such file"),
+        (b"", "it is empty"),
+        (b"time,value\n0,1\n", "not a WAV file"),
+        (b"fLaC" + bytes(40), "it is FLAC; convert it"),
+        (riff(header()), "no data chunk"),
+        (riff(chunk(b"data", SOUND)), "no format chunk"),
+        (riff(header(), chunk(b"data", b""), chunk(b"LIST", b"INFO")), "no samples"),
+        (riff(header(0x11), chunk(b"data", SOUND)), "IMA ADPCM; convert it"),
+        (riff(header(channels=0), chunk(b"data", SOUND)), "0 channels"),
+        (riff(header(rate=0), chunk(b"data", SOUND)), "0 Hz"),
+        (
+            riff(
+                header(3, 2, 32, rate=4), chunk(b"data", struct.pack("<8f", 0, 0, 0, 0, 0, np.nan, np.inf, 0))
+            ),
+            r"2 NaN or infinite samples, the first at sample 2 \(0.500 s\) of channel 1",
+        ),
+    ],
+    ids=lambda value: value[:16] if isinstance(value, str) else "",
+)
+def test_what_cannot_be_read_is_named(file, content, message):
+    if content is not None:
+        file.write_bytes(content)
+    with pytest.raises(ValueError, match=f"cannot read .*écho.*{message}"):
+        read_audio(file)
+
+
+@pytest.mark.filterwarnings("ignore:.*cut short")
+def test_a_damaged_file_is_read_or_refused(file):
+    whole = riff(extensible(1, 16), chunk(b"LIST", b"INFO"), chunk(b"data", 4 * SOUND))
+    for _ in range(400):
+        content = bytearray(whole[: int(torch.randint(20, 2 * len(whole), ()))])
+        content[int(torch.randint(len(content), ()))] = int(torch.randint(256, ()))
+        file.write_bytes(content)
+        try:
+            assert read_audio(file).samples.isfinite().all()
+        except ValueError as error:
+            assert str(error).startswith("cannot read")
+
+
+@pytest.mark.parametrize("bits", [8, 16, 24, 32, None])
+@pytest.mark.parametrize("shape", [(21,), (2, 21)])
+def test_what_is_written_is_read_back_by_scipy_too(file, bits, shape):
+    samples = 1.9 * torch.rand(shape) - 0.95
+    write_audio(file, samples.requires_grad_(), 22050, bits)
+    audio, (rate, stored) = read_audio(file), scipy.io.wavfile.read(file)
+    assert (audio.samples - samples).abs().max() <= 2.0 ** -(bits or 24)
+    full = {8: 128, 16: 2**15, None: 1}.get(bits, 2**31)
+    close(audio.samples.reshape(shape), stored.T / full - (bits == 8), 0)
+    assert rate == audio.sample_rate == 22050 and audio.bits == bits
+
+
+def test_clipping_warns_and_does_not_wrap(file):
+    with pytest.warns(UserWarning, match="2 samples beyond ±1 are clipped"):
+        write_audio(file, torch.tensor([2.0, 1.0, -3.0]), 8000, 32)
+    close(read_audio(file).samples, [[1, 1, -1]], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("samples", "bits", "message"),
+    [
+        (np.array([0, np.nan]), 16, r"finite.*index \(1,\)"),
+        (np.zeros((5000, 2)), 16, r"\(channels, time\)"),
+        (np.zeros(4, np.int16), 16, "floating-point"),
+        (np.zeros(4), 12, "bits must be"),
+    ],
+)
+def test_a_refused_write_leaves_the_file_alone(file, samples, bits, message):
+    file.write_bytes(b"precious")
+    with pytest.raises(ValueError, match=message):
+        write_audio(file, samples, 8000, bits)
+    assert file.read_bytes() == b"precious"
