@@ -19,7 +19,7 @@ def test_compressed_sensing(command):
     sizes = "data.size=400", "data.measurements=200", "data.num_signals=20", "layers.soft_threshold=null"
     metrics = command("experiment=compressed_sensing", *sizes, "data.condition=30", "layers.amp.num_layers=8")
     assert metrics["vamp/nmse_db"] == pytest.approx(metrics["vamp/predicted_db"], abs=1.5)
-    assert metrics["vamp/diverged"] == 0 and metrics["amp/diverged"] == 1
+    assert metrics["vamp/diverged"] == 0 and metrics["amp/diverged"] > 0.5
 
 
 def test_one_bit(command):

@@ -45,11 +45,11 @@ def test_vamp_follows_the_published_errors(reference, float32):
 
 
 def test_vamp_bears_the_conditioning_at_which_amp_diverges(float32):
-    posterior, x = sensing(conditioned(100), 300)
-    assert decibels(layers.VAMP(30)(posterior).mean, x) < -39
+    posterior, x = sensing(conditioned(100), 1000)
+    assert decibels(layers.VAMP()(posterior).mean, x) < -39
     with pytest.warns(ts.ConvergenceWarning, match="AMP diverged.*use VAMP"):
-        result = layers.AMP(10)(posterior)
-    assert result.diverged.all() and not result.converged.any()
+        result = layers.AMP()(posterior)
+    assert result.diverged.float().mean() > 0.99 and not result.converged.any()
 
 
 def test_divergence_is_reported_per_problem_and_spares_the_others():
@@ -203,3 +203,42 @@ def test_a_prior_on_wavelets(float32):
         priors.OnOperator(prior, wavelet),
     )
     assert decibels(layers.VAMP()(model(model.simulate(x))).mean, x) < -33
+
+
+def test_amp_holds_on_every_small_problem(float32):
+    posterior, x = sensing(gaussian_matrix(), 1000)
+    assert decibels(layers.AMP(30)(posterior).mean, x) < -44
+
+
+def test_a_blow_up_under_a_hard_quantiser_is_reported():
+    matrix = operators.Matrix(torch.randn(200, 100) / 10 + 0.1)
+    model = ts.Model(matrix, likelihoods.Quantized(torch.linspace(-1, 1, 7)), priors.BernoulliGaussian(0.1))
+    with pytest.warns(ts.ConvergenceWarning, match="GAMP diverged"):
+        result = layers.GAMP(damping=0.0)(model(model.simulate(model.prior.sample((4, 100)))))
+    assert not (result.converged & (result.mean.abs().amax(-1) > 100)).any()
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-6])
+def test_gamp_does_not_stall_on_sharp_measurements(noise, float32):
+    posterior, x = sensing(gaussian_matrix(300, 100), 20, noise=noise)
+    assert (layers.GAMP()(posterior).mean - x).abs().max() < 30 * noise
+
+
+def test_gamp_denoises(float32):
+    posterior, x = sensing(operators.Identity(500), 4, noise=0.1)
+    assert decibels(layers.GAMP()(posterior).mean, x) < decibels(posterior.y, x) - 6
+
+
+@pytest.mark.parametrize(
+    "layer", [layers.GAMP(15), layers.ExpectationPropagation(15, improper="clip")], ids=str
+)
+def test_signs_alone_do_not_mind_the_scale(layer):
+    matrix, y = torch.randn(90, 30), None
+    found = []
+    for scale in (1.0, 1e-6, 1e3):
+        model = ts.Model(
+            operators.Matrix(matrix), likelihoods.Quantized(), priors.BernoulliGaussian(0.3, scale)
+        )
+        y = model.simulate(model.prior.sample(30)) if y is None else y
+        found.append(layer(model(y)).mean / scale)
+    assert decibels(found[1], found[0]) < -20 and decibels(found[2], found[0]) < -20

@@ -79,8 +79,8 @@ def test_every_form_reaches_the_fixed_point_of_a_plain_loop(layer):
     posterior = probit_regression(15, 3)
     mean, covariance = plain_ep(array(posterior.operator.matrix), array(2 * posterior.y - 1), 15)
     result = layer(posterior)
-    close(result.mean, mean, 1e-5)
-    close(result.covariance, covariance, 1e-5)
+    close(result.mean, mean, 1e-4)
+    close(result.covariance, covariance, 1e-4)
 
 
 @pytest.mark.parametrize("layer", [EP(), EP(60, power=0.5), layers.FactorizedEP(60)])

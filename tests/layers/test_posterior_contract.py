@@ -6,7 +6,16 @@ import weakref
 
 import pytest
 import torch
-from oracles import close, exported, finite_difference, gaussian_model, gaussian_posterior, gradient, seeded
+from oracles import (
+    close,
+    exported,
+    finite_difference,
+    gaussian_model,
+    gaussian_posterior,
+    gradient,
+    seeded,
+    short_run,
+)
 
 import torchssim as ts
 from torchssim import layers, likelihoods, operators, priors
@@ -103,7 +112,7 @@ def test_the_gradient_modes_agree_at_convergence(layer):
 
 
 @every_kind
-@pytest.mark.filterwarnings("ignore::torchssim.ConvergenceWarning")
+@short_run
 def test_implicit_memory_does_not_grow_with_depth(layer):
     def saved(mode, num_layers):
         held, y = weakref.WeakSet(), torch.randn(24, requires_grad=True)
@@ -196,6 +205,7 @@ def test_bad_settings_are_named(layer, settings):
         layer(**settings)
 
 
+@short_run
 def test_a_network_trains_through_vamp():
     prior = priors.BernoulliGaussian(p_nonzero=0.1, std=1.0, learnable=True)
     model = ts.Model(operators.Matrix(torch.randn(10, 20)), likelihoods.Gaussian(std=0.01), prior)

@@ -106,3 +106,11 @@ def test_measured_errors_follow(name, float32):
 def test_what_it_cannot_predict_is_refused(layer, prior, message):
     with pytest.raises(ValueError, match=message):
         layers.state_evolution(layer, ts.Model(operators.Identity(2), NOISE, prior))
+
+
+def test_a_mismatched_prior(float32):
+    matrix, x = operators.Matrix(torch.randn(500, 1000) / 500**0.5), SPARSE.sample((40, 1000))
+    model = ts.Model(matrix, likelihoods.Gaussian(0.02), priors.BernoulliGaussian(0.5, 3.0))
+    layer = layers.AMP(4, variance_from="model")
+    measured = (layer(model(model.simulate(x))).mean - x).square().mean().item()
+    assert layers.state_evolution(layer, model, signal=SPARSE)[-1].item() == pytest.approx(measured, rel=0.2)

@@ -155,3 +155,13 @@ def test_gaussian_vi_on_logistic_regression():
     assert ((result.mean - mean).abs() < 0.03 * var.sqrt()).all() and (
         (result.var / var - 1).abs() < 0.08
     ).all()
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_vague_hyperpriors_find_a_large_signal(covariance):
+    matrix, x, vague = torch.randn(120, 10) / 10**0.5, 1000 * torch.randn(10), Gamma(1e-3, 1e-3)
+    model = ts.Model(
+        operators.Matrix(matrix), likelihoods.Gaussian(precision=vague), priors.Gaussian(precision=vague)
+    )
+    result = VB(30, covariance=covariance)(model(matrix @ x + 100 * torch.randn(120)))
+    assert (result.mean - x).norm() < 0.15 * x.norm()

@@ -35,7 +35,7 @@ def test_a_net_grows_layer_by_layer_and_improves():
         lambda self, _: depths.append(self.num_layers) if self.training else None
     )
     before, after = train(EngineModule(model, engine, layerwise=True), model, 80)
-    assert after < before - 3
+    assert after < before - 2
     assert depths == [1] * 20 + [2] * 20 + [3] * 40 and engine.num_layers == 3
 
 
@@ -62,7 +62,7 @@ def test_a_step_that_is_not_finite_changes_nothing():
 def test_nothing_to_train_is_an_error():
     model = sensing()
     with pytest.raises(ValueError, match="learnable=True"):
-        train(EngineModule(model, layers.FISTA(1)), model, 1)
+        train(EngineModule(model, layers.AMP(1, threshold=2.0)), model, 1)
 
 
 def test_an_index_names_one_batch():

@@ -47,6 +47,8 @@ def require(name: str, x: Tensor, valid: Tensor, wanted: str) -> None:
 
 def finite(name: str, x: Tensor) -> None:
     """Raise on NaN or infinite entries."""
+    if readable(x) and x.detach().sum().isfinite():  # far cheaper than a mask
+        return
     require(name, x, x.isfinite(), "finite (no NaN or infinity)")
 
 

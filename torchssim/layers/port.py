@@ -112,6 +112,17 @@ class Port:
             proper = self.denoise(torch.zeros_like(example), _FLAT * power)[1] < 0.01 * _FLAT * power
         return torch.where(proper, _FLAT * power, power)
 
+    def unobserved(self, example: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+        """A prior's own means and variances: as ``(*batch, 1)`` if all entries are alike, which is far cheaper."""
+        values = vars(self.channel).values()
+        if (
+            all(isinstance(v, Tensor) and v.ndim <= self.channel.has_components for v in values)
+            and not self.pooled
+        ):
+            one, zero = Port(self.channel, (1,)), example[..., :1]
+            return one.denoise(zero, one.first_message(zero, power))
+        return self.denoise(example, self.first_message(example, power))
+
     def _inward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         if self.pooled:
             variance = variance.mean(-1, keepdim=True)

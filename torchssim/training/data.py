@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from .._base import checks
+from ..layers.amp.system import blank_objective
 from ..model import Model
 from ..priors.terms import offers
 
@@ -20,7 +21,7 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
         batch_size: Problems in each batch.
         num_batches: The length of an epoch.
         seed: Data with another seed are independent.
-        dtype: That of x; a complex one gives circular signals.
+        dtype: That of x, by default the one that engines infer; a complex one gives circular signals.
     """
 
     def __init__(
@@ -36,10 +37,8 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
             raise ValueError(
                 f"model needs a prior with a method sample, which {type(model.prior).__name__} lacks"
             )
-        self.model, self.dtype = (
-            copy.deepcopy(model).cpu().requires_grad_(False),
-            dtype or model.operator.dtype,
-        )
+        self.model = copy.deepcopy(model).cpu().requires_grad_(False)
+        self.dtype = dtype or blank_objective(self.model).zero.dtype
         self.batch_size, self.num_batches = (
             checks.count("batch_size", batch_size),
             checks.count("num_batches", num_batches),

@@ -16,6 +16,8 @@ from ..base import Iteration, Settings, State, Verdict
 from ..channels import ScaledThreshold
 from .system import System, as_tune, objection
 
+_GUARD, _FADE = 100.0, 0.85
+
 
 class AMP(PosteriorLayer):
     """Posterior means and variances for white Gaussian noise and a matrix of independent, zero-mean entries:
@@ -34,6 +36,8 @@ class AMP(PosteriorLayer):
             that is 90% zeros.
         variance_from: ``"model"`` takes τ as above. ``"residual"`` measures it, as the mean of |y − Ax + ν·s|²,
             which suits a model that is only roughly right. That is the default with a threshold or a denoiser.
+            Otherwise the default has the fixed points of the first, and in its early layers takes the larger of
+            the two, without which a few small problems in a thousand blow up.
         damping: The weight on the old s, x and τ.
         tune: ``"prior"``, ``"likelihood"`` or both: EM tunes their values for each problem, once a layer.
         **settings: ``tolerance``, ``gradient`` and ``progress``; see :class:`Layer`.
@@ -100,6 +104,7 @@ class AMPIteration(Iteration[Approximation]):
         self.measured = (
             not system.prior.channel.has_evidence if variance_from is None else variance_from == "residual"
         )
+        self.guarded = variance_from is None
         self.y = system.data.y.flatten(-system.data.ndim)
         self.column_power = system.row_power * (system.output_size / system.size)
         self.floor = system.floor * system.row_power
@@ -110,7 +115,7 @@ class AMPIteration(Iteration[Approximation]):
         state = {"x": x, "r": x, "misfit": self.system.output_zero, "log_nu": nu, "log_total": nu}
         # No layer has run, so the first is not damped.
         state |= {"_old": torch.zeros_like(nu), "center": x} if self.damping else {}
-        return state | self.system.first_values()
+        return state | {"_guard": torch.full_like(nu, _GUARD)} | self.system.first_values()
 
     def step(self, state: State) -> State:
         system, nu = self.system, state["log_nu"].exp()
@@ -120,7 +125,12 @@ class AMPIteration(Iteration[Approximation]):
             - system.forward(state["x"])
             + (state["log_nu"] - state["log_total"]).exp() * state["misfit"]
         )
-        total = abs_square(misfit).mean(-1, keepdim=True) + self.floor if self.measured else noise + nu
+        total, measured = noise + nu, abs_square(misfit).mean(-1, keepdim=True) + self.floor
+        if self.measured:
+            total = measured
+        elif self.guarded:
+            motion = abs_square(misfit - state["misfit"]).mean(-1, keepdim=True)
+            total = total.maximum(measured.minimum(noise + state["_guard"] * motion))
         new, center = (
             system.output.given(state).refit(self.y - misfit, nu) if system.output.tuned else {},
             state["x"],
@@ -136,7 +146,11 @@ class AMPIteration(Iteration[Approximation]):
         r, tau = center + self.back_project(misfit), self.message_variance(total)
         x, var = prior.denoise(r, tau)
         new |= {"x": x, "r": r, "misfit": misfit, "log_total": total.log()} | prior.refit(r, tau)
+        new["_guard"] = _FADE * state["_guard"]
         return new | {"log_nu": (system.spread(var, False) + self.floor).log()}
+
+    def fixed_point_step(self, state: State) -> State:
+        return self.step(state | {"_guard": torch.zeros_like(state["_guard"])})
 
     def back_project(self, misfit: Tensor) -> Tensor:
         """What x lacks, as far as a matched filter can tell."""

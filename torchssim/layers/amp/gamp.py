@@ -11,6 +11,7 @@ from ..._base import checks
 from ..._base.tensors import abs_square, choose, eps, num_components, tiny
 from ...moments.base import Score
 from ...objective import Objective
+from ...operators import Matrix
 from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from ..port import output_power
@@ -57,7 +58,7 @@ class GAMP(GeneralizedLayer):
         num_layers: How many iterations run.
         rule: ``"sum-product"`` or ``"max-sum"``.
         variances: ``"entry"`` keeps one for each entry, at two more matrix products a layer. ``"scalar"`` keeps one
-            for each problem. The default is the first where the operator's entries are at hand.
+            for each problem. The default is the first for a ``Matrix``.
         damping: The weight on the old s, κ and x. With ``"adaptive"``, a layer that raises a problem's free energy
             above its recent values is undone, and the next takes half the step.
         remove_mean: Whether to take the means of the rows and columns out of the matrix, which GAMP cannot bear.
@@ -99,9 +100,10 @@ class GAMP(GeneralizedLayer):
         return super()._objection(objective)
 
     def _approximator(self, objective: Objective) -> "GAMPIteration":
-        mixing = (CenteredMixing if self.remove_mean else Mixing)(
-            self._system(objective), self.variances != "scalar"
+        by_entry = self.variances == "entry" or (
+            self.variances is None and type(objective.data.operator) is Matrix
         )
+        mixing = (CenteredMixing if self.remove_mean else Mixing)(self._system(objective), by_entry)
         return GAMPIteration(mixing, None if isinstance(self.damping, str) else self.damping)
 
 
@@ -177,7 +179,9 @@ class GAMPIteration(Iteration[Approximation]):
             flat = system.prior.first_message(system.zero, system.power)
             energy = self._energy(state, x, torch.zeros_like(x), flat, z, nu, z, score)
         assert energy is not None
-        return energy.nan_to_num(math.inf, math.inf)
+        # Under measurements this sharp, rounding would make it far too low.
+        resolved = (1 - nu * score.curvature)[..., : system.output_size].amin(-1) > 64 * eps(z)
+        return torch.where(resolved, energy.nan_to_num(math.inf, math.inf), math.inf)
 
     def _energy(
         self, state: State, x: Tensor, r: Tensor, tau: Tensor, p: Tensor, nu: Tensor, z: Tensor, score: Score

@@ -36,7 +36,8 @@ def state_evolution(
     """The mean squared error of an entry after each of ``layer``'s iterations, in the limit of a large problem.
 
     It holds for a matrix of independent entries or, for VAMP, one with random right singular vectors. It ignores
-    damping, which changes the path and not its end. The result is ``(num_layers, *ratio.shape)``, in float64.
+    damping and the guard on AMP's variance, which change the path and not its end. The result is
+    ``(num_layers, *ratio.shape)``, in float64.
 
     Args:
         layer: The method, with its settings.
@@ -120,7 +121,11 @@ class _Recursion:
         self.power = abs_square(mean) + var
         first = system.prior_moments[0][0]
         self.error = (var + abs_square(mean - first)).expand(self.ratio.shape)
-        self.belief = system.prior_moments[1][0].expand(self.ratio.shape) if system is truth else self.error
+        self.belief = (
+            system.prior_moments[1][0].expand(self.ratio.shape)
+            if system.prior.channel.has_evidence
+            else self.error
+        )
         self.nu = self.row * self.belief
 
     def step(self) -> Tensor:

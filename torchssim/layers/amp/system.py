@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, complex_dtype, eps, num_components, probe, tiny
+from ...likelihoods import Quantized
 from ...model import Model, objective_of
 from ...moments.base import Channel
 from ...objective import Objective
@@ -68,6 +69,8 @@ def objection(
         ("prior", prior, objective.priors[0]),
         ("likelihood", output, objective.data),
     ):
+        if part in tune and isinstance(term.function, Quantized) and not term.function.has_grad:
+            return "EM cannot raise a noise level from zero; start Quantized with a positive std"
         if part in tune and not Port(channel, event_shape(term), part).tuned:
             return f"EM has nothing to tune in {names[part]}; leave {part!r} out of tune"
     return None
@@ -131,9 +134,12 @@ class System:
         self.squared = squared(data.operator)
         self.row_power = self._row_power().clamp_min(tiny(self.zero))
         self.power = input_power(objective, self.row_power)
-        self.floor = (
-            eps(self.zero) ** 2 * (output_power(objective) / self.row_power).minimum(self.power).detach()
+        size = (output_power(objective) / self.row_power).minimum(self.power)
+        self._first = (
+            self.prior.unobserved(self.zero, self.power) if prior.has_evidence else (self.zero, size)
         )
+        second_moment = (abs_square(self._first[0]) + self._first[1]).mean(-1, keepdim=True)
+        self.floor = eps(self.zero) ** 2 * size.minimum(second_moment).detach().clamp_min(tiny(size))
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax."""
@@ -160,9 +166,10 @@ class System:
     @functools.cached_property
     def prior_moments(self) -> tuple[Tensor, Tensor]:
         """The prior's means and variances; for one that is known by its estimates, a guess at them."""
-        mean, var = self.prior.denoise(self.zero, self.prior.first_message(self.zero, self.power))
         if self.prior.channel.has_evidence:
-            return mean, var.maximum(self.floor)
+            return self._first[0].expand(self.zero.shape), self._first[1].maximum(self.floor).expand(
+                self.zero.shape
+            )
         return self.zero, (output_power(self.objective) / self.row_power).expand(self.zero.shape)
 
     def start(self, init: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -190,7 +197,8 @@ class System:
     def judge(self, x: Tensor, residual: Tensor, previous: State, state: State) -> Tensor:
         """``residual``, raised by any change of tuned values, and infinite for problems that have blown up.
 
-        Those explain the data worse than the prior's mean does, and lie further out than prior and data allow.
+        Those explain the data worse than the prior's mean does, and either lie further out than prior and data
+        allow, or swing by more than their own size.
         """
         for key in self.final_values(state):
             old, new = (values[key].flatten(residual.ndim).abs() for values in (previous, state))
@@ -204,7 +212,9 @@ class System:
         blown = abs_square(z - first).mean(-1) > 2 * allowed[..., 0]
         if offers(self.data.function, "energy"):
             now, before = (self.data.energy(part.unflatten(-1, self._output_shape)) for part in (z, first))
-            blown = blown & ~(now <= before)
+            blown = blown & ~((now <= before) & now.isfinite())
+            if self.data.quadratic:
+                blown = blown | ((residual > 1) & (now > 1.5 * before + 2 * self.output_size))
         return torch.where(blown, math.inf, residual)
 
     def _row_power(self) -> Tensor:

@@ -89,7 +89,8 @@ def factors_of(objective: Objective, power: float) -> Sequence[Factors]:
             assert rows.matrix is not None
             row_power = abs_square(rows.matrix).sum(-1).mean(-1, keepdim=True).clamp_min(tiny(objective.zero))
             size = input_power(objective, row_power).double()
-            first = Site((1e-3 / output_power(objective).double()).expand(rows.zero.shape), rows.zero)
+            spread = output_power(objective).double().maximum(row_power * size)
+            first = Site((1e-3 / spread).expand(rows.zero.shape), rows.zero)
         else:
             mean, var = whole.denoise(rows.zero, whole.first_message(rows.zero, size))
             first = Site.of(mean, var.maximum(1e-12 * size))

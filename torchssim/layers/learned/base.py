@@ -13,6 +13,7 @@ from ..._base.tensors import abs_square, like
 from ...model import Model, objective_of
 from ...objective import Objective
 from ...operators import Operator
+from ...priors import PlugAndPlay
 from ..amp.system import blank_objective
 from ..base import Layer, Result
 from ..dense import matrix_of, times
@@ -108,7 +109,7 @@ def trainable(part: Any, example: Tensor) -> nn.Module:
         raise ValueError(f"{type(part).__name__} must be an nn.Module to be learned")
     part = copy.deepcopy(part)
     for module in part.modules():
-        if not isinstance(module, Parametrized) or isinstance(module, Operator):
+        if not isinstance(module, Parametrized) or isinstance(module, Operator | PlugAndPlay):
             continue
         for name, domain in module.describe_parameters().values():
             value = getattr(module, name).detach()

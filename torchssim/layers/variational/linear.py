@@ -91,6 +91,13 @@ class _Conjugate(Iteration[Approximation], ABC):
     def _first(self) -> State:
         return {key: value for precision in self.precisions for key, value in precision.start().items()}
 
+    def _with_precisions(self, change: Tensor, previous: State, state: State) -> Tensor:
+        for key in self._first():
+            change = change.maximum(
+                (state[key] - previous[key]).flatten(change.ndim).square().mean(-1).sqrt() / 2
+            )
+        return like(change, self.objective.zero)
+
     def _conclude(
         self, state: State, verdict: Verdict, mean: Tensor, var: Tensor, energy: Tensor, **more: Any
     ) -> Approximation:
@@ -129,11 +136,7 @@ class _FullIteration(_Conjugate):
     def residual(self, previous: State, state: State) -> Tensor:
         old, new = self._gaussian(previous), self._gaussian(state)
         change = relative_change(old.mean, old.var, new.mean, new.var.expand(new.mean.shape))
-        for key in self._first():
-            change = change.maximum(
-                (state[key] - previous[key]).flatten(change.ndim).square().mean(-1).sqrt() / 2
-            )
-        return like(change, self.objective.zero)
+        return self._with_precisions(change, previous, state)
 
     def position(self, state: State) -> Tensor:
         return like(self._gaussian(state).mean, self.objective.zero).reshape(self.objective.zero.shape)
@@ -177,6 +180,8 @@ class _DiagonalIteration(_Conjugate):
         x, var = self.port.denoise(self.zero, flat)
         if init is not None:
             x = in_float64(checks.as_start("init", init, zero)).expand(zero.shape).reshape(self.zero.shape)
+        if self.unknown is not None:  # from too narrow a prior, the noise would take all of y and keep it
+            var = var.maximum(self.power)
         return self._first() | {"x": x, "var": var, "r": self.zero, "log_tau": flat.log().expand(x.shape)}
 
     def _misfit(self, x: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
@@ -207,9 +212,8 @@ class _DiagonalIteration(_Conjugate):
         return new | {"x": x, "var": var, "r": r, "log_tau": tau.log()}
 
     def residual(self, previous: State, state: State) -> Tensor:
-        return like(
-            relative_change(previous["x"], previous["var"], state["x"], state["var"]), self.objective.zero
-        )
+        change = relative_change(previous["x"], previous["var"], state["x"], state["var"])
+        return self._with_precisions(change, previous, state)
 
     def position(self, state: State) -> Tensor:
         return like(state["x"], self.objective.zero).reshape(self.objective.zero.shape)
