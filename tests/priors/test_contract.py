@@ -78,7 +78,7 @@ def test_energies_of_densities_without_a_prox():
         (priors.ScalarDensity(laws.StudentT(3.0)), laws.StudentT(3.0)),
     ):
         close(prior.energy(x), -law.log_prob(x).sum())
-        close(prior.grad(x), finite_difference(prior.energy, x), 1e-6)
+        close(gradient(prior.energy, x), finite_difference(prior.energy, x), 1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "PlugAndPlay"])

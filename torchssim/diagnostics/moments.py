@@ -41,7 +41,16 @@ class Moments:
         chain_means = origin + first / num_draws
         mean = chain_means.mean(0)
         scatter = (second - abs_square(first) / num_draws + num_draws * abs_square(chain_means - mean)).sum(0)
-        added = num_draws * len(origin)
+        self.include(num_draws * len(origin), mean, scatter)
+
+    def parts(self) -> tuple[int, Tensor, Tensor]:
+        """The count, the mean, and the sum of squared deviations."""
+        return self.count, self._mean, self._scatter
+
+    def include(self, added: int, mean: Tensor, scatter: Tensor) -> None:
+        """Take in the :meth:`parts` of other draws."""
+        if not added:
+            return
         share = added / (self.count + added)
         shift = mean - self._mean
         self._mean = self._mean + share * shift

@@ -1,6 +1,7 @@
 """The interface that all samplers share."""
 
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, TypedDict
@@ -13,8 +14,10 @@ from .._base.engine import Engine
 from .._base.progress import Callback, Reporter
 from ..model import Posterior
 from ..objective import Objective, lacking
+from . import ranks
 from . import saved as saving
 from .binding import bind
+from .checkpoint import Checkpoint, Keeper
 from .coordinates import Variables
 from .draws import Draws
 from .intractable import Intractable
@@ -35,6 +38,7 @@ class Settings(TypedDict, total=False):
     store_samples: bool
     max_stored_bytes: int
     gradient: str
+    distributed: bool
     progress: bool | None
 
 
@@ -51,6 +55,8 @@ class Sampler(Engine, ABC):
         gradient: ``"pathwise"`` differentiates the iterations, and is for unadjusted and Gaussian samplers. ``"score"``
             uses the covariance with ∂ log π/∂θ over the stored draws; it holds for every sampler, but its noise
             grows with the dimension. ``"auto"`` is pathwise where that is valid.
+        distributed: Whether every rank of ``torch.distributed`` runs ``num_chains`` chains, on a random stream and with
+            a warm-up of its own. Each gets the draws and the diagnostics of all; ``state`` stays the rank's.
         progress: Whether to draw a bar; by default, for long runs on a terminal.
     """
 
@@ -71,6 +77,7 @@ class Sampler(Engine, ABC):
         store_samples: bool = True,
         max_stored_bytes: int = 2**30,
         gradient: str = "auto",
+        distributed: bool = False,
         progress: bool | None = None,
     ) -> None:
         super().__init__(progress)
@@ -78,7 +85,7 @@ class Sampler(Engine, ABC):
         self.warmup = checks.count("warmup", warmup, minimum=0)
         self.num_chains = checks.count("num_chains", num_chains)
         self.thinning = checks.count("thinning", thinning)
-        self.store_samples = store_samples
+        self.store_samples, self.distributed = store_samples, bool(distributed)
         self.max_stored_bytes = checks.count("max_stored_bytes", max_stored_bytes)
         self.gradient = checks.one_of("gradient", gradient, ("auto", "pathwise", "score"))
         if thinning > num_samples:
@@ -107,6 +114,7 @@ class Sampler(Engine, ABC):
         constraints: Any = None,
         generator: torch.Generator | None = None,
         callbacks: Iterable[Callback] = (),
+        checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     ) -> Draws:
         """Sample ``target``.
 
@@ -120,8 +128,11 @@ class Sampler(Engine, ABC):
             generator: The source of randomness. By default a resumed run continues its saved stream, and
                 a new one uses the global generator.
             callbacks: Each is called with a ``Progress`` after every chunk of iterations.
+            checkpoint: A :class:`Checkpoint`, or its path: the run saves itself there, and carries on from there.
         """
-        return self._isolated(self._drive, target, init, constraints, generator, callbacks)
+        if not (checkpoint is None or isinstance(checkpoint, Checkpoint)):
+            checkpoint = Checkpoint(checkpoint)
+        return self._isolated(self._drive, target, init, constraints, generator, callbacks, checkpoint)
 
     def init(self, target: Any, init: Any = None, *, constraints: Any = None) -> Saved:
         """The state to give :meth:`step` first, for a loop of your own."""
@@ -175,24 +186,43 @@ class Sampler(Engine, ABC):
         constraints: Any,
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
+        checkpoint: Checkpoint | None,
     ) -> Draws:
         resumed = saving.is_saved(init)
         kernel, state, tuning = self._set_up(problem, init, constraints)
         target, warmup = kernel.target, 0 if resumed else self.warmup
-        generator = generator or saving.random_stream(init if resumed else None, target.start.device)
+        device, continues = (
+            target.start.device,
+            resumed and generator is None and init["generator"] is not None,
+        )
+        generator = generator or saving.random_stream(init if resumed else None, device)
+        if self.distributed and not continues:
+            generator = ranks.own_stream(generator)
         anchor = kernel.anchor(state) if torch.is_grad_enabled() else None
         anchor = anchor if anchor is not None and anchor.requires_grad else None
         pathwise = self.has_pathwise_gradient and self.gradient != "score"
         if anchor is not None and self.has_pathwise_gradient and not (pathwise or target.has_density):
             raise ValueError("gradient='score' needs the energy of every part of the model; use 'pathwise'")
+        if anchor is not None and (self.distributed or (pathwise and checkpoint is not None)):
+            what = "chains on other ranks" if self.distributed else "a checkpoint on disk"
+            raise ValueError(f"gradients cannot pass through {what}; sample under torch.no_grad()")
         example = target.coordinates.constrain(target.start)
         record = Record(example, len(target.lead_shape), self.num_samples, self._stored_thinning(example))
-        total = warmup + self.num_samples
-        with Reporter(type(self).__name__, total, self.progress, callbacks) as reporter:
-            run = Run(kernel, generator, reporter, total)
-            with torch.set_grad_enabled(pathwise and anchor is not None):
-                state, tuning = run.warm_up(standing(state), standing(tuning), warmup)
-                state = run.sample(state, tuning, self.num_samples, record)
+        run = Run(
+            kernel, generator, record, warmup, checkpoint and self._keeper(checkpoint, target, record, warmup)
+        )
+        with (
+            Reporter(type(self).__name__, run.total, self.progress, callbacks) as reporter,
+            torch.set_grad_enabled(pathwise and anchor is not None),
+        ):
+            state, tuning = run(state, tuning, reporter)
+        judged = state
+        if self.distributed:
+            snapshots, ends = zip(
+                *ranks.gather((record.snapshot(), state.get("log_prob")), device), strict=True
+            )
+            record.restore(list(snapshots))
+            judged = {"log_prob": torch.cat(ends)} if "log_prob" in state else {}
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
         num_adapted = init["num_adapted"] if resumed else warmup
         score = None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle)
@@ -203,10 +233,17 @@ class Sampler(Engine, ABC):
             samples,
             target.coordinates,
             score,
-            converged=judge(type(self).__name__, kernel, record, state, self.independent),
+            converged=judge(type(self).__name__, kernel, record, judged, self.independent),
             state=saving.detached(self._save(kernel, state, tuning, num_adapted, generator)),
             step_size=kernel.step_size(tuning).detach(),
         )
+
+    def _keeper(self, checkpoint: Checkpoint, target: Target, record: Record, warmup: int) -> Keeper:
+        rank, num_ranks = ranks.place() if self.distributed else (None, 1)
+        plan = {"sampler": type(self).__name__, "num_samples": self.num_samples, "warmup": warmup}
+        plan |= {"thinning": record.thinning, "num_ranks": num_ranks, "device": target.start.device.type}
+        plan |= {"shape": list(target.start.shape), "dtype": str(target.start.dtype)}
+        return Keeper(checkpoint, plan, target, rank)
 
     def _bind(self, problem: Any, init: Any, constraints: Any, trusted: bool) -> Target:
         target = bind(
@@ -258,8 +295,6 @@ class Sampler(Engine, ABC):
     def _stored_thinning(self, example: Variables) -> int | None:
         if not self.store_samples:
             return None
-        room = max(
-            1,
-            self.max_stored_bytes // sum(value.numel() * value.element_size() for value in example.values()),
-        )
+        size = sum(value.numel() * value.element_size() for value in example.values())
+        room = max(1, self.max_stored_bytes // (size * (ranks.place()[1] if self.distributed else 1)))
         return max(self.thinning, math.ceil(self.num_samples / room))

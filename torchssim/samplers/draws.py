@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import diagnostics
 from .._base import checks
 from .._base.tensors import abs_square
-from .coordinates import Coordinates, Variables, as_variables
+from .coordinates import Coordinates, Variables
 from .record import Record
 from .saved import Saved
 from .score import Score, mixes_problems
@@ -53,8 +53,7 @@ class Draws:
         self.step_size = step_size
         self.stats = {key: total / record.num_draws for key, total in record.totals.items()}
         self.sample_stats = {key: trace.collect() for key, trace in record.stat_traces.items()}
-        example = next(iter(as_variables(state["position"]).values()))
-        self._ones = next(iter(self._variances.values())).new_ones(len(example), *converged.shape)
+        self._ones = next(iter(self._variances.values())).new_ones(record.num_chains, *converged.shape)
         self.num_divergences = record.totals.get("divergence", 0 * self._ones).long()
 
     @property

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,16 @@ class Trace:
         self._buffer[:, self._filled : self._filled + draws.shape[1]] = draws
         self._filled += draws.shape[1]
 
+    def so_far(self) -> Tensor | None:
+        """A copy of the draws that have come, for a run without gradients."""
+        return None if self._buffer is None else self._buffer[:, : self._filled].clone()
+
+    def restore(self, parts: list[Tensor | None]) -> None:
+        """Start again from these results of :meth:`so_far`, side by side."""
+        self._filled, self._buffer = 0, None
+        if known := [part for part in parts if part is not None]:
+            self.extend(torch.cat(known).transpose(0, 1))
+
     def collect(self) -> Tensor:
         return torch.cat(self._with_gradients, 1) if self._buffer is None else self._buffer
 
@@ -68,6 +78,7 @@ class Record:
 
     def __init__(self, example: Variables, lead_ndim: int, num_draws: int, thinning: int | None) -> None:
         self.num_draws, self.thinning = num_draws, thinning
+        self._example = example
         self.moments = {name: Moments(value) for name, value in example.items()}
         self.traces = {} if thinning is None else {name: Trace(num_draws, thinning) for name in example}
         self.stat_traces: dict[str, Trace] = {}
@@ -81,6 +92,10 @@ class Record:
         self._watch = Trace(
             num_draws, math.ceil(num_draws / min(max(_WATCH_BUDGET // watched, fewest), most))
         )
+
+    @property
+    def num_chains(self) -> int:
+        return len(self._watch.collect())
 
     def digester(self) -> Callable[[Variables, dict[str, Tensor], int], Digest]:
         """The function that digests the next chunk. It is pure, so a checkpoint can call it again."""
@@ -111,6 +126,35 @@ class Record:
             for name, moments in self.moments.items():
                 moments.merge(self._sums[name], self._pending)
             self._sums, self._pending = {}, 0
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that has been recorded, as tensors and plain values."""
+        return {
+            "done": self._done,
+            "pending": self._pending,
+            "sums": {name: list(sums) for name, sums in self._sums.items()},
+            "moments": {name: list(moments.parts()) for name, moments in self.moments.items()},
+            "traces": {name: trace.so_far() for name, trace in self.traces.items()},
+            "stat_traces": {key: trace.so_far() for key, trace in self.stat_traces.items()},
+            "watched": self._watch.so_far(),
+            "totals": self.totals,
+        }
+
+    def restore(self, snapshots: list[dict[str, Any]]) -> None:
+        """Start again from one snapshot; or from those of several finished runs, with their chains side by side."""
+        first = snapshots[0]
+        self._done, self._pending = first["done"], first["pending"]
+        self._sums = {name: Sums(*parts) for name, parts in first["sums"].items()}
+        self.moments = {name: Moments(value) for name, value in self._example.items()}
+        for name, moments in self.moments.items():
+            for snapshot in snapshots:
+                moments.include(*snapshot["moments"][name])
+        self.totals = {key: torch.cat([s["totals"][key] for s in snapshots]) for key in first["totals"]}
+        self.stat_traces = {key: Trace(self.num_draws, self.thinning or 1) for key in first["stat_traces"]}
+        for kind, traces in (("traces", self.traces), ("stat_traces", self.stat_traces)):
+            for name, trace in traces.items():
+                trace.restore([snapshot[kind][name] for snapshot in snapshots])
+        self._watch.restore([snapshot["watched"] for snapshot in snapshots])
 
     def finite(self) -> Tensor:
         """Per problem, whether every draw was finite."""

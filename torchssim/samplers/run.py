@@ -10,13 +10,14 @@ from torch import Tensor
 from .._base.progress import Progress, Reporter
 from .._base.replay import replayed
 from .._base.tensors import event_mean
+from .checkpoint import Keeper
 from .coordinates import map_position
 from .kernel import Info, Kernel, State, Tuning, standing
 from .record import Digest, Record
 
 T = TypeVar("T", bound=tuple)
 
-# A chunk is the unit of progress, of bookkeeping and of checkpointing. It takes up to this many gradients, and
+# A chunk is the unit of progress, of bookkeeping and of saving. It takes up to this many gradients, and
 # fewer for large problems, since it holds on to its draws.
 _CHUNK_COST = 25
 _CHUNK_ENTRIES = 2**22
@@ -25,29 +26,33 @@ _CHUNK_ENTRIES = 2**22
 class Run:
     """Moves chains through warm-up and sampling. With gradients on, each chunk is checkpointed."""
 
-    def __init__(self, kernel: Kernel, generator: torch.Generator, reporter: Reporter, total: int) -> None:
-        self.kernel, self.generator, self.reporter = kernel, generator, reporter
-        self._done, self._total = 0, total
+    def __init__(
+        self, kernel: Kernel, generator: torch.Generator, record: Record, warmup: int, keeper: Keeper | None
+    ) -> None:
+        self.kernel, self.generator, self.record, self.keeper = kernel, generator, record, keeper
+        self._done, self._warmup, self.total = 0, warmup, warmup + record.num_draws
         cost = min(_CHUNK_COST, _CHUNK_ENTRIES // kernel.target.start.numel())
         self._length = max(1, cost // kernel.cost)
 
-    def warm_up(self, state: State, tuning: Tuning, num_steps: int) -> tuple[State, Tuning]:
-        """The chains after adaptation, and the settled tuning."""
-        for steps in self._chunks(num_steps):
+    def __call__(self, state: State, tuning: Tuning, reporter: Reporter) -> tuple[State, Tuning]:
+        """The chains after their draws, which go to the record, and the settled tuning."""
+        if self.keeper is not None and (saved := self.keeper.load()) is not None:
+            state, tuning, self._done = saved["state"], saved["tuning"], saved["done"]
+            self.record.restore([saved["record"]])
+            self.generator.set_state(saved["generator"].cpu())
+        state, tuning, record = standing(state), standing(tuning), self.record
+        for steps in self._chunks(self._done, self._warmup):
             state, tuning, stats = self._replayable(partial(self._learn, state, tuning, steps))
-            self._report("warmup", state, tuning, stats, steps)
-        return state, standing(self.kernel.settle(tuning))
-
-    def sample(self, state: State, tuning: Tuning, num_steps: int, record: Record) -> State:
-        """The chains after ``num_steps`` draws, which go to ``record``."""
-        for steps in self._chunks(num_steps):
+            self._advance(reporter, "warmup", state, tuning, stats, steps)
+        tuning = standing(self.kernel.settle(tuning))
+        for steps in self._chunks(self._done - self._warmup, record.num_draws):
             state, digest = self._replayable(partial(self._draw, state, tuning, steps, record.digester()))
-            record.absorb(digest, len(steps), is_last=steps.stop == num_steps)
-            self._report("sampling", state, tuning, digest.stats, steps)
-        return state
+            record.absorb(digest, len(steps), is_last=steps.stop == record.num_draws)
+            self._advance(reporter, "sampling", state, tuning, digest.stats, steps)
+        return state, tuning
 
-    def _chunks(self, num_steps: int) -> Iterator[range]:
-        return (range(num_steps)[first : first + self._length] for first in range(0, num_steps, self._length))
+    def _chunks(self, done: int, total: int) -> Iterator[range]:
+        return (range(total)[first : first + self._length] for first in range(done, total, self._length))
 
     def _replayable(self, work: Callable[[torch.Generator], T]) -> T:
         if not torch.is_grad_enabled():
@@ -87,10 +92,15 @@ class Run:
         return {key: torch.stack([info[key] for info in infos]) for key in self.kernel.statistics}
 
     @torch.no_grad()
-    def _report(self, phase: str, state: State, tuning: Tuning, stats: Info, steps: range) -> None:
+    def _advance(
+        self, reporter: Reporter, phase: str, state: State, tuning: Tuning, stats: Info, steps: range
+    ) -> None:
         self._done += len(steps)
-        self.reporter.advance(self._done)
-        if not self.reporter.has_callbacks:
+        if self.keeper is not None and (self.keeper.is_due() or self._done == self.total):
+            progress = {"done": self._done, "record": self.record.snapshot()}
+            self.keeper.save(state=state, tuning=tuning, generator=self.generator.get_state(), **progress)
+        reporter.advance(self._done)
+        if not reporter.has_callbacks:
             return
         target, x = self.kernel.target, state["position"]
         metrics = {key: values.mean(0) for key, values in stats.items()}
@@ -99,4 +109,4 @@ class Run:
         if target.has_density:
             metrics["log_prob"] = state["log_prob"] if "log_prob" in state else target.log_prob(x)
         position = map_position(Tensor.detach, target.position(x))
-        self.reporter.notify(Progress(phase, self._done, self._total, position, metrics))
+        reporter.notify(Progress(phase, self._done, self.total, position, metrics))

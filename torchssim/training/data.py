@@ -1,11 +1,12 @@
 """Training data that a model draws for itself."""
 
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .._base import checks
 from ..layers.amp.system import blank_objective
@@ -15,6 +16,8 @@ from ..priors.terms import offers
 
 class Simulated(Dataset[tuple[Tensor, Tensor]]):
     """Batches (y, x), with x from a model's prior and y from its likelihood. An index always gives the same batch.
+
+    :meth:`loader` gives new batches in every epoch of a ``Trainer``.
 
     Args:
         model: It is copied, so training it does not change the data.
@@ -48,9 +51,10 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
     def __len__(self) -> int:
         return self.num_batches
 
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return map(self.__getitem__, range(self.num_batches))
+
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        if not 0 <= index < self.num_batches:
-            raise IndexError(f"there are {self.num_batches} batches, so no batch {index}")
         generator = torch.Generator().manual_seed(
             int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
         )
@@ -59,5 +63,21 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
         return self.model.simulate(x, generator), x
 
     def loader(self) -> DataLoader[tuple[Tensor, Tensor]]:
-        """For a ``Trainer``."""
-        return DataLoader(self, batch_size=None)
+        """For a ``Trainer``, which divides each epoch's batches among its ranks."""
+        return DataLoader(self, batch_size=None, sampler=_Onward(self.num_batches))
+
+
+class _Onward(Sampler[int]):
+    """Each epoch takes the next indices."""
+
+    def __init__(self, length: int) -> None:
+        self.length, self.epoch = length, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[int]:
+        yield from range(self.epoch * self.length, (self.epoch + 1) * self.length)
