@@ -8,11 +8,19 @@ from .amp.state_evolution import state_evolution
 from .amp.vamp import VAMP
 from .approximation import Approximation
 from .base import Layer
+from .discrete.beliefs import Beliefs
+from .discrete.chain import ChainForwardBackward, Viterbi
+from .discrete.crf import GridCRF
+from .discrete.double_loop import DoubleLoopBP
+from .discrete.ldpc import Decoding, LDPCDecoder, LearnedLDPCDecoder
+from .discrete.mean_field import MeanField
+from .discrete.propagation import BeliefPropagation
 from .ep.double_loop import DoubleLoopEP
 from .ep.factorized import FactorizedEP
 from .ep.full import ExpectationConsistent, ExpectationPropagation
 from .fista import FISTA
 from .forward_backward import ForwardBackward
+from .gaussian_bp import GaussianBeliefPropagation
 from .learned.lista import LISTA
 from .learned.message_passing import LearnedAMP, LearnedVAMP
 from .mode import Estimate
@@ -30,19 +38,30 @@ __all__ = [
     "LISTA",
     "VAMP",
     "Approximation",
+    "BeliefPropagation",
+    "Beliefs",
+    "ChainForwardBackward",
     "Clusters",
+    "Decoding",
+    "DoubleLoopBP",
     "DoubleLoopEP",
     "Estimate",
     "ExpectationConsistent",
     "ExpectationPropagation",
     "FactorizedEP",
     "ForwardBackward",
+    "GaussianBeliefPropagation",
     "GaussianVI",
+    "GridCRF",
+    "LDPCDecoder",
     "Layer",
     "LearnedAMP",
+    "LearnedLDPCDecoder",
     "LearnedVAMP",
+    "MeanField",
     "PrimalDual",
     "VariationalBayes",
     "VariationalMixture",
+    "Viterbi",
     "state_evolution",
 ]

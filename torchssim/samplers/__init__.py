@@ -1,7 +1,9 @@
 """Markov chain Monte Carlo: many chains and problems at once, with gradients."""
 
 from .base import Sampler
+from .checkpoint import Checkpoint
 from .cholesky import Cholesky
+from .chromatic import ChromaticGibbs, DiscreteDraws
 from .circulant import Circulant
 from .draws import Draws
 from .exchange import Exchange
@@ -34,8 +36,11 @@ __all__ = [
     "SKROCK",
     "ULA",
     "Block",
+    "Checkpoint",
     "Cholesky",
+    "ChromaticGibbs",
     "Circulant",
+    "DiscreteDraws",
     "Draws",
     "Exchange",
     "Gibbs",

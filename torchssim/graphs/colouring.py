@@ -1,0 +1,32 @@
+"""Splits the nodes of a hypergraph into sets that can be updated at once."""
+
+import torch
+from torch import Tensor
+
+
+def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
+    """A colour for each node, different within every clique. ``nodes[i]`` belongs to ``cliques[i]``.
+
+    Each node in turn takes the first colour that is free, in time linear in the memberships. That gives a grid two
+    colours, and the checks of a quasi-cyclic code their rows of circulants, or fewer.
+    """
+    members = cliques[nodes.argsort()].tolist()
+    ends = nodes.bincount(minlength=num_nodes).cumsum(0).tolist()
+    taken = [0] * (max(members, default=0) + 1)  # one bit per colour
+    colours, start = [], 0
+    for end in ends:
+        own, start, used = members[start:end], end, 0
+        for clique in own:
+            used |= taken[clique]
+        first_free = ~used & (used + 1)
+        for clique in own:
+            taken[clique] |= first_free
+        colours.append(first_free.bit_length() - 1)
+    return torch.tensor(colours, device="cpu")
+
+
+def positions_by_value(values: Tensor) -> dict[int, Tensor]:
+    """For each distinct integer of ``values``, in rising order, where it stands."""
+    ordered, order = values.sort(stable=True)
+    distinct, counts = ordered.unique_consecutive(return_counts=True)
+    return dict(zip(distinct.tolist(), order.split(counts.tolist()), strict=True))

@@ -1,0 +1,184 @@
+"""A factor graph on discrete variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._base import checks
+from .factors import Factors, Parities, Tables, check_logarithms
+from .indices import as_scopes
+from .layout import Structure
+from .logspace import LOG_ZERO, internal
+from .problem import DiscreteProblem, common_batch, working_precision
+from .wiring import Lattice
+
+if TYPE_CHECKING:
+    from .merged import MergedGraph
+
+
+class FactorGraph(nn.Module):
+    """p(x) ∝ a product of factors, each a table on a few discrete variables.
+
+    Calling it gives the problem that an engine solves.
+
+    Args:
+        num_states: One count per variable.
+
+    Attributes:
+        groups: The factors, one module for each call that added some, with their ``variables``.
+
+    Example:
+        >>> import torch, torchssim as ts
+        >>> graph = FactorGraph([2, 3])
+        >>> _ = graph.add_factors([[0, 1]], torch.tensor([[1.0, 2.0, 1.0], [0.0, 3.0, 3.0]]).log())
+        >>> ts.layers.BeliefPropagation()(graph()).marginals.round(decimals=3)
+        tensor([[0.4000, 0.6000, 0.0000],
+                [0.1000, 0.5000, 0.4000]])
+    """
+
+    _anchor: Tensor
+    evidence: Tensor | None
+    labels: list[int] | None = None
+    """What a file called the variables, if its format has labels."""
+
+    def __init__(self, num_states: Any) -> None:
+        super().__init__()
+        counts = on_host("num_states", num_states)
+        if counts.ndim != 1 or not len(counts) or not is_integer(counts):
+            raise ValueError(
+                f"num_states must hold one integer per variable, such as [2] * 10; got {counts.dtype} of shape "
+                f"{tuple(counts.shape)}"
+            )
+        checks.require("num_states", counts, counts > 0, "positive")
+        self.num_states = counts.long().clone()
+        self.num_variables, self.max_states = len(counts), int(counts.max())
+        self.groups = nn.ModuleList()
+        self.register_buffer("evidence", None, persistent=False)
+        self.register_buffer("_anchor", torch.zeros(()), persistent=False)
+        self._structure: Structure | None = None
+
+    def add_factors(self, variables: Any, log_potentials: Any, learnable: bool = False) -> Self:
+        """One factor for each row of ``variables``, ``(F, k)``.
+
+        ``log_potentials`` is ``(*batch, F or 1, s1, ..., sk)``, or one table ``(s1, ..., sk)``, with −inf for a
+        zero. Where the variables of a column differ in their counts, its axis has the largest, and the surplus
+        entries of the others are ignored.
+        """
+        return self._add_tables(self._scopes(variables), log_potentials, learnable)
+
+    def add_parity_checks(self, variables: Any, parity: Any = 0) -> Self:
+        """Require the bits in each row of ``variables``, ``(F, k)``, to sum to ``parity``, ``(*batch, F)``, modulo 2.
+
+        A check costs as much as its k bits: it is never made a table.
+        """
+        scopes = self._scopes(variables)
+        checks.require("variables", scopes, self.num_states[scopes] == 2, "of two states")
+        return self._add(Parities(scopes, checks.as_tensor("parity", parity)))
+
+    def observe(self, evidence: Any) -> Self:
+        """Fix variables in every problem of this graph, in place of any fixed so far. See :meth:`forward`."""
+        self.evidence = None if evidence is None else self._as_evidence(evidence).to(self._anchor.device)
+        return self
+
+    def merge(self, clusters: Sequence[Sequence[int]]) -> "MergedGraph":
+        """The same distribution, with each list of variables as one variable. That removes the loops among them."""
+        from .merged import MergedGraph
+
+        return MergedGraph(self, clusters)
+
+    def forward(self, unaries: Any = None, evidence: Any = None) -> DiscreteProblem:
+        """The problem, with the precision and on the device of ``unaries`` if given, else of the tables.
+
+        Args:
+            unaries: More log-potentials, ``(*batch, variables, max states)``. Padding is ignored.
+            evidence: Observed states: ``{variable: state}``, or integers ``(*batch, variables)`` that are −1
+                where a variable is free. The partition function then sums over the rest.
+        """
+        if self._structure is None:
+            self._structure = Structure(self.num_states, self.max_states, list(self.groups))  # type: ignore[arg-type]
+        groups = self._structure.groups
+        values = [group.values() for group in groups]
+        for group, value in zip(groups, values, strict=True):
+            if value.requires_grad:
+                check_logarithms(f"the learned values of {type(group).__name__}", value.detach())
+        if unaries is None:
+            unaries = self._example(groups).new_zeros(self.num_variables, self.max_states)
+        unaries = working_precision("unaries", unaries)
+        checks.ends_with("unaries", unaries, (self.num_variables, self.max_states))
+        states = torch.arange(self.max_states, device=unaries.device)
+        unaries = torch.where(states < self.num_states.to(unaries.device)[:, None], unaries, LOG_ZERO)
+        check_logarithms("unaries", unaries)
+        given = (self.evidence, None if evidence is None else self._as_evidence(evidence))
+        for observed in (each.to(unaries.device)[..., None] for each in given if each is not None):
+            common_batch("evidence and unaries", [observed, unaries])
+            unaries = torch.where((observed < 0) | (observed == states), unaries, LOG_ZERO)
+        return DiscreteProblem(self._structure, values, internal(unaries))
+
+    def extra_repr(self) -> str:
+        return f"num_variables={self.num_variables}, max_states={self.max_states}"
+
+    def _example(self, groups: Sequence[Factors]) -> Tensor:
+        """A tensor of the highest precision among the tables. Plain numbers have no say."""
+        tensors = [value for group in groups for value in group.named_values().values() if value.ndim]
+        return max(tensors, key=lambda tensor: tensor.element_size(), default=self._anchor)
+
+    def _scopes(self, variables: Any) -> Tensor:
+        return as_scopes(on_host("variables", variables), self.num_variables).clone()
+
+    def _add_tables(
+        self, scopes: Tensor, log_potentials: Any, learnable: bool, lattice: Lattice | None = None
+    ) -> Self:
+        tables = checks.as_floating("log_potentials", log_potentials)
+        if not len(scopes):
+            return self
+        wanted = tuple(self.num_states[scopes].amax(0).tolist())
+        sizes = tables.shape[-len(wanted) :]
+        if len(sizes) != len(wanted) or any(
+            size not in (count, self.max_states) for size, count in zip(sizes, wanted, strict=True)
+        ):
+            raise ValueError(
+                f"log_potentials must have shape (*batch, {len(scopes)} or 1, {', '.join(map(str, wanted))}) for "
+                f"these variables, got {tuple(tables.shape)}"
+            )
+        return self._add(Tables(scopes, tables, learnable, lattice))
+
+    def _add(self, group: Factors) -> Self:
+        if len(group.variables):
+            self.groups.append(group)
+            self._structure = None
+        return self
+
+    def _as_evidence(self, evidence: Any) -> Tensor:
+        if isinstance(evidence, Mapping):
+            listed = torch.full((self.num_variables,), -1, device="cpu")
+            for variable, state in evidence.items():
+                if checks.count("a variable of evidence", variable, minimum=0) >= self.num_variables:
+                    raise ValueError(
+                        f"evidence names variable {variable}, but the last is {self.num_variables - 1}"
+                    )
+                listed[variable] = checks.count("a state of evidence", state, minimum=0)
+            evidence = listed
+        evidence = checks.as_tensor("evidence", evidence)
+        if not is_integer(evidence):
+            raise ValueError(f"evidence must hold integers, got {evidence.dtype}")
+        checks.ends_with("evidence", evidence, (self.num_variables,))
+        evidence = evidence.long()
+        valid = (evidence >= -1) & (evidence < self.num_states.to(evidence.device))
+        checks.require("evidence", evidence, valid, "a state of its variable, or −1")
+        return evidence
+
+
+def on_host(name: str, value: Any) -> Tensor:
+    """``value``, which describes structure, as a tensor on the CPU."""
+    with torch.device("cpu"):
+        tensor = checks.as_tensor(name, value)
+    if tensor.is_meta:
+        raise ValueError(f"{name} must have values, but is on the meta device; keep it on the CPU")
+    return tensor.cpu()
+
+
+def is_integer(x: Tensor) -> bool:
+    """Whether the type of ``x`` can number states."""
+    return not (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool)

@@ -1,0 +1,1 @@
+"""Layers for factor graphs on discrete variables."""

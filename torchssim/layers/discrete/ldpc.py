@@ -1,0 +1,311 @@
+"""Decoders of low-density parity-check codes."""
+
+import copy
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..._base import checks
+from ..._base.engine import distrust
+from ..._base.progress import Callback, Progress, Reporter
+from ..._base.tensors import like
+from ...graphs.code import CodeProblem, ParityCheckCode
+from ..base import Iteration, Layer, State, Verdict
+from .tanner import Tanner
+
+_TILE_ENTRIES = (
+    2**19
+)  # messages of the words that are decoded together on a CPU, so that they stay in its cache
+_LANES = 16
+_CHUNK = 4
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """What a decoder finds.
+
+    Attributes:
+        llr: ``(*batch, bits)``, each bit's posterior log p(0) − log p(1).
+        converged: Per word, whether ``mode`` meets every check, with no bit undecided. It may be another word than
+            was sent. A failure is ordinary, and does not warn.
+        residual: Per word, the share of the checks that are not met.
+        num_layers: Per word, how many layers ran.
+    """
+
+    llr: Tensor
+    converged: Tensor
+    residual: Tensor
+    num_layers: Tensor
+
+    @property
+    def mode(self) -> Tensor:
+        """The likelier value of each bit."""
+        return (self.llr < 0).long()
+
+    @property
+    def mean(self) -> Tensor:
+        """The probability that each bit is 1."""
+        return (-self.llr).sigmoid()
+
+
+class LDPCDecoder(Layer[Decoding]):
+    """Belief propagation on log-likelihood ratios. A check sends each of its bits, from the others' ratios L,
+
+        2·atanh Π tanh(L/2)    (sum-product),    or    Π sign(L) · scale·max(min |L| − offset, 0)    (min-sum).
+
+    Gallager (1962); Hocevar (2004) for the layered schedule.
+
+    Args:
+        num_layers: Passes over all checks.
+        rule: ``"sum-product"`` or ``"min-sum"``.
+        schedule: ``"flooding"`` updates all checks at once. ``"layered"`` takes sets of checks that share no bit in
+            turn, and needs about half the passes.
+        early_stopping: Whether each word stops at the first pass after which it meets every check.
+        scale: Multiplies the checks' messages; about 0.8 corrects min-sum's overconfidence.
+        offset: Is taken off their magnitude.
+        gradient: As for any :class:`Layer`. ``"implicit"`` needs messages that have settled.
+        progress: Whether to draw a bar.
+
+    Example:
+        >>> code = ParityCheckCode([[1, 1, 0], [0, 1, 1]])
+        >>> LDPCDecoder()(code(torch.tensor([-2.0, 1.0, -3.0]))).llr.round(decimals=3)
+        tensor([-4., -4., -4.])
+    """
+
+    weights: Tensor | None
+
+    def __init__(
+        self,
+        num_layers: int = 20,
+        *,
+        rule: str = "sum-product",
+        schedule: str = "flooding",
+        early_stopping: bool = False,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        gradient: str = "unroll",
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(num_layers, gradient=gradient, progress=progress)
+        self.rule = checks.one_of("rule", rule, ("sum-product", "min-sum"))
+        self.schedule = checks.one_of("schedule", schedule, ("flooding", "layered"))
+        self.scale = checks.positive("scale", scale)
+        self.offset = 0.0 if offset == 0 else checks.positive("offset", offset)
+        self.early_stopping = early_stopping
+        if early_stopping and gradient == "implicit":
+            raise ValueError(
+                "gradient='implicit' needs a fixed point, which early_stopping does not wait for"
+            )
+        self.register_parameter("weights", None)
+
+    def objection(self, problem: Any) -> str | None:
+        return None if isinstance(problem, CodeProblem) else "it needs a ParityCheckCode that has been called"
+
+    def iteration(self, problem: Any) -> Iteration[Decoding]:
+        self._check_pairing(problem)
+        tanner = Tanner(problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum")
+        weights = None if self.weights is None else like(self.weights, problem.llr)
+        return _Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
+
+    def extra_repr(self) -> str:
+        return f"num_layers={self.num_layers}, rule={self.rule!r}, schedule={self.schedule!r}"
+
+    def _iterate(
+        self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]
+    ) -> tuple[State, Verdict]:
+        """The driver's loop, on tiles of words that lie along the last axis, and from which finished words leave."""
+        if init is not None:
+            raise ValueError(f"init is not used by {type(self).__name__}; add what is known to the llr")
+        words = iteration.llr.reshape(-1, iteration.llr.shape[-1])
+        keep = ("total", "layers", *(("messages",) if self.gradient == "implicit" else ()))
+        with Reporter(type(self).__name__, self.num_layers, self.progress, callbacks) as reporter:
+            tiles = [iteration.begin(part) for part in words.split(self._width(iteration, len(words)))]
+            places, finished = torch.arange(len(words), device=words.device), []
+            # Nothing looks between the chunks otherwise, and a tile can then stay in the cache throughout.
+            watched = self.early_stopping or reporter.has_callbacks or self.gradient == "checkpoint"
+            chunk = max(_CHUNK, math.isqrt(self.num_layers) // 2) if watched else self.num_layers
+            for first in range(0, self.num_layers, chunk):
+                last = min(first + chunk, self.num_layers)
+                tiles = [self._advance(iteration, tile, first, last) for tile in tiles]
+                if self.early_stopping and last < self.num_layers and not words.is_meta:
+                    tiles, places = self._retire(iteration, tiles, places, finished, keep)
+                reporter.advance(last)
+                if reporter.has_callbacks:
+                    state, verdict = iteration.gather(finished, tiles, places, keep)
+                    position, metrics = iteration.position(state).detach(), {"residual": verdict.residual}
+                    reporter.notify(Progress("solving", last, self.num_layers, position, metrics))
+                if not tiles:
+                    break
+        return iteration.gather(finished, tiles, places, keep)
+
+    def _width(self, iteration: "_Pass", num_words: int) -> int:
+        if iteration.llr.device.type != "cpu":
+            return max(num_words, 1)
+        return max(_TILE_ENTRIES // iteration.tanner.num_slots // _LANES, 1) * _LANES
+
+    def _advance(self, iteration: "_Pass", tile: State, first: int, last: int) -> State:
+        if self.gradient == "checkpoint" and torch.is_grad_enabled():
+            return checkpoint(self._layers, iteration, tile, first, last, use_reentrant=False)
+        return self._layers(iteration, tile, first, last)
+
+    def _layers(self, iteration: "_Pass", tile: State, first: int, last: int) -> State:
+        for layer in range(first, last):
+            for tensor in tile.values() if self._compiler.enabled else ():
+                torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)  # one kernel for tiles of any width
+            current = iteration.at(layer)
+            tile = self._compiler(_step, current, tile) if current.compilable else _step(current, tile)
+        return tile
+
+    def _retire(
+        self,
+        iteration: "_Pass",
+        tiles: list[State],
+        places: Tensor,
+        finished: list[State],
+        keep: tuple[str, ...],
+    ) -> tuple[list[State], Tensor]:
+        """Move the words that are done to ``finished``, once they are enough to pay for new tiles."""
+        done = torch.cat([tile["active"] for tile in tiles]) == 0
+        if 4 * int(done.sum()) < len(done):
+            return tiles, places
+        joined = {key: torch.cat([tile[key] for tile in tiles], -1) for key in tiles[0]}
+        leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+        finished.append(_columns({key: joined[key] for key in keep} | {"places": places}, leaving))
+        parts = staying.split(self._width(iteration, len(staying))) if len(staying) else ()
+        return [_columns(joined, part) for part in parts], places[staying]
+
+    def _warn(self, verdict: Verdict, needs_fixed_point: bool) -> None:
+        """A word that fails is no fault of the run."""
+
+
+class LearnedLDPCDecoder(LDPCDecoder):
+    """An :class:`LDPCDecoder` with a learned weight on each message from a check (Nachmani et al., 2016).
+
+    It starts as the plain decoder. ``weights`` is ``(layers, edges)``, in the order of ``code.edges``.
+
+    Args:
+        code: The code that it will decode.
+        num_layers: Passes over all checks.
+        tied: Whether all layers share one row of weights.
+        **settings: Those of :class:`LDPCDecoder`.
+    """
+
+    needs_model = True
+
+    def __init__(
+        self, code: ParityCheckCode, num_layers: int = 5, *, tied: bool = False, **settings: Any
+    ) -> None:
+        super().__init__(num_layers, **settings)
+        if not isinstance(code, ParityCheckCode):
+            raise ValueError(f"code must be a ParityCheckCode, got {type(code).__name__}")
+        if self.gradient == "implicit" and not tied:
+            raise ValueError("gradient='implicit' needs tied=True, as layers that differ have no fixed point")
+        self._edges = code.edges
+        self.weights = nn.Parameter(torch.ones(1 if tied else num_layers, code.edges.shape[1]))
+
+    def objection(self, problem: Any) -> str | None:
+        if isinstance(problem, CodeProblem) and not torch.equal(problem.code.edges, self._edges):
+            return "its weights belong to another code"
+        return super().objection(problem)
+
+
+class _Pass(Iteration[Decoding]):
+    """Tiles have their words last. The states that the driver sees have the batch in front, as always."""
+
+    def __init__(
+        self, tanner: Tanner, llr: Tensor, weights: Tensor | None, scale: float, offset: float, stopping: bool
+    ) -> None:
+        self.tanner, self.llr, self.batch_shape = tanner, llr, llr.shape[:-1]
+        self.offset, self.stopping, self.compilable = offset, stopping, tanner.compilable
+        self.weights = None if weights is None else scale * weights[:, tanner.edges, None]
+        self.scale: Tensor | float = scale
+
+    def at(self, layer: int) -> "_Pass":
+        if self.weights is None:
+            return self
+        current = copy.copy(self)
+        current.scale = self.weights[min(layer, len(self.weights) - 1)].clone()
+        return current
+
+    def begin(self, words: Tensor) -> State:
+        """The first tile for these ``words``, ``(words, bits)``."""
+        total, counts = self.tanner.channel(words), words.new_zeros(len(words))
+        tile = {
+            "total": total,
+            "messages": total.new_zeros(self.tanner.num_slots, len(words)),
+            "layers": counts,
+        }
+        tile |= {} if self.tanner.layered else {"channel": total.clone()}
+        return tile | ({"active": counts + 1} if self.stopping else {})
+
+    def step(self, state: State) -> State:
+        total, messages = self.tanner.update(
+            state["total"], state["messages"], state.get("channel"), self.scale, self.offset
+        )
+        if not self.stopping:
+            return state | {"total": total, "messages": messages, "layers": state["layers"] + 1}
+        active = state["active"]
+        total = torch.where(active > 0, total, state["total"])
+        still = (self.tanner.unmet(total) > 0).to(active.dtype)
+        return state | {
+            "total": total,
+            "messages": messages,
+            "layers": state["layers"] + active,
+            "active": still,
+        }
+
+    def gather(
+        self, finished: list[State], tiles: list[State], places: Tensor, keep: tuple[str, ...]
+    ) -> tuple[State, Verdict]:
+        """All words in their first order, with the batch in front."""
+        joined = {key: torch.cat([part[key] for part in (*finished, *tiles)], -1) for key in keep}
+        if finished:
+            joined = _columns(joined, torch.cat([*(part["places"] for part in finished), places]).argsort())
+        layers = joined.pop("layers").long().reshape(self.batch_shape)
+        residual = (self.tanner.unmet(joined["total"]) / self.tanner.num_checks).reshape(self.batch_shape)
+        return self._batch_first(joined), Verdict(residual == 0, residual, layers)
+
+    def start(self, init: Tensor | None) -> State:
+        tile = self.begin(self.llr.reshape(-1, self.llr.shape[-1]))
+        return self._batch_first({key: tile[key] for key in ("total", "messages")})
+
+    def fixed_point_step(self, state: State) -> State:
+        """The totals follow from the messages; left free, a layered pass would keep any error in them."""
+        messages = state["messages"].reshape(-1, self.tanner.num_slots).T
+        channel, current = self.tanner.channel(self.llr.reshape(-1, self.llr.shape[-1])), self.at(0)
+        total = self.tanner.add_up(channel, messages)
+        total, messages = self.tanner.update(total, messages, channel, current.scale, self.offset)
+        return self._batch_first({"total": total, "messages": messages})
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        return ((state["messages"] - previous["messages"]).abs() / (1 + state["messages"].abs())).amax(-1)
+
+    def position(self, state: State) -> Tensor:
+        return state["total"][..., :-1]
+
+    def result(self, state: State, verdict: Verdict) -> Decoding:
+        if "messages" in state and state["total"].requires_grad and checks.readable(state["total"]):
+            with torch.no_grad():
+                if (self.residual(state, self.fixed_point_step(state)) > 1e-3).any():
+                    distrust(
+                        "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
+                    )
+        return Decoding(
+            self.position(state).contiguous(), verdict.converged, verdict.residual, verdict.num_layers
+        )
+
+    def _batch_first(self, tile: State) -> State:
+        return {key: value.T.reshape(*self.batch_shape, len(value)) for key, value in tile.items()}
+
+
+def _step(current: _Pass, tile: State) -> State:
+    return current.step(tile)
+
+
+def _columns(tile: State, index: Tensor) -> State:
+    return {key: value.gather(-1, index.expand(*value.shape[:-1], -1)) for key, value in tile.items()}
