@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..io._text import MAX_ENTRIES, FilePath, Tokens
+from ..io._tokens import MAX_ENTRIES, FilePath, Tokens
 from .code import ParityCheckCode
 from .discrete import on_host
 

@@ -10,7 +10,7 @@ from .._base.parameters import Parametrized
 from .._base.tensors import eps, like
 from ..operators.sparse import is_sparse, read_sparse
 from .factors import as_real
-from .problem import working_precision
+from .problem import DiscreteProblem, working_precision
 
 
 class GaussianGraph(Parametrized):
@@ -70,6 +70,8 @@ class GaussianGraph(Parametrized):
 
 class GaussianProblem:
     """A :class:`GaussianGraph` with its h. Calling it on x gives the log-density, up to a constant."""
+
+    needs = DiscreteProblem.needs
 
     def __init__(self, diagonal: Tensor, pairs: Tensor, couplings: Tensor, information: Tensor) -> None:
         self.diagonal, self.pairs, self.couplings, self.information = diagonal, pairs, couplings, information

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..io._text import MAX_ENTRIES, FilePath, Tokens
+from ..io._tokens import MAX_ENTRIES, FilePath, Tokens
 from .discrete import FactorGraph, on_host
 from .uai import assemble
 

@@ -1,7 +1,7 @@
 """A discrete graph with its unaries and evidence: what an engine is called with."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ class DiscreteProblem:
         unaries: ``(*batch, variables, max states)``, with zeros for padding and for what evidence rules out.
         present: Which variables each problem has, ``(*batch, variables)``; ``None`` for all.
     """
+
+    needs: ClassVar[dict[str, str]] = {"graph": "it is a factor graph"}
 
     def __init__(
         self, structure: Structure, values: Sequence[Tensor], unaries: Tensor, present: Tensor | None = None
@@ -58,9 +60,17 @@ class DiscreteProblem:
 
 def objection(problem: Any) -> str | None:
     """Why an engine for discrete graphs cannot solve ``problem``."""
-    if isinstance(problem, DiscreteProblem):
-        return None
-    return "it needs a discrete graph that has been called, as graph() or graph(unaries)"
+    return None if isinstance(problem, DiscreteProblem) else "it needs a discrete graph"
+
+
+def conditioned(problem: Any) -> Any:
+    """``problem``, if it is what calling a graph gives."""
+    if "graph" not in getattr(problem, "needs", ()):
+        raise ValueError(
+            f"the problem is a {type(problem).__name__} and must be a graph that has been called, as graph() or "
+            "graph(unaries)"
+        )
+    return problem
 
 
 def working_precision(name: str, value: Any) -> Tensor:

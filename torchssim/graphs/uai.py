@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from ..io._text import MAX_ENTRIES, FilePath, Tokens, quote, write_lines
+from ..io._tokens import MAX_ENTRIES, FilePath, Tokens, quote, write_lines
 from .discrete import FactorGraph, on_host
 from .logspace import external
 from .problem import DiscreteProblem

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import divide
 from ..graphs.gaussian import GaussianProblem
+from ..graphs.problem import conditioned
 from .approximation import Approximation, as_damping, conclude, damp
 from .base import Iteration, Layer, Settings, State, Verdict
 
@@ -35,6 +36,7 @@ class GaussianBeliefPropagation(Layer[Approximation]):
         tensor([2., 1.])
     """
 
+    handles = frozenset({"graph"})
     remedy = "The precision is not positive definite, or far from diagonally dominant; try damping"
 
     def __init__(self, num_layers: int = 100, *, damping: float = 0.0, **settings: Unpack[Settings]) -> None:
@@ -42,12 +44,10 @@ class GaussianBeliefPropagation(Layer[Approximation]):
         self.damping = as_damping(damping)
 
     def objection(self, problem: Any) -> str | None:
-        return (
-            None if isinstance(problem, GaussianProblem) else "it needs a GaussianGraph that has been called"
-        )
+        return None if isinstance(problem, GaussianProblem) else "it needs a GaussianGraph"
 
     def iteration(self, problem: Any) -> Iteration[Approximation]:
-        self._check_pairing(problem)
+        self._check_pairing(conditioned(problem))
         return _Sweep(problem, self.damping)
 
 

@@ -13,7 +13,7 @@ from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
 from ..graphs.layout import Colour, Layout
 from ..graphs.logspace import LOG_ZERO, is_zero
-from ..graphs.problem import DiscreteProblem, objection
+from ..graphs.problem import DiscreteProblem, conditioned, objection
 from . import saved
 
 _MAX_RHAT = 1.1
@@ -71,6 +71,8 @@ class ChromaticGibbs(Engine):
         True
     """
 
+    handles = frozenset({"graph"})
+
     def __init__(
         self,
         num_samples: int = 1000,
@@ -107,7 +109,7 @@ class ChromaticGibbs(Engine):
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
     ) -> DiscreteDraws:
-        self._check_pairing(problem)
+        self._check_pairing(conditioned(problem))
         layout, resumed = problem.layout(), saved.is_saved(init)
         if resumed:
             saved.check(init, type(self).__name__)

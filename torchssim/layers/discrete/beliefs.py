@@ -15,7 +15,7 @@ from ..._base.engine import distrust, full_precision
 from ..._base.tensors import spread
 from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, external, is_zero, normalize
-from ...graphs.problem import DiscreteProblem, objection
+from ...graphs.problem import DiscreteProblem, conditioned, objection
 from ..base import Iteration, Layer, Verdict
 
 MAX_COMPILED_PARTS = 48
@@ -64,10 +64,7 @@ class Beliefs:
     def factor_marginals(self) -> list[Tensor]:
         """For each of the graph's ``groups``, ``(*batch, factors, s1, ..., sk)``. They are computed on first use."""
         with full_precision(), torch.set_grad_enabled(self.marginals.requires_grad):
-            return [
-                x.masked_fill(spread(self.impossible, x.ndim - self.impossible.ndim), 0)
-                for x in self._factors()
-            ]
+            return self._factors()
 
 
 def conclude(
@@ -100,8 +97,23 @@ def conclude(
         impossible,
         verdict.residual,
         verdict.num_layers,
-        functools.partial(layout.factor_marginals, log_beliefs, cavities, independent),
+        functools.partial(_factor_marginals, layout, log_beliefs, cavities, independent, absent),
     )
+
+
+def _factor_marginals(
+    layout: Layout,
+    log_beliefs: Tensor,
+    cavities: Sequence[Sequence[Tensor]],
+    independent: bool,
+    absent: Tensor,
+) -> list[Tensor]:
+    absent = absent.expand(*layout.batch_shape, log_beliefs.shape[-1])
+    joints = layout.factor_marginals(log_beliefs, cavities, independent)
+    return [
+        joint.masked_fill(spread(absent[..., group.variables].any(-1), len(group.sizes)), 0)
+        for group, joint in zip(layout.structure.groups, joints, strict=True)
+    ]
 
 
 def vanished(log_beliefs: Tensor) -> Tensor:
@@ -130,13 +142,14 @@ def first_beliefs(init: Any, layout: Layout, floor: bool) -> Tensor:
 class DiscreteLayer(Layer[Beliefs], ABC):
     """A layer that solves a discrete graph. Its ``init`` is marginals, ``(*batch, variables, max states)``."""
 
+    handles = frozenset({"graph"})
     remedy = "Use float64, or scale the log-potentials down"
 
     def objection(self, problem: Any) -> str | None:
         return objection(problem)
 
     def iteration(self, problem: Any) -> Iteration[Beliefs]:
-        self._check_pairing(problem)
+        self._check_pairing(conditioned(problem))
         return self._solver(problem)
 
     @abstractmethod

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._base.engine import Engine
 from ...graphs.logspace import LOG_ZERO, internal, is_zero, normalize, reduce
-from ...graphs.problem import DiscreteProblem, objection
+from ...graphs.problem import DiscreteProblem, conditioned, objection
 from ...graphs.wiring import Lattice
 from ..base import Verdict
 from . import bethe
@@ -18,6 +18,7 @@ _SCAN_BELOW = 8192
 
 
 class _ChainLayer(Engine):
+    handles = frozenset({"graph"})
     _maximum: ClassVar[bool]
 
     def __init__(self) -> None:
@@ -37,7 +38,7 @@ class _ChainLayer(Engine):
         return self._isolated(self._solve, problem)
 
     def _solve(self, problem: DiscreteProblem) -> Beliefs:
-        self._check_pairing(problem)
+        self._check_pairing(conditioned(problem))
         layout, mode, messages = problem.layout(), None, []
         unaries = layout.unaries.mT
         if layout.blocks:

@@ -15,6 +15,7 @@ from ..._base.engine import distrust
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.tensors import like
 from ...graphs.code import CodeProblem, ParityCheckCode
+from ...graphs.problem import conditioned
 from ..base import Iteration, Layer, State, Verdict
 from .tanner import Tanner
 
@@ -77,6 +78,7 @@ class LDPCDecoder(Layer[Decoding]):
         tensor([-4., -4., -4.])
     """
 
+    handles = frozenset({"graph"})
     weights: Tensor | None
 
     def __init__(
@@ -104,10 +106,10 @@ class LDPCDecoder(Layer[Decoding]):
         self.register_parameter("weights", None)
 
     def objection(self, problem: Any) -> str | None:
-        return None if isinstance(problem, CodeProblem) else "it needs a ParityCheckCode that has been called"
+        return None if isinstance(problem, CodeProblem) else "it needs a ParityCheckCode"
 
     def iteration(self, problem: Any) -> Iteration[Decoding]:
-        self._check_pairing(problem)
+        self._check_pairing(conditioned(problem))
         tanner = Tanner(problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum")
         weights = None if self.weights is None else like(self.weights, problem.llr)
         return _Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
