@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - experiment: deblur
+  - sweep: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
@@ -8,12 +9,19 @@ seed: 0
 device: auto  # CUDA if there is one
 compile: true
 progress: true
+checkpoint_seconds: 60  # a killed run carries on if you repeat it with the same hydra.run.dir; null saves nothing
+direction: minimize  # of the objective that the experiment returns
 
 hydra:
   # Hydra writes nothing itself, so that a run that fails on its input leaves the folder as it was.
   output_subdir: null
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  callbacks:
+    summary:
+      _target_: torchssim.experiments.sweep.Summary
   job:
     name: torchssim
     chdir: false

@@ -6,6 +6,7 @@ defaults:
   - method: skrock
   - _self_
 
+direction: maximize
 data:
   path: null  # a clean image; by default, the camera at 256×256
   snr_db: 40.0  # of simulated observations: the variance of the noiseless one over that of the noise

@@ -5,9 +5,10 @@ import contextlib
 import logging
 import os
 import sys
+import traceback
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 from unittest import mock
 
 import hydra
@@ -15,46 +16,78 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException, InstantiationException
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from omegaconf.errors import MissingMandatoryValue
 
+from . import choices, processes, spelling, sweep
 from .overrides import protect_paths
+
+_USERS_ERRORS = (ValueError, OSError, MemoryError, InstantiationException, MissingMandatoryValue)
 
 
 def main() -> None:
     """Run the experiment that the command line describes."""
-    sys.argv[1:] = protect_paths(sys.argv[1:])
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)  # it misses CUDA on a CPU
+    # Hydra's parser takes no flag between two overrides.
+    sys.argv[1:] = sorted(protect_paths(sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
+    choices.register()
+    try:
+        spelling.check(sys.argv[1:])
+    except ValueError as error:
+        _fail(f"error: {error}")
     try:
         # Python 3.14 validates help texts, and rejects the lazy one in Hydra 1.3's parser.
         with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
-            _job()
+            hydra.main(f"pkg://{spelling.CONFIG_MODULE}", "config", version_base="1.3")(_job)()
     except KeyboardInterrupt:
         print("\ninterrupted", file=sys.stderr)
         sys.exit(130)
+    finally:
+        sweep.Summary.write()
+        processes.leave()
 
 
-@hydra.main(version_base="1.3", config_path="pkg://torchssim.conf", config_name="config")
 def _job(config: DictConfig) -> float | None:
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return hydra.utils.get_method(config.entry)(config, folder)
-    except (ValueError, OSError, MemoryError, InstantiationException) as error:
-        with contextlib.suppress(OSError):
-            folder.rmdir()  # only if it is empty
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
-            raise
-        cause = error.__cause__ if isinstance(error, InstantiationException) and error.__cause__ else error
-        message = f"error: {' '.join(str(cause).splitlines()) or 'out of memory'}"
-        if HydraConfig.get().mode == RunMode.MULTIRUN:  # the sweep goes on, and reports it at its end
-            raise CompactHydraException(message) from None
-        print(message, file=sys.stderr)
-        sys.exit(1)
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)
+    logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)  # it misses CUDA on a CPU
+    sweeping = HydraConfig.get().mode == RunMode.MULTIRUN
+    with processes.joined(Path(HydraConfig.get().runtime.output_dir), config.device) as folder:
+        if sweeping:
+            sweep.record(folder)
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                objective = hydra.utils.get_method(config.entry)(config, folder)
+        except Exception as error:
+            _report(error, folder, sweeping)
+        if sweeping:
+            sweep.record(folder, objective, None)
+        return objective
+
+
+def _report(error: Exception, folder: Path, sweeping: bool) -> NoReturn:
+    cause = error.__cause__ if isinstance(error, InstantiationException) and error.__cause__ else error
+    message = " ".join(str(cause).split("\n    full_key")[0].splitlines()) or type(cause).__name__
+    is_bug = not isinstance(error, _USERS_ERRORS)
+    if sweeping:
+        sweep.record(folder, error=message)
+        if is_bug:
+            (folder / "traceback.txt").write_text(traceback.format_exc(), encoding="utf-8")
+    with contextlib.suppress(OSError):
+        folder.rmdir()  # only if it is empty
+    if os.environ.get("HYDRA_FULL_ERROR") == "1" or (is_bug and not sweeping):
+        raise error
+    if sweeping:  # it goes on, and reports the failure at its end
+        raise CompactHydraException(f"error: {message}") from None
+    _fail(f"error: {message}")
+
+
+def _fail(message: str) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(1)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not processes.rank():
+        print(f"warning: {message}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ _WORST_SHOWN = 5.0  # dB
 def run(config: DictConfig, folder: Path) -> float:
     """Return the least error of the last layers, in dB."""
     job = Job(config, folder)
-    model = sensing.sparse_model(config.data, config.likelihood and instantiate(config.likelihood))
+    model = sensing.sparse_model(config.data, instantiate(config.noise))
     layers = {name: job.prepare(instantiate(layer)) for name, layer in config.layers.items() if layer}
     if not layers:
         raise ValueError("layers must hold at least one layer")

@@ -1,6 +1,7 @@
 """Runs Lightning inside an experiment."""
 
 import logging
+import os
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,7 +10,11 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
+from torchssim.training.resumable import Resumable
+
+from . import processes
 from .runtime import EVENTS, Job
 
 Curves = dict[str, list[tuple[int, float]]]
@@ -27,6 +32,19 @@ class _Recorder(TensorBoardLogger):
             self.curves[key].append((step or 0, float(value)))
 
 
+class _KeepCurves(pl.Callback):
+    """Puts the curves so far into the checkpoint, so that a resumed run's figure has them."""
+
+    def __init__(self, curves: Curves) -> None:
+        self.curves = curves
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self.curves)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.curves.update(state)
+
+
 def fit(
     job: Job,
     name: str,
@@ -40,6 +58,7 @@ def fit(
     """Train ``module`` on the job's device, where it is left, logging to ``tensorboard/<name>``.
 
     ``settings`` are the ``Trainer``'s, such as ``max_steps``. Gradients are on, even inside ``job.logging()``.
+    A killed run carries on from the end of an epoch. Under ``torchrun`` the ranks share the batches.
     """
     for package in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(package).setLevel(logging.WARNING)
@@ -53,11 +72,21 @@ def fit(
         "log_every_n_steps": 10,
         "num_sanity_val_steps": 0,
     }
+    if processes.count() > 1:
+        local = int(os.environ["LOCAL_WORLD_SIZE"])
+        defaults |= {"strategy": "ddp", "devices": local, "num_nodes": processes.count() // local}
+    else:  # Lightning would take a sweep's Slurm job for a cluster of its own
+        defaults["plugins"] = [LightningEnvironment()]
+    keeper = Resumable(job.checkpoints / f"{name}.ckpt", job.checkpoint_seconds or 0)
+    callbacks = [
+        *callbacks,
+        *([] if job.checkpoint_seconds is None else [keeper, _KeepCurves(logger.curves)]),
+    ]
     with warnings.catch_warnings(), torch.enable_grad():
         for advice in ("does not have many workers", "smaller than the logging interval", "LeafSpec"):
             warnings.filterwarnings("ignore", f".*{advice}")
         warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
-        trainer = pl.Trainer(logger=logger, callbacks=list(callbacks), **(defaults | settings))
-        trainer.fit(module, training, validation)
+        trainer = pl.Trainer(logger=logger, callbacks=callbacks, **(defaults | settings))
+        trainer.fit(module, training, validation, ckpt_path=keeper.saved, weights_only=True)
     module.to(job.device)
     return dict(logger.curves)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
 import torchssim as ts
+from torchssim._base import checks
 from torchssim.training import EngineModule, Simulated
 
 from . import sensing
@@ -24,9 +25,8 @@ def run(config: DictConfig, folder: Path) -> float:
     nets = {name: _build(truth, net) for name, net in config.nets.items() if net}
     if not nets:
         raise ValueError("nets must hold at least one net")
-    data = {
-        name: Simulated(truth, config.batch_size, config.nets[name].steps, seed=config.seed) for name in nets
-    }
+    data = Simulated(truth, config.batch_size, config.epoch_length, seed=config.seed)
+    steps = {name: checks.count(f"nets.{name}.steps", config.nets[name].steps) for name in nets}
     posterior, x = sensing.draw(truth, config.data.num_signals, job.device)
     figure = Figure(figsize=(12, 4.8), layout="constrained")
     history, bars = figure.subplots(1, 2)
@@ -36,7 +36,7 @@ def run(config: DictConfig, folder: Path) -> float:
         for index, (name, module) in enumerate(nets.items()):
             job.prepare(module.to(job.device).engine).progress = False
             before, began = sensing.nmse(module(posterior.y), x), time.perf_counter()
-            curves = fit(job, name, module, data[name].loader(), max_epochs=1)
+            curves = fit(job, name, module, data.loader(), max_steps=steps[name])
             seconds, after = time.perf_counter() - began, sensing.nmse(module(posterior.y), x)
             torch.save(module.engine.state_dict(), folder / f"{name}.pt")
             metrics |= {f"{name}/untrained_db": before, f"{name}/nmse_db": after, f"{name}/seconds": seconds}

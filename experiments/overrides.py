@@ -6,7 +6,15 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-FILE_KEYS = ("data.path", "data.observed", "data.psf", "data.mask", "data.evidence", "data.reference")
+FILE_KEYS = (
+    "data.path",
+    "data.observed",
+    "data.psf",
+    "data.mask",
+    "data.evidence",
+    "data.reference",
+    "data.weights",
+)
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 

@@ -1,7 +1,9 @@
 """What every experiment does: its settings, and the files of its run folder."""
 
 import contextlib
+import hashlib
 import json
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -16,10 +18,12 @@ from torch.utils.tensorboard import SummaryWriter
 import torchssim as ts
 from torchssim._base import checks
 
+from . import processes
 from .overrides import FILE_KEYS
 
-EVENTS = "tensorboard"
+EVENTS, CHECKPOINTS = "tensorboard", "checkpoints"
 COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
+_HARMLESS = ("progress", "checkpoint_seconds")
 
 Engine = TypeVar("Engine", bound=Any)
 
@@ -42,11 +46,28 @@ class Job:
         torch.manual_seed(checks.count("seed", config.seed, minimum=0))
         self.device = choose_device(config.device)
         self._check_inputs_are_safe((*results, *COMMON_FILES))
+        seconds = config.checkpoint_seconds
+        self.checkpoint_seconds = (
+            seconds if seconds in (None, 0) else checks.positive("checkpoint_seconds", seconds)
+        )
+        # Other settings in the same folder start afresh.
+        settings = {key: value for key, value in config.items_ex(resolve=False) if key not in _HARMLESS}
+        name = hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
+        self.checkpoints = processes.first_ranks_folder(folder) / CHECKPOINTS / name
 
     def prepare(self, engine: Engine) -> Engine:
         """``engine``, with the job's settings for progress and compilation."""
-        engine.progress = self.config.progress
+        engine.progress = self.config.progress and not processes.rank()
         return engine.compile() if self.config.compile else engine
+
+    def solve(self, name: str, engine: Any, *arguments: Any, **keywords: Any) -> Any:
+        """``engine``'s result. A sampler saves its progress under ``name``, and runs its chains on every rank."""
+        if isinstance(engine, ts.samplers.Sampler):
+            engine.distributed = processes.count() > 1
+            if self.checkpoint_seconds is not None:
+                path = self.checkpoints / f"{name}.pt"
+                keywords["checkpoint"] = ts.samplers.Checkpoint(path, self.checkpoint_seconds)
+        return engine(*arguments, **keywords)
 
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:
@@ -81,6 +102,7 @@ class Job:
             self.writer.add_image("result/overview", ts.io.read_image(staging / "overview.png").pixels)
             for name in (*images, *COMMON_FILES):
                 (staging / name).replace(self.folder / name)
+        self._drop_checkpoints()
         for name, value in metrics.items():
             self.writer.add_scalar(f"result/{name}", value)
 
@@ -88,6 +110,13 @@ class Job:
         """Print the figures, and where the files are."""
         names = sorted(f"{path.name}/" if path.is_dir() else path.name for path in self.folder.iterdir())
         print("", *lines, "", f"Results are in {self.folder}", f"  {', '.join(names)}", sep="\n")
+
+    def _drop_checkpoints(self) -> None:
+        if processes.count() > 1:
+            torch.distributed.barrier()
+        shutil.rmtree(self.checkpoints, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            self.checkpoints.parent.rmdir()  # unless runs with other settings have some there
 
     def _check_inputs_are_safe(self, results: tuple[str, ...]) -> None:
         for key in FILE_KEYS:

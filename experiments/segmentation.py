@@ -55,7 +55,7 @@ def run(config: DictConfig, folder: Path) -> float:
         )
 
     with job.logging():
-        draws = sampler(None, init, callbacks=[*job.callbacks("method"), follow])
+        draws = job.solve("method", sampler, None, init, callbacks=[*job.callbacks("method"), follow])
         labels, granularity = draws.samples["labels"], draws.samples["granularity"].cpu()
         shares = (
             torch.stack([(labels == k).sum((0, 1)) for k in range(field.num_classes)])

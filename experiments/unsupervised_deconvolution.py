@@ -46,7 +46,13 @@ def run(config: DictConfig, folder: Path) -> float | None:
     init = {"x": start} | dict.fromkeys(_UNKNOWNS.values(), 1 / differences(start).square().mean())
     report.announce(job, task, sampler)
     with job.logging():
-        draws = sampler(model(task.y.to(job.device)), init, callbacks=[*job.callbacks("method"), follow])
+        draws = job.solve(
+            "method",
+            sampler,
+            model(task.y.to(job.device)),
+            init,
+            callbacks=[*job.callbacks("method"), follow],
+        )
         images = posterior_images(
             draws.mean["x"], draws.std["x"], draws.samples["x"] if draws.thinning else None
         )

@@ -9,7 +9,7 @@ data:
   noise_std: 0.00447
   condition: null  # of the matrix; by default its entries are independent
   num_signals: 100
-likelihood: null  # by default Gaussian, with data.noise_std
+noise: {_target_: torchssim.likelihoods.Gaussian, std: "${data.noise_std}"}
 layers:
   amp: {_target_: torchssim.layers.AMP, num_layers: 20}
   vamp: {_target_: torchssim.layers.VAMP, num_layers: 20}

@@ -10,6 +10,7 @@ data:
   condition: null
   num_signals: 1000  # held out
 batch_size: 128
+epoch_length: 100  # batches; checkpoints come at the end of an epoch
 num_layers: 6
 nets:  # set one to null to leave it out
   lista:

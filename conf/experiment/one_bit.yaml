@@ -9,7 +9,7 @@ data:
   noise_std: 0.05  # before the sign is taken
   condition: null
   num_signals: 50
-likelihood: {_target_: torchssim.likelihoods.Quantized, thresholds: [0.0], std: "${data.noise_std}"}
+noise: {_target_: torchssim.likelihoods.Quantized, thresholds: [0.0], std: "${data.noise_std}"}
 layers:
   gamp: {_target_: torchssim.layers.GAMP, num_layers: 15}
   vamp: {_target_: torchssim.layers.VAMP, num_layers: 15}

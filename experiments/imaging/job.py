@@ -10,7 +10,9 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
+from torchssim.layers.approximation import PosteriorLayer
 
+from .. import choices
 from ..runtime import Job
 from . import report
 from .figure import draw_overview
@@ -24,24 +26,34 @@ def restore(build: Callable[[DictConfig], Task], config: DictConfig, folder: Pat
     """Run the task that ``build`` makes of ``config.data``; return the PSNR if there is a truth."""
     job = Job(config, folder, report.FILES)
     task = build(config.data)
-    given = config.prior.weight
-    weight = 1.0 if given is None else checks.positive("prior.weight", given) * task.white
-    prior = instantiate(config.prior, weight=weight)
-    estimator, engine = (job.prepare(instantiate(config[key])) for key in ("estimator", "method"))
+    estimated = "weight" in config.prior and config.prior.weight is None
+    shape, node = task.operator.input_shape, config.prior.copy()
+    if node.get("weight") is not None:
+        node.weight = checks.positive("prior.weight", node.weight) * task.white
+    prior = choices.build_prior(node, shape, weight=1.0)
+    estimator = job.prepare(choices.build(config.estimator))
+    if estimated and not isinstance(estimator, ts.estimation.SAPG):
+        raise ValueError(
+            "an image's prior.weight is estimated by estimator=sapg; the others suit experiment=custom"
+        )
 
     y, start = task.y.to(job.device), task.start.to(job.device)
     model = ts.Model(task.operator, ts.likelihoods.Gaussian(task.noise_std), prior).to(job.device)
+    engine = job.prepare(choices.build(config.method, model=model))
     metrics: dict[str, Any] = {"noise_std": task.noise_std * task.white}
     report.announce(job, task, engine)
     with job.logging():
-        if given is None:
-            plain = ts.Model(
-                model.operator, model.likelihood, instantiate(config.prior, weight=weight, smoothing=0)
+        if estimated:
+            sharp = instantiate(node, weight=1.0, **({"smoothing": 0} if "smoothing" in node else {}))
+            found = estimator(
+                ts.Model(model.operator, model.likelihood, sharp)(y),
+                start,
+                callbacks=job.callbacks("estimator"),
             )
-            found = estimator(plain(y), start, callbacks=job.callbacks("estimator"))
-            model.prior, start = instantiate(config.prior, weight=found.weight), found.position
+            model.prior, start = instantiate(node, weight=found.weight), found.position
             metrics["weight_converged"] = bool(found.converged)
-        metrics["weight"] = model.prior.weight.item() / task.white
+        if "weight" in node:
+            metrics["weight"] = model.prior.weight.item() / task.white
         images, measured = _solve(engine, model(y), start, task, job)
         metrics |= measured | accuracy(task, images)
         report.finish(job, task, draw_overview(task, images, metrics), images, metrics)
@@ -52,14 +64,15 @@ def _solve(
     engine: Any, posterior: ts.Posterior, start: Tensor, task: Task, job: Job
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The resulting images by name, with the estimate first, and what the engine says of its run."""
-    result = engine(
-        posterior, start.reshape(start.shape[-3:]), callbacks=job.callbacks("method", _NUM_PICTURES)
-    )
+    init = None if isinstance(engine, PosteriorLayer) else start.reshape(start.shape[-3:])
+    result = job.solve("method", engine, posterior, init, callbacks=job.callbacks("method", _NUM_PICTURES))
     metrics: dict[str, Any] = {"converged": bool(result.converged)}
     if isinstance(result, ts.samplers.Draws):
         images = posterior_images(result.mean, result.std, result.samples if result.thinning else None)
         if "acceptance" in result.stats:
             metrics["acceptance_rate"] = result.acceptance_rate.mean().item()
+    elif result.mode is None:
+        images = posterior_images(result.mean, result.std, None)
     else:
         images = {"mode": result.mode}
     if not all(image.isfinite().all() for image in images.values()):

@@ -39,7 +39,7 @@ def test_mimo(command):
 
 
 def test_learned_layers(command):
-    sizes = "data.size=40", "data.measurements=20", "data.num_signals=200", "num_layers=2"
+    sizes = "data.size=40", "data.measurements=20", "data.num_signals=200", "num_layers=2", "epoch_length=10"
     steps = (f"nets.{name}.steps=30" for name in ("lista", "learned_amp", "learned_vamp"))
     metrics = command("experiment=learned_layers", *sizes, *steps)
     for name in ("lista", "learned_amp", "learned_vamp"):

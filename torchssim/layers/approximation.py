@@ -1,6 +1,7 @@
 """What the layers that approximate a whole posterior have in common."""
 
 import math
+import statistics
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -69,12 +70,10 @@ class Approximation:
         """Minus the free energy."""
         return None if self.free_energy is None else -self.free_energy
 
-    def interval(self, probability: float = 0.9) -> tuple[Tensor, Tensor]:
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Each entry's central interval, as if it were Gaussian; for complex values, that of each part."""
-        level = torch.tensor(
-            (1 + checks.fraction("probability", probability)) / 2, dtype=torch.float64, device="cpu"
-        )
-        half = torch.special.ndtri(level).item() / math.sqrt(num_components(self.mean)) * self.std
+        reach = statistics.NormalDist().inv_cdf((1 + checks.fraction("level", level)) / 2)
+        half = reach / math.sqrt(num_components(self.mean)) * self.std
         half = torch.complex(half, half) if self.mean.is_complex() else half
         return self.mean - half, self.mean + half
 

@@ -1,0 +1,16 @@
+# @package _global_
+defaults:
+  - /prior: gaussian
+  - /likelihood: gaussian
+  - /method: expectation_propagation
+  - /estimator: null  # it runs first; EM and its kin tune the parts that have learnable=true
+  - _self_
+
+entry: torchssim.experiments.custom.run
+
+compile: false
+data:
+  shape: [32]  # of x, which comes from the prior if that can be sampled, and else is made of a few steps
+  operator: matrix  # or blur, or identity
+  measurements: 64  # of the matrix
+  gain: 5.0  # of the operator, which sets the signal-to-noise ratio

@@ -1,0 +1,98 @@
+"""Any prior, likelihood and engine, on a small simulated problem."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from omegaconf import DictConfig
+from torch import Tensor
+
+import torchssim as ts
+from torchssim._base import checks
+from torchssim.priors.terms import offers
+
+from . import choices
+from .runtime import Job
+from .sensing import nmse
+
+_NUM_STEPS, _NUM_SHOWN = 8, 200
+
+
+def run(config: DictConfig, folder: Path) -> float:
+    """Return the error of the point estimate, in dB."""
+    job = Job(config, folder)
+    shape = checks.as_shape("data.shape", config.data.shape)
+    prior, likelihood = choices.build_prior(config.prior, shape, weight=1.0), choices.build(config.likelihood)
+    counts = getattr(likelihood, "link", None) == "identity"  # a rate must not be negative
+    model = ts.Model(_operator(config.data, shape, counts), likelihood, prior)
+    x = _signal(prior, shape).detach()
+    x = (x.abs() if counts else x).to(job.device)
+    engine = job.prepare(choices.build(config.method, model=model.to(job.device))).to(job.device)
+    posterior = model(model.simulate(x).detach())
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    axes = figure.subplots()
+    with job.logging():
+        metrics: dict[str, Any] = {}
+        if config.get("estimator"):
+            found = job.prepare(choices.build(config.estimator))(
+                posterior, callbacks=job.callbacks("estimator")
+            )
+            posterior, metrics = getattr(found, "posterior", posterior), _estimates(found, x)
+        result = job.solve("method", engine, posterior, callbacks=job.callbacks("method"))
+        metrics |= {"nmse_db": nmse(result, x), "converged": bool(result.converged)}
+        axes.plot(_shown(x), "o", color="black", fillstyle="none", label="true")
+        axes.plot(_shown(ts.PointEstimate()(result)), ".", label=type(engine).__name__)
+        if hasattr(result, "interval") and getattr(result, "thinning", 1):
+            lower, upper = result.interval(0.9)
+            metrics["coverage"] = ((lower.real <= x.real) & (x.real <= upper.real)).float().mean().item()
+            axes.vlines(range(len(_shown(x))), _shown(lower), _shown(upper), label="90% interval")
+        axes.set(
+            xlabel="entry", title=f"{type(prior).__name__} prior, {type(likelihood).__name__} likelihood"
+        )
+        axes.legend()
+        job.save(figure, metrics)
+    job.conclude(
+        [
+            f"{name:20}{value if isinstance(value, bool) else f'{value:.4g}'}"
+            for name, value in metrics.items()
+        ]
+    )
+    return metrics["nmse_db"]
+
+
+def _operator(data: DictConfig, shape: tuple[int, ...], positive: bool) -> ts.operators.Operator:
+    kind = checks.one_of("data.operator", data.operator, ("matrix", "blur", "identity"))
+    gain, size = checks.positive("data.gain", data.gain), math.prod(shape)
+    if kind == "identity":
+        return ts.operators.Diagonal(torch.full(shape, gain))
+    if kind == "blur":
+        kernel = torch.ones((3,) * max(1, len(shape) - 1))
+        return ts.operators.Convolution(gain * kernel / kernel.sum(), shape)
+    entries = gain * torch.randn(checks.count("data.measurements", data.measurements), size) / size**0.5
+    matrix = ts.operators.Matrix(entries.abs() if positive else entries)
+    if len(shape) == 1:
+        return matrix
+    return matrix @ ts.operators.Mask(torch.ones(shape, dtype=torch.bool))
+
+
+def _signal(prior: Any, shape: tuple[int, ...]) -> Tensor:
+    if offers(prior, "sample"):
+        return prior.sample(shape)
+    size = math.prod(shape)
+    levels = torch.rand(_NUM_STEPS) * (torch.arange(_NUM_STEPS) % 2)
+    return levels[torch.arange(size) * _NUM_STEPS // size].reshape(shape)
+
+
+def _estimates(found: Any, x: Tensor) -> dict[str, float]:
+    if isinstance(found, ts.estimation.AnnealedEstimate):
+        return {"annealed_nmse_db": nmse(found, x)}
+    values = (
+        {"prior.weight": found.weight} if isinstance(found, ts.estimation.WeightEstimate) else found.values
+    )
+    return {name: value.item() for name, value in values.items() if value.numel() == 1}
+
+
+def _shown(x: Tensor) -> Tensor:
+    return x.real.flatten()[:_NUM_SHOWN].cpu()
