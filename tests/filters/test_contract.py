@@ -143,8 +143,9 @@ def test_it_behaves_as_a_module(kind, float32):
 
 @every_filter
 def test_first_taps_are_used(kind):
-    x, d = problem(20, noise=0)
-    assert build(kind)(x, d, init=sparse_response(6)).error[:2].abs().max() < 0.1 * d[1].abs() + 0.02
+    (x, d), init = problem(1), torch.randn(2, 6)
+    close(build(kind)(x, d, init=init).output, init[:, :1] * x)
+    close(build(kind)(x[:0], d[:0], init=init).taps, init)
 
 
 def test_detach_cuts_the_graph():
@@ -161,7 +162,8 @@ def test_gradients_cross_segments():
     x, d = problem(4300)
 
     def loss(scale):
-        return filters.NLMS(6)(x, d, step_size=scale * torch.linspace(0.1, 1, 4300)).error.square().sum()
+        out = filters.NLMS(140)(x + scale * x.flip(0), d, step_size=scale * torch.linspace(0.1, 1, 4300))
+        return out.error.square().sum()
 
     close(gradient(loss, torch.tensor(0.5)), finite_difference(loss, torch.tensor(0.5)), 1e-6)
 

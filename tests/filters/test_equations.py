@@ -141,11 +141,14 @@ def test_primal_dual_equals_its_loop(dtype):
     assert_equals_loop(out, d, *loops.run(update, array(x), array(d), NUM_TAPS, 2, **values))
 
 
-@pytest.mark.parametrize("num_streams", [1, 8, 40])
-def test_each_block_size_of_nlms_equals_the_loop(num_streams):
-    x, d = problem(num_streams, 4200 if num_streams == 1 else 700, num_taps=128)
-    errors, taps = loops.run(loops.nlms, array(x[-1]), array(d[-1]), 128, **NORMALISED)
-    out = filters.NLMS(128, **NORMALISED)(x, d)
+@real_and_complex
+@pytest.mark.parametrize(
+    ("num_streams", "num_taps", "length"), [(1, 128, 4200), (1, 150, 400), (8, 97, 400), (40, 128, 500)]
+)
+def test_each_block_size_of_nlms_equals_the_loop(num_streams, num_taps, length, dtype):
+    x, d = problem(num_streams, length, num_taps=num_taps, dtype=dtype)
+    errors, taps = loops.run(loops.nlms, array(x[-1]), array(d[-1]), num_taps, **NORMALISED)
+    out = filters.NLMS(num_taps, **NORMALISED)(x, d)
     close(out.error[-1], errors)
     close(out.taps[-1], taps)
 

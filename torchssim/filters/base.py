@@ -13,14 +13,13 @@ from .._base.engine import Engine, distrust
 from .._base.parameters import Parametrized
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import Value, abs_square
+from .arguments import AT_MOST_ONE, POSITIVE, as_signals, batch_shape, check_value
 from .segment import Memory, Segment
 from .state import Filtered, State, pack, saved_taps, streams, unpack
 
 # A segment's temporaries should stay in a processor's cache; a card prefers fewer, larger calls.
 _HOST_ELEMENTS, _CARD_ELEMENTS = 2**19, 2**24
 _DIVERGENCE = 1e6
-_POSITIVE = ("regularization", "forgetting", "min_gain", "min_peak", "dual_step_size")
-_AT_MOST_ONE = ("forgetting", "proportion", "min_gain", "momentum")
 
 
 class AdaptiveFilter(Engine, Parametrized, ABC):
@@ -75,13 +74,13 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         for name, value in values.items():
             if isinstance(value, torch.distributions.Distribution):
                 raise ValueError(f"{name} must be a number or a tensor: a filter infers no hyperparameters")
-            if learnable and name in _AT_MOST_ONE and not isinstance(value, torch.nn.Parameter):
+            if learnable and name in AT_MOST_ONE and not isinstance(value, torch.nn.Parameter):
                 self.register_value(name, value, "probability", learnable)
             else:
                 self.register_value(
-                    name, value, "positive" if name in _POSITIVE else "non-negative", learnable
+                    name, value, "positive" if name in POSITIVE else "non-negative", learnable
                 )
-            _check_value(name, getattr(self, name))
+            check_value(name, getattr(self, name))
 
     def _setup(self, zero: Tensor, values: Mapping[str, Tensor]) -> Any:
         """Whatever serves a whole call, for taps like ``zero``, which has the batch axes."""
@@ -116,7 +115,7 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         replacements: Mapping[str, Value],
     ) -> Filtered:
         name = type(self).__name__
-        x, d = _signals(x, d)
+        x, d = as_signals(x, d)
         length, values = x.shape[-1], self._values(replacements, x.shape[-1])
         first = self._first_taps(state, init)
         given = (
@@ -124,7 +123,7 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
             | values
             | ({} if first is None else {"init" if state is None else "state": first})
         )
-        batch = _batch_shape(given)
+        batch = batch_shape(given)
         dtypes = [
             x.dtype,
             d.dtype,
@@ -145,7 +144,8 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
 
         size = self._segment_size(taps)
         signals = {"x": x, "d": d} | {key: v for key, v in values.items() if key not in self.fixed_values}
-        error, pieces, done = taps.new_empty(len(taps), length), [], 0
+        error, done = taps.new_empty(len(taps), length), 0
+        pieces: list[Tensor] = []
         worst = torch.zeros_like(memory["largest_sample"])
         with Reporter(name, length, self.progress, callbacks) as reporter:
             for count, parts in _split(signals, batch, taps, length, size):
@@ -200,7 +200,7 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
             if value is not None:
                 values[name] = checks.as_floating(name, value)
         for name, value in values.items():
-            _check_value(name, value)
+            check_value(name, value)
             if value.ndim and value.shape[-1] not in (1, length if name in replaceable else 1):
                 raise ValueError(
                     f"{name} has shape {tuple(value.shape)}, but its last axis is time, and the signals have {length} "
@@ -219,52 +219,6 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         checks.ends_with("init", taps, (self.num_taps,))
         checks.finite("init", taps)
         return taps
-
-
-def _signals(x: Any, d: Any) -> tuple[Tensor, Tensor]:
-    x, d = checks.as_floating("x", x), checks.as_floating("d", d)
-    for name, signal in (("x", x), ("d", d)):
-        if signal.ndim == 0:
-            raise ValueError(f"{name} must have shape (*batch, time), got a single number")
-        # The sum needs no memory, and is finite only if every sample is.
-        if checks.readable(signal) and not signal.detach().sum().isfinite():
-            checks.finite(name, signal)
-    if x.shape[-1] != d.shape[-1]:
-        raise ValueError(
-            f"x and d must have the same length along their last axis, which is time; got shapes {tuple(x.shape)} "
-            f"and {tuple(d.shape)}"
-        )
-    if x.device != d.device:
-        raise ValueError(f"x and d must be on the same device, got {x.device} and {d.device}")
-    return x, d
-
-
-def _check_value(name: str, value: Tensor) -> None:
-    if value.is_complex():
-        raise ValueError(f"{name} must be real, got a complex value")
-    if not checks.readable(value) or value.numel() == 0:
-        return
-    value, positive, bounded = value.detach(), name in _POSITIVE, name in _AT_MOST_ONE
-    lowest, highest = (bound.item() for bound in value.aminmax())
-    if not ((lowest > 0 if positive else lowest >= 0) and (highest <= 1 if bounded else highest < torch.inf)):
-        checks.finite(name, value)
-        checks.require(
-            name, value, value > 0 if positive else value >= 0, "positive" if positive else "non-negative"
-        )
-        checks.require(name, value, value <= 1, "at most 1")
-
-
-def _batch_shape(tensors: Mapping[str, Tensor]) -> torch.Size:
-    shapes = {name: tensor.shape[:-1] for name, tensor in tensors.items() if tensor.ndim > 1}
-    distinct = set(shapes.values())
-    try:
-        batch = distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
-    except RuntimeError:
-        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
-        raise ValueError(f"the batch axes must broadcast, but {listed}") from None
-    if batch.numel() == 0:
-        raise ValueError(f"x and d must hold at least one stream, got batch axes {tuple(batch)}")
-    return batch
 
 
 def _split(

@@ -27,12 +27,11 @@ class _BlockLMS(AdaptiveFilter, ABC):
 
     def _block_size(self, num_streams: int) -> int:
         """Long blocks need fewer calls, and short ones less arithmetic."""
-        work = num_streams * self.num_taps
-        return 64 if work <= 512 else 32 if work <= 4096 else 16
+        return 64 if num_streams <= 4 else 32 if num_streams <= 32 else 16
 
     def _segment_length(self, num_streams: int, elements: int) -> int:
         size = self._block_size(num_streams)
-        return max(min(elements // (self.num_taps + size), _LONGEST_SEGMENT) // size, 1) * size
+        return max(min(max(elements // (2 * size), self.num_taps), _LONGEST_SEGMENT) // size, 1) * size
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
         num_streams, length = len(segment.x), segment.length
@@ -42,16 +41,16 @@ class _BlockLMS(AdaptiveFilter, ABC):
         def blocks(signal: Tensor) -> Tensor:
             return (pad(signal, (0, spare)) if spare else signal).unflatten(1, (-1, size)).transpose(0, 1)
 
-        # Regressors and taps run oldest first here, which makes each row a plain copy.
-        rows = pad(segment.x, (0, spare)).unfold(-1, self.num_taps, 1).unflatten(1, (-1, size))
-        rows = rows.transpose(0, 1).contiguous()
-        gram = rows @ rows.mH
-        energy = gram.diagonal(0, -2, -1).real.transpose(0, 1).flatten(1)[:, :length]
-        gains = blocks(self._gains(segment.values, energy)).unsqueeze(-2)  # zero beyond the segment's end
-        systems, desired = (gram * gains).mT, blocks(segment.d).unsqueeze(-2)
+        # Taps run oldest first here. Any num_taps successive windows are then a block's regressors, as columns.
+        windows = pad(segment.x, (0, spare)).unfold(-1, size, 1).contiguous()
+        rows = windows.unfold(1, self.num_taps, size).transpose(0, 1)
+        gram = _grams(windows, self.num_taps)
+        energy = gram.diagonal(0, -2, -1).real.flatten(1)[:, :length]
+        gains = blocks(self._gains(segment.values, energy)).unsqueeze(-1)  # zero beyond the segment's end
+        systems, desired = gram.transpose(0, 1) * gains, blocks(segment.d).unsqueeze(-2)
         taps, errors = memory["taps"].flip(-1).unsqueeze(1), []
         for columns, directions, system, gain, target in zip(
-            rows.mT, rows.conj(), systems, gains, desired, strict=True
+            rows.mT, rows.conj(), systems, gains.mT, desired, strict=True
         ):
             residual = torch.baddbmm(target, taps, columns, alpha=-1)
             errors.append(
@@ -59,6 +58,21 @@ class _BlockLMS(AdaptiveFilter, ABC):
             )
             taps = torch.baddbmm(taps, gain * errors[-1], directions)
         return torch.cat(errors, -1)[:, 0, :length], {"taps": taps.squeeze(1).flip(-1)}
+
+
+def _grams(windows: Tensor, num_taps: int) -> Tensor:
+    """(XXᴴ)ᵀ for each block. It is a sum over square tiles of ``windows``, most of which neighbouring blocks share."""
+    size = windows.shape[-1]
+    num_tiles, rest = divmod(num_taps, size)
+    if num_tiles < 2 or windows.shape[1] == num_taps:
+        rows = windows.unfold(1, num_taps, size)
+        return rows.conj() @ rows.mT
+    tiles = windows[:, : windows.shape[1] - rest].unflatten(1, (-1, size))
+    gram = (tiles.conj() @ tiles).unfold(1, num_tiles, 1).sum(-1)  # a tile is symmetric
+    if rest:
+        ends = windows[:, num_tiles * size :].unfold(1, rest, size)
+        gram = gram + ends.conj() @ ends.mT
+    return gram
 
 
 class LMS(_BlockLMS):

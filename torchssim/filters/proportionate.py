@@ -40,7 +40,7 @@ class PNLMS(StepwiseFilter):
         num_taps: int = 128,
         step_size: Value = 0.5,
         *,
-        min_gain: Value = 0.05,
+        min_gain: Value = 0.02,
         min_peak: Value = 0.01,
         regularization: Value = 1e-3,
         learnable: bool = False,

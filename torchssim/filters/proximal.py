@@ -17,7 +17,7 @@ from .penalty import Penalty
 from .segment import Memory, Segment, add_product, misfit
 from .stepwise import Step, StepwiseFilter
 
-_DEFAULT_WEIGHT = 1e-5
+_DEFAULT_WEIGHT = 1e-6
 
 
 class _ProximalFilter(StepwiseFilter, ABC):
@@ -64,7 +64,8 @@ class ForwardBackward(_ProximalFilter):
     Args:
         num_taps: The length of the impulse response.
         step_size: μ, below 2.
-        prior: On the taps. The default is ``priors.L1(1e-5)``.
+        prior: On the taps. The default is ``priors.L1(1e-6)``. An ℓ1 weight shrinks each active tap by about
+            weight·num_taps / order.
         order: How many samples each update fits.
         penalty: Multiplies the prior's energy. Unlike the prior's own weight, it can change with each sample.
         regularization: δ.

@@ -96,7 +96,7 @@ def _step(
 
 def _project_onto_ball(point: Tensor, widths: Tensor, radius: Tensor) -> Tensor:
     """The nearest u with Σ |u| / widths ≤ radius."""
-    ratios, order = (point.abs() * widths).sort(-1, descending=True)
+    ratios, order = (point.abs() * widths).topk(point.shape[-1])  # faster than a stable sort
     squares = widths.gather(-1, order).pow(-2)
     # If the k entries of largest ratio survive, this is the multiplier. The right k maximises it.
     multipliers = ((ratios * squares).cumsum(-1) - radius) / squares.cumsum(-1)

@@ -82,7 +82,7 @@ class ZeroAttractingAffineProjection(StepwiseFilter):
         step_size: Value = 0.5,
         *,
         order: int = 4,
-        penalty: Value = 1e-5,
+        penalty: Value = 1e-6,
         reweighting: Value = 0.0,
         regularization: Value = 1e-3,
         learnable: bool = False,
