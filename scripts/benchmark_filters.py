@@ -8,6 +8,7 @@ import inspect
 import resource
 import sys
 from functools import partial
+from time import sleep
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,13 @@ def beside_peers(device: str, repeats: int) -> None:
             # This one updates once every 128 samples, and gives no errors in between.
             jobs["pyroomacoustics, BlockRLS"] = partial(pyroomacoustics_taps, "BlockRLS", x_array, d_array)
         taps = {key: work() for key, work in jobs.items()}
-        times = milliseconds_per_step({key: (work, length) for key, work in jobs.items()}, device, repeats)
+        # NumPy's threads and torch's keep spinning after their work, which would slow whichever job came next.
+        turns: dict[str, tuple[Work, int]] = {}
+        for key, work in jobs.items():
+            turns |= {f"before {key}": (partial(sleep, 0.2), 1), key: (work, length)}
+        times = {
+            key: time for key, time in milliseconds_per_step(turns, device, repeats).items() if key in jobs
+        }
         print(f"\n{name:28}{'µs a sample':>12}{'÷ torchssim':>13}{'taps from padasip':>19}")
         for key, time in times.items():
             distance = abs(taps[key] - taps["padasip"]).max()

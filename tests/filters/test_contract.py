@@ -148,6 +148,15 @@ def test_first_taps_are_used(kind):
     close(build(kind)(x[:0], d[:0], init=init).taps, init)
 
 
+@every_filter
+def test_results_without_gradients_can_enter_a_graph_later(kind):
+    x, d = problem(9)
+    first, weight = build(kind)(x, d), torch.ones((), requires_grad=True)
+    later = build(kind)(weight * x, d, first.state)
+    sum((weight * value).sum() for value in (first.taps, first.error, first.output, later.error)).backward()
+    assert weight.grad.isfinite()
+
+
 def test_detach_cuts_the_graph():
     x, d = problem(20)
     engine = filters.NLMS(6, learnable=True)

@@ -1,5 +1,6 @@
 """The driver that every adaptive filter shares: checks, batches, segments and state."""
 
+import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -93,6 +94,10 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
         """The errors ``(streams, length)``, and the entries of ``memory`` that changed."""
 
+    def _needs_autograd(self, tensors: Iterable[Tensor]) -> bool:
+        """If not, segments run in inference mode, where each operation is cheaper."""
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
     def _num_past(self) -> int:
         """How many earlier samples of x a segment needs."""
         return self.num_taps + self.order - 2
@@ -147,9 +152,11 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         error, done = taps.new_empty(len(taps), length), 0
         pieces: list[Tensor] = []
         worst = torch.zeros_like(memory["largest_sample"])
+        tracked = self._needs_autograd([*signals.values(), *memory.values()])
         with Reporter(name, length, self.progress, callbacks) as reporter:
             for count, parts in _split(signals, batch, taps, length, size):
-                piece, memory = self._take(parts, count, position + done, setup, memory)
+                with contextlib.nullcontext() if tracked else torch.inference_mode():
+                    piece, memory = self._take(parts, count, position + done, setup, memory)
                 worst = torch.maximum(worst, piece.detach().abs().amax(-1))
                 if pieces or piece.requires_grad:  # writing in place would make the backward pass quadratic
                     pieces.append(piece)
@@ -159,11 +166,11 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
                 reporter.advance(done)
                 if reporter.has_callbacks:
                     power = {"error_power": abs_square(piece.detach()).mean(-1).reshape(batch)}
-                    now = memory["taps"].detach().reshape(zero.shape)
+                    now = memory["taps"].detach().reshape(zero.shape).clone()
                     reporter.notify(Progress("estimating", done, length, now, power))
         if pieces:
             error = torch.cat([error[:, : length - sum(piece.shape[-1] for piece in pieces)], *pieces], -1)
-        error, taps = error.reshape(*batch, length), memory["taps"].reshape(zero.shape)
+        error, taps = error.reshape(*batch, length), memory["taps"].reshape(zero.shape).clone()
 
         diverged = ~(worst <= _DIVERGENCE * memory["largest_sample"]).reshape(batch) | ~taps.isfinite().all(
             -1

@@ -1,7 +1,7 @@
 """Proximal filters: a projection step on the data, then the prox of any prior."""
 
 from abc import ABC
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -46,6 +46,9 @@ class _ProximalFilter(StepwiseFilter, ABC):
 
     def _carried(self, setup: Penalty) -> tuple[str, ...]:
         return setup.names
+
+    def _needs_autograd(self, tensors: Iterable[Tensor]) -> bool:
+        return True  # a prior may take its own gradient, or keep parameters to itself
 
     def _inputs(self, segment: Segment) -> tuple[Tensor, ...]:
         step = segment.value("step_size") * segment.value("penalty")

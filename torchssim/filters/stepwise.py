@@ -1,7 +1,7 @@
 """Filters that go sample by sample, in Python or in one compiled loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._base.loops import Carry, repeat
 from .base import AdaptiveFilter
-from .penalty import Penalty
 from .segment import Memory, Segment
 
 Step = Callable[..., Carry]
@@ -42,19 +41,14 @@ class StepwiseFilter(AdaptiveFilter, ABC):
         carry = (memory["taps"].unsqueeze(1), *(memory[name] for name in names))
         if self._fuses(step, segment.setup, carry, inputs):
             errors, taps, *rest = self._fused(step, segment, carry, inputs)
-        elif self._untracked(segment.setup, (*carry, *inputs)):
-            with torch.inference_mode():  # each operation is cheaper, and views most of all
-                results = _unrolled(step, segment.setup, carry, tuple(values.clone() for values in inputs))
-            errors, taps, *rest = (result.clone() for result in results)
         else:
             errors, taps, *rest = _unrolled(step, segment.setup, carry, inputs)
         return errors, {"taps": taps.squeeze(1)} | dict(zip(names, rest, strict=True))
 
-    def _untracked(self, setup: Any, tensors: tuple[Tensor, ...]) -> bool:
-        """Whether the steps have no use for autograd. A prior may have, for its own gradient or its parameters."""
-        if isinstance(setup, Penalty):
-            return False
-        return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
+    def _needs_autograd(self, tensors: Iterable[Tensor]) -> bool:
+        return self._compiler.enabled or super()._needs_autograd(
+            tensors
+        )  # one compiled loop serves both modes
 
     def _fuses(self, step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...]) -> bool:
         """The compiled loop passes no gradient, and torch generates no code for complex numbers."""
