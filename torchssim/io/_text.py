@@ -1,198 +1,80 @@
-"""Text files of numbers, as people save them, read token by token. Errors name the line."""
+"""Text files as people save them: compressed or not, in any common encoding, with any line ending."""
 
+import bz2
 import codecs
+import contextlib
 import gzip
-import itertools
-import math
+import lzma
 import os
 import re
-import tempfile
 import zlib
-from collections.abc import Iterable
-from decimal import Decimal
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
 
-import torch
-from torch import Tensor
-
-from .._base import checks
-
-FilePath = str | os.PathLike[str]
-
-MAX_ENTRIES = 2**25
-_BYTES_PER_ENTRY, _TOKENS_PER_ENTRY, _SLACK = 32, 4, 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Some tools write whole numbers as 2.0 or 2.000e+00.
-_INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]{1,6})?")
+_UNPACKERS = {
+    b"\x1f\x8b": gzip.decompress,
+    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
+    b"\xfd7zXZ\x00": lzma.decompress,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]|\x1a+\\Z")
 
 
-class Tokens:
-    """The words of a file, which may be gzipped. ``#`` starts a comment.
-
-    ``max_entries`` bounds what the file may claim, through :meth:`reserve`, and with that its size when unpacked.
-    """
-
-    def __init__(self, path: FilePath, max_entries: int = MAX_ENTRIES) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise ValueError(f"the path of a file must be text or a Path, got {type(path).__name__}")
-        self.path, self.max_entries = Path(path).expanduser(), checks.count("max_entries", max_entries)
-        self.position, self._reserved = 0, 0
-        text = self._decode(self._read()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        self._text = re.sub("#.*", "", text.replace("\ufeff", " ").replace("\u2212", "-"))
-        most = _TOKENS_PER_ENTRY * max_entries + _SLACK
-        self.words = self._text.split(maxsplit=most)
-        if len(self.words) > most:
-            self._refuse(f"it holds more numbers than max_entries={max_entries} allows")
-
-    @property
-    def remaining(self) -> int:
-        """How many words are left."""
-        return len(self.words) - self.position
-
-    def line_lengths(self) -> list[int]:
-        """How many words each line has."""
-        return [len(line.split()) for line in self._text.split("\n")]
-
-    def fail(self, reason: str, position: int | None = None) -> NoReturn:
-        """Raise, with the line of the word at ``position``; by default, of the last one read."""
-        position = min(self.position - 1 if position is None else position, len(self.words) - 1)
-        ends = itertools.accumulate(self.line_lengths())
-        self._refuse(f"line {next(line for line, end in enumerate(ends, 1) if end > position)}: {reason}")
-
-    def reserve(self, count: int, what: str) -> None:
-        """Count entries that the file announces, before they are allocated."""
-        self._reserved += count
-        if self._reserved > self.max_entries:
-            self.fail(
-                f"{what} would bring the file to more than max_entries={self.max_entries} entries; raise that limit "
-                "if the file is right"
-            )
-
-    def skip(self, count: int, what: str) -> int:
-        """Pass over ``count`` words, and return the position of the first."""
-        if count > self.remaining:
-            rest = f", after {self.remaining} of {count} numbers" if count > 1 else ""
-            self.fail(f"the file ends early, at {what}{rest}", len(self.words))
-        self.position += count
-        return self.position - count
-
-    def word(self, what: str) -> str:
-        """The next word."""
-        return self.words[self.skip(1, what)]
-
-    def integer(self, what: str, low: int = 0, high: float = math.inf) -> int:
-        """The next word as a whole number from ``low`` to ``high``."""
-        return self._integer(self.skip(1, what), what, low, high)
-
-    def integers(self, count: int, what: str, low: int = 0, high: float = math.inf) -> list[int]:
-        """The same for several."""
-        first = self.skip(count, what)
-        return [self._integer(position, what, low, high) for position in range(first, first + count)]
-
-    def logarithms(self, positions: Iterable[range], what: str) -> Tensor:
-        """The logarithms of the non-negative numbers at these positions, in float64, even beyond its range."""
-        import numpy as np
-
-        spans = list(positions)
-        words = list(itertools.chain.from_iterable(self.words[s.start : s.stop : s.step] for s in spans))
-        try:
-            numbers = np.fromiter(map(float, words), np.float64, len(words))
-        except ValueError:
-            numbers = np.full(len(words), np.nan)
-        if "_" in self._text:  # Python would read 1_0 as ten
-            numbers[:] = np.nan
-        plain = (numbers > 1e-300) & (numbers < math.inf)
-        logarithms = np.log(numbers, where=plain, out=np.empty_like(numbers))
-        known: dict[str, float | None] = {}
-        for index in np.flatnonzero(~plain).tolist():
-            word = words[index]
-            if word not in known:
-                known[word] = _exact_logarithm(word)
-            if known[word] is None:
-                position = next(itertools.islice(itertools.chain.from_iterable(spans), index, None))
-                self.fail(f"{what} must be a finite number that is not negative, got {quote(word)}", position)
-            logarithms[index] = known[word]
-        return torch.from_numpy(logarithms)
-
-    def finish(self, what: str) -> None:
-        """Raise unless every word has been read."""
-        if self.remaining:
-            self.fail(
-                f"{quote(self.words[self.position])} follows {what}, where the file should end", self.position
-            )
-
-    def _integer(self, position: int, what: str, low: int, high: float) -> int:
-        word = self.words[position]
-        if _INTEGER.fullmatch(word):
-            value = int(word)
-        elif _NUMBER.fullmatch(word) and (number := float(word.lower().replace("d", "e"))).is_integer():
-            value = int(number)
-        else:
-            self.fail(f"{what} must be a whole number, got {quote(word)}", position)
-        if not low <= value <= high:
-            wanted = (
-                f"at least {low}" if high == math.inf else f"from {low} to {high}" if low != high else low
-            )
-            self.fail(f"{what} must be {wanted}, got {quote(word)}", position)
-        return value
-
-    def _read(self) -> bytes:
-        most = _BYTES_PER_ENTRY * self.max_entries + _SLACK
-        try:
-            with self.path.open("rb") as file:
-                stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-                data = bytearray()
-                while len(data) <= most and (part := stream.read(2**22)):
-                    data += part
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            self._refuse("its gzip data is truncated or damaged")
-        except OSError as error:
-            self._refuse((error.strerror or str(error)).lower())
-        if len(data) > most:
-            self._refuse(f"it holds more than {most} bytes; raise max_entries if the file is right")
-        return bytes(data)
-
-    def _decode(self, data: bytes) -> str:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-        if encoding is None and b"\0" in data[:2]:
-            encoding = "utf-16-le" if data[0] else "utf-16-be"
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            text = data.decode("latin-1")  # beyond ASCII there can only be comments and spaces
-        if "\0" in text:
-            self._refuse("it is not a text file, nor a gzipped one")
-        return text
-
-    def _refuse(self, reason: str) -> NoReturn:
-        raise ValueError(f"cannot read {str(self.path)!r}: {reason}") from None
+class Unreadable(Exception):
+    """What is wrong with a file, in a line."""
 
 
-def quote(word: str) -> str:
-    """``word`` for a message of one short line."""
-    return repr(word if len(word) <= 30 else word[:30] + "...")
-
-
-def write_lines(path: FilePath, lines: Iterable[str]) -> None:
-    """Write text, gzipped if the name ends in ``.gz``. A file that exists is replaced only by a complete one."""
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A context for reading ``path``, which turns :class:`Unreadable` into a ``ValueError`` that names the file."""
     file = Path(path).expanduser()
-    data = "".join(f"{line}\n" for line in lines).encode("ascii")
-    if not file.parent.is_dir():
-        raise ValueError(f"cannot write {str(file)!r}: its folder does not exist")
-    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".partial-") as folder:
-        partial = Path(folder) / "text"
-        partial.write_bytes(gzip.compress(data) if file.suffix == ".gz" else data)
-        partial.replace(file)
+    try:
+        yield file
+    except Unreadable as error:
+        raise ValueError(f"cannot read {str(file)!r}: {error}") from None
 
 
-def _exact_logarithm(word: str) -> float | None:
-    if not _NUMBER.fullmatch(word) or (number := Decimal(word.lower().replace("d", "e"))) < 0:
-        return None
-    return float(number.ln())
+def read_text(file: Path, encoding: str | None = None) -> str:
+    """The text, with plain line ends. What is neither marked nor UTF-8 is taken as Windows-1252, which keeps digits."""
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise Unreadable(error.strerror or str(error)) from None
+    for magic, unpack in _UNPACKERS.items():
+        if data.startswith(magic):
+            try:
+                data = unpack(data)
+            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error):
+                raise Unreadable("it is compressed, and damaged or cut short") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise Unreadable("it is a workbook or a zip archive; save it as CSV, or unpack it")
+    named = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), _unmarked(data)
+    )
+    try:
+        text = data.decode(named or "utf-8")
+    except LookupError:
+        raise Unreadable(f"there is no encoding {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        if named:
+            raise Unreadable(f"byte {error.start} is not valid {named}; give its encoding") from None
+        text = data.decode("cp1252", errors="surrogateescape")  # distinct bytes stay distinct
+        text = re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) - 0xDC00), text)
+    if "\0" in (text := text.rstrip("\0")):
+        raise Unreadable("it is not a text file")
+    return _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked(data: bytes) -> str | None:
+    """UTF-16 without a mark shows by the zero in every other byte."""
+    head = data[:2000]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

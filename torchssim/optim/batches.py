@@ -74,7 +74,7 @@ class FixedBatches(torch.utils.data.Sampler[list[int]]):
             yield self[index]
 
     def numbered(self, loader: Iterable[Any] | None = None) -> Iterator[tuple[int, Any]]:
-        """One epoch of ``(index, batch)`` from a loader with this ``batch_sampler``; without one, of ``(index, rows)``."""
+        """One epoch of ``(index, batch)`` from a loader with this ``batch_sampler``, or of ``(index, rows)``."""
         if loader is not None and getattr(loader, "batch_sampler", None) is not self:
             raise ValueError("loader must be a DataLoader that was given these batches as its batch_sampler")
         if not getattr(loader, "in_order", True):

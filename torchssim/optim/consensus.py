@@ -18,7 +18,7 @@ class ConsensusADMM(ProximalOptimizer):
 
     lossᵣ is the mean over rank r's shard. A step is one gradient step on the first problem, and a round is
     ``local_steps`` of them, starting from z. However few they are, the limit is the minimiser over all the data. After
-    a round every rank's parameters hold z; within one, :meth:`estimate` gives it. All ranks must take the same number of
+    a round every rank's parameters hold z; within one, :meth:`estimate` gives it. All ranks must take equally many
     steps. Do not wrap the model in ``DistributedDataParallel``, which would exchange every gradient as well. Without a
     process group this is the only rank.
 

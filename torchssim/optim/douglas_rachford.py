@@ -112,9 +112,9 @@ class BlockADMM(_GraphSplitting):
 
         x ← the projection of (w − lr·u, z − γ·v) on the graph,   w ← prox_{lr·g}(x + lr·u),   u ← u + (x − w)/lr,
 
-    and for the rows of one batch, zᵢ ← prox_{γ·lossᵢ}(hᵢᵀx + γ·vᵢ) and vᵢ ← vᵢ + (hᵢᵀx − zᵢ)/γ. The parameters hold w. It
-    is Douglas-Rachford on the dual problem, and has the arguments and the traits of :class:`BlockDouglasRachford`. Its
-    duals keep their meaning when ``lr``, the inverse of the penalty, changes.
+    and for the rows of one batch, zᵢ ← prox_{γ·lossᵢ}(hᵢᵀx + γ·vᵢ) and vᵢ ← vᵢ + (hᵢᵀx − zᵢ)/γ. The parameters hold w.
+    It is Douglas-Rachford on the dual problem, and has the arguments and the traits of :class:`BlockDouglasRachford`.
+    Its duals keep their meaning when ``lr``, the inverse of the penalty, changes.
 
     Reference: Iutzeler, Bianchi, Ciblat and Hachem (2013), "Asynchronous distributed optimization using a randomized
     alternating direction method of multipliers".

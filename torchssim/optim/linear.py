@@ -15,7 +15,7 @@ from .rows import Misfit
 from .slabs import cut, entries_per_row
 
 # A batch of this many entries stays in the cache between its two products, and outweighs the cost of the calls.
-_ENTRIES_PER_BATCH = 150_000
+_ENTRIES_PER_BATCH = 300_000
 _MIN_BATCHES = 16
 _POWER_ITERATIONS = 6
 _CHECK_ITERATIONS = 30

@@ -31,12 +31,12 @@ class Misfit:
                 }
             )
         self.likelihood, self.y = likelihood, y[..., rows].detach()
-        self._logistic, self._has_grad = type(likelihood) is likelihoods.Logistic, offers(likelihood, "grad")
+        self.logistic, self._has_grad = type(likelihood) is likelihoods.Logistic, offers(likelihood, "grad")
         self._has_energy = offers(likelihood, "energy")
 
     def slope(self, z: Tensor) -> Tensor:
         """The derivative at z."""
-        if self._logistic:
+        if self.logistic:
             return z.sigmoid().sub_(self.y)
         if self._has_grad:
             return self.likelihood.grad(z, self.y)
@@ -48,7 +48,7 @@ class Misfit:
 
     def local_curvature(self, z: Tensor, slope: Tensor) -> Tensor:
         """About the second derivative at z, where the derivative is ``slope``."""
-        if self._logistic:
+        if self.logistic:
             return (miss := slope.abs()) * (1 - miss)
         return self.likelihood.fisher(z) if type(self.likelihood) is likelihoods.Probit else self.curvature()
 

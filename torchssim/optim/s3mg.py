@@ -20,9 +20,9 @@ class S3MG(RowOptimizer):
     """The stochastic majorize-minimize memory gradient, for least squares with a smooth penalty.
 
     It keeps the running means R of hhᵀ and r of y·h, and so the objective ½xᵀRx − rᵀx + g(x) of the rows so far. A step
-    takes in one batch, and minimises a quadratic upper bound of that objective over the span of its gradient, x, and the
-    last move. There is no step to tune, and it costs columns². Batches come from ``matrix``, epoch after epoch, unless
-    :meth:`observe` supplies one. It reads no ``.grad``.
+    takes in one batch, and minimises a quadratic upper bound of that objective over the span of its gradient, x, and
+    the last move. There is no step to tune, and it costs columns². Batches come from ``matrix``, epoch after epoch,
+    unless :meth:`observe` supplies one. It reads no ``.grad``.
 
     Reference: Chouzenoux and Pesquet (2017), "A stochastic majorize-minimize subspace algorithm for online penalized
     least squares estimation".

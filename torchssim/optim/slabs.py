@@ -70,6 +70,26 @@ class _Dense(Slab):
         return self.transposed @ self.entries
 
 
+class _HostDense(_Dense):
+    """On the CPU, NumPy's product with one vector costs less than torch's, and works on the same memory."""
+
+    def __init__(self, entries: Tensor, rows: slice) -> None:
+        import numpy as np
+
+        super().__init__(entries, rows)
+        self._array, self._quiet = entries.numpy(), np.errstate
+
+    def times(self, x: Tensor) -> Tensor:
+        return self._product(self._array, x) if x.ndim == 1 else super().times(x)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._product(self._array.T, z) if z.ndim == 1 else super().adjoint(z)
+
+    def _product(self, array: Any, x: Tensor) -> Tensor:
+        with self._quiet(all="ignore"):  # the caller looks for overflow itself
+            return torch.from_numpy(array @ x.numpy())
+
+
 class _Sparse(Slab):
     """Compressed rows, multiplied by operations that every device has."""
 
@@ -134,7 +154,8 @@ def cut(operator: Matrix, count: int, x: Tensor, transposed: bool = False) -> li
     runs = [slice(index * height // count, (index + 1) * height // count) for index in range(count)]
     if pattern is None:
         entries = entries.mT if transposed else entries
-        return [_Dense(entries[..., rows, :], rows) for rows in runs]
+        plain = entries.is_cpu and entries.ndim == 2 and 1 in entries.stride()
+        return [(_HostDense if plain else _Dense)(entries[..., rows, :], rows) for rows in runs]
     columns, starts = (
         (pattern.rows, pattern.column_starts) if transposed else (pattern.columns, pattern.row_starts)
     )

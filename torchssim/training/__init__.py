@@ -2,5 +2,6 @@
 
 from .data import Simulated
 from .engine_module import EngineModule
+from .finite_sum import FiniteSumCallback
 
-__all__ = ["EngineModule", "Simulated"]
+__all__ = ["EngineModule", "FiniteSumCallback", "Simulated"]

@@ -1,0 +1,98 @@
+"""Two processes, which this test starts and which talk over loopback, against one."""
+
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torchssim as ts
+
+SHARDS = (slice(0, 15), slice(15, 60))
+PENALTY = ts.priors.ElasticNet(0.15, 1 / 3)
+
+
+def consensus(matrix, y, num_steps=1200, **settings):
+    x, unused = (torch.zeros(6, requires_grad=True), torch.ones(2, requires_grad=True))
+    optimizer = ts.optim.ConsensusADMM(
+        [x, unused], 1.0, regularizer=PENALTY, num_data=len(y), local_steps=4, **settings
+    )
+    for _ in range(num_steps):
+        optimizer.zero_grad()
+        if optimizer.active:
+            torch.nn.functional.binary_cross_entropy_with_logits(matrix @ x, y).backward()
+        optimizer.step()
+    assert (unused == 1).all()
+    return x.detach()
+
+
+def data_parallel(matrix, y, method):
+    """Equal shards, in three batches."""
+    net, batches = torch.nn.Linear(6, 1, bias=False), list(zip(matrix.split(10), y.split(10), strict=True))
+    wrapped = torch.nn.parallel.DistributedDataParallel(net)
+
+    def loss(index, module=net):
+        return torch.nn.functional.binary_cross_entropy_with_logits(
+            module(batches[index][0])[:, 0], batches[index][1]
+        )
+
+    snapshots = method is ts.optim.S2GD
+    settings = {"num_batches": 3, "batch_loss": loss, "distributed": True} if snapshots else {}
+    optimizer = method(net.parameters(), 1.0, regularizer=PENALTY, **settings)
+    for step in range(300):
+        optimizer.zero_grad()
+        if snapshots:
+            optimizer.select(step % 3)
+        (
+            loss(step % 3, wrapped) if snapshots else sum(loss(index, wrapped) for index in range(3)) / 3
+        ).backward()
+        optimizer.step()
+    return net.weight.detach()[0]
+
+
+def work(folder, rank):
+    torch.set_default_dtype(torch.float64)
+    matrix, y = torch.load(folder / "data.pt")
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=100))
+    shard, half = (matrix[SHARDS[rank]], y[SHARDS[rank]]), (matrix[rank::2], y[rank::2])
+    results = [consensus(*shard), consensus(*shard, probability=0.6)]
+    results += [data_parallel(*half, method) for method in (ts.optim.S2GD, ts.optim.BlockForwardBackward)]
+    torch.save(torch.stack(results), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.mark.slow
+@pytest.mark.host_only
+@pytest.mark.skipif(
+    not dist.is_available() or sys.platform == "win32", reason="needs gloo on a named loopback"
+)
+def test_two_processes_reach_the_solution_of_one(tmp_path):
+    from optim_cases import classification, elastic_net_optimum
+    from oracles import close
+
+    matrix, y = classification(60)
+    torch.save((matrix, y), tmp_path / "data.pt")
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    ranks = [
+        subprocess.Popen([sys.executable, __file__, str(tmp_path), str(rank)], env=os.environ | loopback)
+        for rank in range(2)
+    ]
+    try:
+        assert [rank.wait(200) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    alone = consensus(matrix, y)
+    assert torch.equal(first, second)
+    close(first, alone.expand(4, -1), 1e-7)
+    close(alone, elastic_net_optimum(matrix, y, 0.05, 0.1)[0], 1e-6)
+
+
+if __name__ == "__main__":
+    work(Path(sys.argv[1]), int(sys.argv[2]))
