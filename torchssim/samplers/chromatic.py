@@ -123,7 +123,10 @@ class ChromaticGibbs(Engine):
             counts = halves.new_tensor([self.num_samples // 2, -(-self.num_samples // 2)])
             marginals = halves.sum((0, 1)) / (self.num_samples * len(states))
             means = (halves.movedim(0, -1) / counts).movedim(-1, 0).flatten(0, 1)
-            between, within = means.var(0), (means * (1 - means)).mean(0)
+            between, within = (
+                (means - means.mean(0)).square().sum(0) / (len(means) - 1),
+                (means * (1 - means)).mean(0),
+            )
             mixed = (between <= (_MAX_RHAT**2 - 1) * within + 1e-9).flatten(-2).all(-1)
         _warn(possible, mixed)
         marginals, error = (x.to(layout.unaries.dtype).mT for x in (marginals, (between / len(means)).sqrt()))

@@ -26,7 +26,7 @@ class GridCRF(Parametrized):
         engine: A layer for discrete graphs; by default, 5 layers of belief propagation.
         compatibility: ``"potts"`` rewards equal labels alone. ``"full"`` starts so, and has a symmetric entry for
             each pair of classes.
-        coupling: The first strength of the pairs.
+        coupling: The first strength of the pairs. From about 1, an untrained network's field is all one class.
         contrast: The first sensitivity to the guide. ``None`` for a layer that takes no guide.
         learnable: Whether these are parameters.
 
@@ -45,7 +45,7 @@ class GridCRF(Parametrized):
         engine: DiscreteLayer | None = None,
         *,
         compatibility: str = "potts",
-        coupling: float = 1.0,
+        coupling: float = 0.5,
         contrast: float | None = None,
         learnable: bool = True,
     ) -> None:

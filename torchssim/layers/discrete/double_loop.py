@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import choose, eps, spread
+from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
 from ...graphs.problem import DiscreteProblem
 from ..base import Iteration, Settings, State
 from . import bethe
 from .beliefs import Beliefs, DiscreteLayer, first_beliefs
-from .propagation import Sweep
+from .propagation import Sweep, Unconnected
 
 # A bound counts as minimised once its error is this share of the move that it makes. From 1, frustrated grids cycle.
 _ACCURACY = 0.2
@@ -48,12 +49,17 @@ class DoubleLoopBP(DiscreteLayer):
         self.inner_iterations = checks.count("inner_iterations", inner_iterations)
 
     def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]:
-        return _Descent(problem, self.inner_iterations)
+        layout = problem.layout()
+        return (
+            _Descent(problem, layout, self.inner_iterations)
+            if layout.blocks
+            else Unconnected(problem, layout, 0.0, False)
+        )
 
 
 class _Descent(Sweep):
-    def __init__(self, problem: DiscreteProblem, inner_iterations: int) -> None:
-        super().__init__(problem, problem.layout(), 0.0, False)
+    def __init__(self, problem: DiscreteProblem, layout: Layout, inner_iterations: int) -> None:
+        super().__init__(problem, layout, 0.0, False)
         self.inner_iterations, blocks = inner_iterations, self.layout.blocks
         degree = self.layout.unaries.new_zeros(1, self.layout.unaries.shape[-1])
         arity = torch.ones_like(degree)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ...graphs.blocks import TableBlock
 from ...graphs.layout import Layout
 from ...graphs.logspace import negligible, normalize
 from ...graphs.problem import DiscreteProblem
-from ..approximation import as_damping, damp
+from ..approximation import as_damping
 from ..base import Iteration, Settings, State, Verdict
 from . import bethe
 from .beliefs import MAX_COMPILED_PARTS, Beliefs, DiscreteLayer, first_beliefs, largest
@@ -62,6 +62,8 @@ class BeliefPropagation(DiscreteLayer):
 
     def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]:
         layout, maximum = problem.layout(), self.rule != "sum-product"
+        if not layout.blocks:
+            return Unconnected(problem, layout, 0.0, maximum)
         binary = problem.structure.max_states == 2 and all(
             isinstance(block, TableBlock) and block.kernel is not None for block in layout.blocks
         )
@@ -96,7 +98,7 @@ class Sweep(Iteration[Beliefs]):
     def __init__(self, problem: DiscreteProblem, layout: Layout, damping: float, maximum: bool) -> None:
         self.problem, self.layout, self.damping, self.maximum = problem, layout, damping, maximum
         self.batch_shape = layout.batch_shape
-        self.compilable = 0 < sum(len(block.sizes) for block in layout.blocks) <= MAX_COMPILED_PARTS
+        self.compilable = sum(len(block.sizes) for block in layout.blocks) <= MAX_COMPILED_PARTS
 
     def start(self, init: Tensor | None) -> State:
         if init is None:
@@ -119,10 +121,7 @@ class Sweep(Iteration[Beliefs]):
         for block, own in zip(self.layout.blocks, messages, strict=True):
             sent = block.messages(bethe.cavities(block, total, own), self.maximum)
             updated.append(
-                [
-                    damp(old, bethe.rescale(block, new), self.damping)
-                    for old, new in zip(own, sent, strict=True)
-                ]
+                [self._damped(old, bethe.rescale(block, new)) for old, new in zip(own, sent, strict=True)]
             )
         return bethe.pack(updated)
 
@@ -135,6 +134,11 @@ class Sweep(Iteration[Beliefs]):
     def result(self, state: State, verdict: Verdict) -> Beliefs:
         return bethe.beliefs(self.problem, self.layout, *self.read(state), verdict, self.maximum)
 
+    def _damped(self, old: Tensor, new: Tensor) -> Tensor:
+        return (
+            new.lerp(old, self.damping) if self.damping else new
+        )  # one pass over memory, where `damp` takes three
+
     def _messages(self, state: State) -> bethe.Messages:
         return bethe.unpack(self.layout, state)
 
@@ -144,21 +148,36 @@ class Sweep(Iteration[Beliefs]):
         return normalize(bethe.add_up(self.layout, self.layout.unaries, messages)), messages
 
 
+class Unconnected(Sweep):
+    """No factor joins two variables, so there is no message. The driver still needs a state."""
+
+    def start(self, init: Tensor | None) -> State:
+        return {"nothing": self.layout.unaries.new_zeros(self.batch_shape)}
+
+    def step(self, state: State) -> State:
+        return state
+
+
 class _Binary(Sweep):
     """Pairs of bits under tables of moderate range. A message is one number, log m(1)/m(0)."""
 
     def __init__(self, problem: DiscreteProblem, layout: Layout, damping: float, maximum: bool) -> None:
         super().__init__(problem, layout, damping, maximum)
         self.odds = layout.unaries.diff(dim=-2)
-        kernels: list[Any] = [block.kernel for block in layout.blocks]  # type: ignore[attr-defined]
-        self.entries = [kernel.flatten(-3, -2).split(1, -2) for kernel in kernels]
+        # For odds r at the other end, (f10 + f11·r)/(f00 + f01·r) is exp(shift)·(r + above)/(r + below).
+        self.maps = []
+        for block in layout.blocks:
+            t00, t01, t10, t11 = cast(TableBlock, block).table.split(1, -2)
+            self.maps.append(
+                [((t11 - a), (b - t11).exp(), (t00 - a).exp()) for a, b in ((t01, t10), (t10, t01))]
+            )
 
     def start(self, init: Tensor | None) -> State:
         return {key: message.diff(dim=-2) for key, message in super().start(init).items()}
 
     def step(self, state: State) -> State:
         sent = self._send(state)[1]
-        return {key: damp(state[key], new, self.damping) for key, new in sent.items()}
+        return {key: self._damped(state[key], new) for key, new in sent.items()}
 
     def residual(self, previous: State, state: State) -> Tensor:
         beliefs, sent = self._send(state)
@@ -166,23 +185,18 @@ class _Binary(Sweep):
             (beliefs[key] + (sent[key] - old)).sigmoid() - beliefs[key].sigmoid()
             for key, old in state.items()
         ]
-        return largest(moved) if moved else self.odds.new_zeros(self.batch_shape)
+        return largest(moved)
 
     def _send(self, state: State) -> tuple[State, State]:
         """The log-odds of the variable at the end of each message, and the new message."""
         messages = bethe.unpack(self.layout, state)
         total, limit = bethe.add_up(self.layout, self.odds, messages), negligible(self.odds)
         beliefs, sent = [], []
-        for block, (f00, f01, f10, f11), own in zip(self.layout.blocks, self.entries, messages, strict=True):
-            ends = [block.wiring.gather(total, slot, 1) for slot in range(2)]
-            left, right = [(end - old).clamp(-limit, limit).exp() for end, old in zip(ends, own, strict=True)]
-            beliefs.append(ends)
-            sent.append(
-                [
-                    (torch.addcmul(f10, f11, right) / torch.addcmul(f00, f01, right)).log(),
-                    (torch.addcmul(f01, f11, left) / torch.addcmul(f00, f10, left)).log(),
-                ]
-            )
+        for block, maps, own in zip(self.layout.blocks, self.maps, messages, strict=True):
+            beliefs.append([block.wiring.gather(total, slot, 1) for slot in range(2)])
+            odds = [(end - old).clamp(-limit, limit).exp() for end, old in zip(beliefs[-1], own, strict=True)]
+            pairs = zip(maps, reversed(odds), strict=True)
+            sent.append([((r + above) / (r + below)).log() + shift for (shift, above, below), r in pairs])
         return bethe.pack(beliefs), bethe.pack(sent)
 
     def _messages(self, state: State) -> bethe.Messages:

@@ -1,0 +1,18 @@
+# @package _global_
+entry: torchssim.experiments.uai.run
+
+compile: false  # most such models are solved before it would end
+data:
+  path: null  # your .uai or .fg file; by default, an 8×8 spin glass with its exact marginals
+  evidence: null
+  reference: null  # a .MAR file to compare with
+  max_entries: 33554432
+method:
+  _target_: torchssim.layers.BeliefPropagation
+  num_layers: 1000
+  damping: 0.3
+  tolerance: 1e-6
+fallback:  # runs if the method does not converge; null for none
+  _target_: torchssim.layers.DoubleLoopBP
+  num_layers: 2000
+  tolerance: 1e-5
