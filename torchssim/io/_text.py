@@ -4,17 +4,20 @@ import bz2
 import codecs
 import contextlib
 import gzip
+import io
 import lzma
+import math
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-_UNPACKERS = {
-    b"\x1f\x8b": gzip.decompress,
-    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
-    b"\xfd7zXZ\x00": lzma.decompress,
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ\x00": lzma.open,
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,16 +43,17 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise ValueError(f"cannot read {str(file)!r}: {error}") from None
 
 
-def read_text(file: Path, encoding: str | None = None) -> str:
+def read_text(file: Path, encoding: str | None = None, max_bytes: float = math.inf) -> str:
     """The text, with plain line ends. What is neither marked nor UTF-8 is taken as Windows-1252, which keeps digits."""
     try:
-        data = file.read_bytes()
+        with file.open("rb") as stream:
+            data = _read(stream, max_bytes)
     except OSError as error:
         raise Unreadable(error.strerror or str(error)) from None
     for magic, unpack in _UNPACKERS.items():
         if data.startswith(magic):
             try:
-                data = unpack(data)
+                data = _read(unpack(io.BytesIO(data)), max_bytes)
             except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error):
                 raise Unreadable("it is compressed, and damaged or cut short") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -69,6 +73,16 @@ def read_text(file: Path, encoding: str | None = None) -> str:
     if "\0" in (text := text.rstrip("\0")):
         raise Unreadable("it is not a text file")
     return _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read(stream: Any, max_bytes: float) -> bytes:
+    """In parts, so that a small archive cannot fill the memory before it is refused."""
+    data = bytearray()
+    while part := stream.read(2**22):
+        data += part
+        if len(data) > max_bytes:
+            raise Unreadable(f"it holds more than the {max_bytes} bytes that max_entries allows")
+    return bytes(data)
 
 
 def _unmarked(data: bytes) -> str | None:
