@@ -103,7 +103,8 @@ def _draw(
     test: TensorDataset, predictions: dict[str, Tensor], curves: dict[str, Curves], classes: int
 ) -> Figure:
     figure = Figure(figsize=(13, 6), layout="constrained")
-    examples, training = figure.subfigures(1, 2, width_ratios=(8, 5))
+    halves = figure.add_gridspec(1, 2, width_ratios=(8, 5))
+    examples, training = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     images, truth = test.tensors
     maps = {"Truth": truth} | {_LABELS[name]: labels for name, labels in predictions.items()}
     panels = examples.subplots(min(_NUM_SHOWN, len(images)), 1 + len(maps), squeeze=False)

@@ -1,7 +1,6 @@
 """Error rates of an LDPC code against Eb/N0, with BPSK on a Gaussian channel."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -119,7 +118,7 @@ def count_errors(
 
 def _levels(value: Any) -> list[float]:
     levels = list(value) if isinstance(value, ListConfig) else [value]
-    if not levels or not all(isinstance(level, numbers.Real) and abs(level) < 100 for level in levels):
+    if not levels or not all(isinstance(level, int | float) and abs(level) < 100 for level in levels):
         raise ValueError(f"ebn0_db must be a list of decibels, such as [1,1.5,2]; got {value}")
     return sorted(map(float, levels))
 

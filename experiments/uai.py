@@ -67,7 +67,7 @@ def run(config: DictConfig, folder: Path) -> float:
     return log10
 
 
-def _solve(job: Job, engine: Any, problem: Any, trace: list[tuple[int, float]]) -> ts.layers.Beliefs:
+def _solve(job: Job, engine: Any, problem: Any, trace: list[tuple[int, float]]) -> Any:
     def follow(progress: Any) -> None:
         trace.append((progress.iteration, progress.metrics["residual"].item()))
 

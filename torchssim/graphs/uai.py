@@ -22,7 +22,7 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
     """Read a ``MARKOV`` or ``BAYES`` model, in float64. Factors of one shape become one group, in the file's order.
 
     Args:
-        path: The model. Any of these files may be gzipped.
+        path: The model. Any of these files may be compressed.
         evidence: A file that holds a count and then pairs of a variable and its state, with or without a number of
             samples before it. Several samples make a batch.
         max_entries: The most numbers that the tables and the padded marginals may hold together.

@@ -1,13 +1,11 @@
 """Text files of numbers, as people save them, read token by token. Errors name the line."""
 
-import codecs
 import gzip
 import itertools
 import math
 import os
 import re
 import tempfile
-import zlib
 from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
@@ -17,24 +15,18 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from ._text import Unreadable, read_text, reading
 
 FilePath = str | os.PathLike[str]
 
 MAX_ENTRIES = 2**25
 _BYTES_PER_ENTRY, _TOKENS_PER_ENTRY, _SLACK = 32, 4, 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Some tools write whole numbers as 2.0 or 2.000e+00.
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]{1,6})?")
 
 
 class Tokens:
-    """The words of a file, which may be gzipped. ``#`` starts a comment.
+    """The words of a file, which may be compressed. ``#`` starts a comment.
 
     ``max_entries`` bounds what the file may claim, through :meth:`reserve`, and with that its size when unpacked.
     """
@@ -42,10 +34,10 @@ class Tokens:
     def __init__(self, path: FilePath, max_entries: int = MAX_ENTRIES) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"the path of a file must be text or a Path, got {type(path).__name__}")
-        self.path, self.max_entries = Path(path).expanduser(), checks.count("max_entries", max_entries)
-        self.position, self._reserved = 0, 0
-        text = self._decode(self._read()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        self._text = re.sub("#.*", "", text.replace("\ufeff", " ").replace("\u2212", "-"))
+        self.max_entries, self.position, self._reserved = checks.count("max_entries", max_entries), 0, 0
+        with reading(path) as self.path:
+            text = read_text(self.path, max_bytes=_BYTES_PER_ENTRY * max_entries + _SLACK)
+        self._text = re.sub("#.*", "", text.replace("\u2212", "-"))
         most = _TOKENS_PER_ENTRY * max_entries + _SLACK
         self.words = self._text.split(maxsplit=most)
         if len(self.words) > most:
@@ -133,7 +125,7 @@ class Tokens:
         if _INTEGER.fullmatch(word):
             value = int(word)
         elif _NUMBER.fullmatch(word) and (number := float(word.lower().replace("d", "e"))).is_integer():
-            value = int(number)
+            value = int(number)  # some tools write 2.0 or 2.000e+00
         else:
             self.fail(f"{what} must be a whole number, got {quote(word)}", position)
         if not low <= value <= high:
@@ -143,36 +135,9 @@ class Tokens:
             self.fail(f"{what} must be {wanted}, got {quote(word)}", position)
         return value
 
-    def _read(self) -> bytes:
-        most = _BYTES_PER_ENTRY * self.max_entries + _SLACK
-        try:
-            with self.path.open("rb") as file:
-                stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-                data = bytearray()
-                while len(data) <= most and (part := stream.read(2**22)):
-                    data += part
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            self._refuse("its gzip data is truncated or damaged")
-        except OSError as error:
-            self._refuse((error.strerror or str(error)).lower())
-        if len(data) > most:
-            self._refuse(f"it holds more than {most} bytes; raise max_entries if the file is right")
-        return bytes(data)
-
-    def _decode(self, data: bytes) -> str:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-        if encoding is None and b"\0" in data[:2]:
-            encoding = "utf-16-le" if data[0] else "utf-16-be"
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            text = data.decode("latin-1")  # beyond ASCII there can only be comments and spaces
-        if "\0" in text:
-            self._refuse("it is not a text file, nor a gzipped one")
-        return text
-
     def _refuse(self, reason: str) -> NoReturn:
-        raise ValueError(f"cannot read {str(self.path)!r}: {reason}") from None
+        with reading(self.path):
+            raise Unreadable(reason)
 
 
 def quote(word: str) -> str:

@@ -11,8 +11,9 @@ from .base import Layer
 from .discrete.beliefs import Beliefs
 from .discrete.chain import ChainForwardBackward, Viterbi
 from .discrete.crf import GridCRF
+from .discrete.decoding import Decoding
 from .discrete.double_loop import DoubleLoopBP
-from .discrete.ldpc import Decoding, LDPCDecoder, LearnedLDPCDecoder
+from .discrete.ldpc import LDPCDecoder, LearnedLDPCDecoder
 from .discrete.mean_field import MeanField
 from .discrete.propagation import BeliefPropagation
 from .ep.double_loop import DoubleLoopEP

@@ -1,9 +1,7 @@
 """Decoders of low-density parity-check codes."""
 
-import copy
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,12 +9,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..._base import checks
-from ..._base.engine import distrust
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.tensors import like
 from ...graphs.code import CodeProblem, ParityCheckCode
 from ...graphs.problem import conditioned
 from ..base import Iteration, Layer, State, Verdict
+from .decoding import Decoding, Pass, columns
 from .tanner import Tanner
 
 _TILE_ENTRIES = (
@@ -24,34 +22,6 @@ _TILE_ENTRIES = (
 )  # messages of the words that are decoded together on a CPU, so that they stay in its cache
 _LANES = 16
 _CHUNK = 4
-
-
-@dataclass(frozen=True)
-class Decoding:
-    """What a decoder finds.
-
-    Attributes:
-        llr: ``(*batch, bits)``, each bit's posterior log p(0) − log p(1).
-        converged: Per word, whether ``mode`` meets every check, with no bit undecided. It may be another word than
-            was sent. A failure is ordinary, and does not warn.
-        residual: Per word, the share of the checks that are not met.
-        num_layers: Per word, how many layers ran.
-    """
-
-    llr: Tensor
-    converged: Tensor
-    residual: Tensor
-    num_layers: Tensor
-
-    @property
-    def mode(self) -> Tensor:
-        """The likelier value of each bit."""
-        return (self.llr < 0).long()
-
-    @property
-    def mean(self) -> Tensor:
-        """The probability that each bit is 1."""
-        return (-self.llr).sigmoid()
 
 
 class LDPCDecoder(Layer[Decoding]):
@@ -112,7 +82,7 @@ class LDPCDecoder(Layer[Decoding]):
         self._check_pairing(conditioned(problem))
         tanner = Tanner(problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum")
         weights = None if self.weights is None else like(self.weights, problem.llr)
-        return _Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
+        return Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
 
     def extra_repr(self) -> str:
         return f"num_layers={self.num_layers}, rule={self.rule!r}, schedule={self.schedule!r}"
@@ -127,7 +97,8 @@ class LDPCDecoder(Layer[Decoding]):
         keep = ("total", "layers", *(("messages",) if self.gradient == "implicit" else ()))
         with Reporter(type(self).__name__, self.num_layers, self.progress, callbacks) as reporter:
             tiles = [iteration.begin(part) for part in words.split(self._width(iteration, len(words)))]
-            places, finished = torch.arange(len(words), device=words.device), []
+            places = torch.arange(len(words), device=words.device)
+            finished: list[State] = []
             # Nothing looks between the chunks otherwise, and a tile can then stay in the cache throughout.
             watched = self.early_stopping or reporter.has_callbacks or self.gradient == "checkpoint"
             chunk = max(_CHUNK, math.isqrt(self.num_layers) // 2) if watched else self.num_layers
@@ -145,17 +116,17 @@ class LDPCDecoder(Layer[Decoding]):
                     break
         return iteration.gather(finished, tiles, places, keep)
 
-    def _width(self, iteration: "_Pass", num_words: int) -> int:
+    def _width(self, iteration: Pass, num_words: int) -> int:
         if iteration.llr.device.type != "cpu":
             return max(num_words, 1)
         return max(_TILE_ENTRIES // iteration.tanner.num_slots // _LANES, 1) * _LANES
 
-    def _advance(self, iteration: "_Pass", tile: State, first: int, last: int) -> State:
+    def _advance(self, iteration: Pass, tile: State, first: int, last: int) -> State:
         if self.gradient == "checkpoint" and torch.is_grad_enabled():
             return checkpoint(self._layers, iteration, tile, first, last, use_reentrant=False)
         return self._layers(iteration, tile, first, last)
 
-    def _layers(self, iteration: "_Pass", tile: State, first: int, last: int) -> State:
+    def _layers(self, iteration: Pass, tile: State, first: int, last: int) -> State:
         for layer in range(first, last):
             for tensor in tile.values() if self._compiler.enabled else ():
                 torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)  # one kernel for tiles of any width
@@ -165,7 +136,7 @@ class LDPCDecoder(Layer[Decoding]):
 
     def _retire(
         self,
-        iteration: "_Pass",
+        iteration: Pass,
         tiles: list[State],
         places: Tensor,
         finished: list[State],
@@ -177,9 +148,9 @@ class LDPCDecoder(Layer[Decoding]):
             return tiles, places
         joined = {key: torch.cat([tile[key] for tile in tiles], -1) for key in tiles[0]}
         leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
-        finished.append(_columns({key: joined[key] for key in keep} | {"places": places}, leaving))
+        finished.append(columns({key: joined[key] for key in keep} | {"places": places}, leaving))
         parts = staying.split(self._width(iteration, len(staying))) if len(staying) else ()
-        return [_columns(joined, part) for part in parts], places[staying]
+        return [columns(joined, part) for part in parts], places[staying]
 
     def _warn(self, verdict: Verdict, needs_fixed_point: bool) -> None:
         """A word that fails is no fault of the run."""
@@ -216,98 +187,5 @@ class LearnedLDPCDecoder(LDPCDecoder):
         return super().objection(problem)
 
 
-class _Pass(Iteration[Decoding]):
-    """Tiles have their words last. The states that the driver sees have the batch in front, as always."""
-
-    def __init__(
-        self, tanner: Tanner, llr: Tensor, weights: Tensor | None, scale: float, offset: float, stopping: bool
-    ) -> None:
-        self.tanner, self.llr, self.batch_shape = tanner, llr, llr.shape[:-1]
-        self.offset, self.stopping, self.compilable = offset, stopping, tanner.compilable
-        self.weights = None if weights is None else scale * weights[:, tanner.edges, None]
-        self.scale: Tensor | float = scale
-
-    def at(self, layer: int) -> "_Pass":
-        if self.weights is None:
-            return self
-        current = copy.copy(self)
-        current.scale = self.weights[min(layer, len(self.weights) - 1)].clone()
-        return current
-
-    def begin(self, words: Tensor) -> State:
-        """The first tile for these ``words``, ``(words, bits)``."""
-        total, counts = self.tanner.channel(words), words.new_zeros(len(words))
-        tile = {
-            "total": total,
-            "messages": total.new_zeros(self.tanner.num_slots, len(words)),
-            "layers": counts,
-        }
-        tile |= {} if self.tanner.layered else {"channel": total.clone()}
-        return tile | ({"active": counts + 1} if self.stopping else {})
-
-    def step(self, state: State) -> State:
-        total, messages = self.tanner.update(
-            state["total"], state["messages"], state.get("channel"), self.scale, self.offset
-        )
-        if not self.stopping:
-            return state | {"total": total, "messages": messages, "layers": state["layers"] + 1}
-        active = state["active"]
-        total = torch.where(active > 0, total, state["total"])
-        still = (self.tanner.unmet(total) > 0).to(active.dtype)
-        return state | {
-            "total": total,
-            "messages": messages,
-            "layers": state["layers"] + active,
-            "active": still,
-        }
-
-    def gather(
-        self, finished: list[State], tiles: list[State], places: Tensor, keep: tuple[str, ...]
-    ) -> tuple[State, Verdict]:
-        """All words in their first order, with the batch in front."""
-        joined = {key: torch.cat([part[key] for part in (*finished, *tiles)], -1) for key in keep}
-        if finished:
-            joined = _columns(joined, torch.cat([*(part["places"] for part in finished), places]).argsort())
-        layers = joined.pop("layers").long().reshape(self.batch_shape)
-        residual = (self.tanner.unmet(joined["total"]) / self.tanner.num_checks).reshape(self.batch_shape)
-        return self._batch_first(joined), Verdict(residual == 0, residual, layers)
-
-    def start(self, init: Tensor | None) -> State:
-        tile = self.begin(self.llr.reshape(-1, self.llr.shape[-1]))
-        return self._batch_first({key: tile[key] for key in ("total", "messages")})
-
-    def fixed_point_step(self, state: State) -> State:
-        """The totals follow from the messages; left free, a layered pass would keep any error in them."""
-        messages = state["messages"].reshape(-1, self.tanner.num_slots).T
-        channel, current = self.tanner.channel(self.llr.reshape(-1, self.llr.shape[-1])), self.at(0)
-        total = self.tanner.add_up(channel, messages)
-        total, messages = self.tanner.update(total, messages, channel, current.scale, self.offset)
-        return self._batch_first({"total": total, "messages": messages})
-
-    def residual(self, previous: State, state: State) -> Tensor:
-        return ((state["messages"] - previous["messages"]).abs() / (1 + state["messages"].abs())).amax(-1)
-
-    def position(self, state: State) -> Tensor:
-        return state["total"][..., :-1]
-
-    def result(self, state: State, verdict: Verdict) -> Decoding:
-        if "messages" in state and state["total"].requires_grad and checks.readable(state["total"]):
-            with torch.no_grad():
-                if (self.residual(state, self.fixed_point_step(state)) > 1e-3).any():
-                    distrust(
-                        "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
-                    )
-        return Decoding(
-            self.position(state).contiguous(), verdict.converged, verdict.residual, verdict.num_layers
-        )
-
-    def _batch_first(self, tile: State) -> State:
-        return {key: value.T.reshape(*self.batch_shape, len(value)) for key, value in tile.items()}
-
-
-def _step(current: _Pass, tile: State) -> State:
+def _step(current: Pass, tile: State) -> State:
     return current.step(tile)
-
-
-def _columns(tile: State, index: Tensor) -> State:
-    return {key: value.gather(-1, index.expand(*value.shape[:-1], -1)) for key, value in tile.items()}

@@ -1,0 +1,134 @@
+"""A decoder's state from pass to pass, and its result."""
+
+import copy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._base import checks
+from ..._base.engine import distrust
+from ..base import Iteration, State, Verdict
+from .tanner import Tanner
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """What a decoder finds.
+
+    Attributes:
+        llr: ``(*batch, bits)``, each bit's posterior log p(0) − log p(1).
+        converged: Per word, whether ``mode`` meets every check, with no bit undecided. It may be another word than
+            was sent. A failure is ordinary, and does not warn.
+        residual: Per word, the share of the checks that are not met.
+        num_layers: Per word, how many layers ran.
+    """
+
+    llr: Tensor
+    converged: Tensor
+    residual: Tensor
+    num_layers: Tensor
+
+    @property
+    def mode(self) -> Tensor:
+        """The likelier value of each bit."""
+        return (self.llr < 0).long()
+
+    @property
+    def mean(self) -> Tensor:
+        """The probability that each bit is 1."""
+        return (-self.llr).sigmoid()
+
+
+class Pass(Iteration[Decoding]):
+    """Tiles have their words last. The states that the driver sees have the batch in front, as always."""
+
+    def __init__(
+        self, tanner: Tanner, llr: Tensor, weights: Tensor | None, scale: float, offset: float, stopping: bool
+    ) -> None:
+        self.tanner, self.llr, self.batch_shape = tanner, llr, llr.shape[:-1]
+        self.offset, self.stopping, self.compilable = offset, stopping, tanner.compilable
+        self.weights = None if weights is None else scale * weights[:, tanner.edges, None]
+        self.scale: Tensor | float = scale
+
+    def at(self, layer: int) -> "Pass":
+        if self.weights is None:
+            return self
+        current = copy.copy(self)
+        current.scale = self.weights[min(layer, len(self.weights) - 1)].clone()
+        return current
+
+    def begin(self, words: Tensor) -> State:
+        """The first tile for these ``words``, ``(words, bits)``."""
+        total, counts = self.tanner.channel(words), words.new_zeros(len(words))
+        tile = {
+            "total": total,
+            "messages": total.new_zeros(self.tanner.num_slots, len(words)),
+            "layers": counts,
+        }
+        tile |= {} if self.tanner.layered else {"channel": total.clone()}
+        return tile | ({"active": counts + 1} if self.stopping else {})
+
+    def step(self, state: State) -> State:
+        total, messages = self.tanner.update(
+            state["total"], state["messages"], state.get("channel"), self.scale, self.offset
+        )
+        if not self.stopping:
+            return state | {"total": total, "messages": messages, "layers": state["layers"] + 1}
+        active = state["active"]
+        total = torch.where(active > 0, total, state["total"])
+        still = (self.tanner.unmet(total) > 0).to(active.dtype)
+        return state | {
+            "total": total,
+            "messages": messages,
+            "layers": state["layers"] + active,
+            "active": still,
+        }
+
+    def gather(
+        self, finished: list[State], tiles: list[State], places: Tensor, keep: tuple[str, ...]
+    ) -> tuple[State, Verdict]:
+        """All words in their first order, with the batch in front."""
+        joined = {key: torch.cat([part[key] for part in (*finished, *tiles)], -1) for key in keep}
+        if finished:
+            joined = columns(joined, torch.cat([*(part["places"] for part in finished), places]).argsort())
+        layers = joined.pop("layers").long().reshape(self.batch_shape)
+        residual = (self.tanner.unmet(joined["total"]) / self.tanner.num_checks).reshape(self.batch_shape)
+        return self._batch_first(joined), Verdict(residual == 0, residual, layers)
+
+    def start(self, init: Tensor | None) -> State:
+        tile = self.begin(self.llr.reshape(-1, self.llr.shape[-1]))
+        return self._batch_first({key: tile[key] for key in ("total", "messages")})
+
+    def fixed_point_step(self, state: State) -> State:
+        """The totals follow from the messages; left free, a layered pass would keep any error in them."""
+        messages = state["messages"].reshape(-1, self.tanner.num_slots).T
+        channel, current = self.tanner.channel(self.llr.reshape(-1, self.llr.shape[-1])), self.at(0)
+        total = self.tanner.add_up(channel, messages)
+        total, messages = self.tanner.update(total, messages, channel, current.scale, self.offset)
+        return self._batch_first({"total": total, "messages": messages})
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        return ((state["messages"] - previous["messages"]).abs() / (1 + state["messages"].abs())).amax(-1)
+
+    def position(self, state: State) -> Tensor:
+        return state["total"][..., :-1]
+
+    def result(self, state: State, verdict: Verdict) -> Decoding:
+        if "messages" in state and state["total"].requires_grad and checks.readable(state["total"]):
+            with torch.no_grad():
+                if (self.residual(state, self.fixed_point_step(state)) > 1e-3).any():
+                    distrust(
+                        "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
+                    )
+        return Decoding(
+            self.position(state).contiguous(), verdict.converged, verdict.residual, verdict.num_layers
+        )
+
+    def _batch_first(self, tile: State) -> State:
+        return {key: value.T.reshape(*self.batch_shape, len(value)) for key, value in tile.items()}
+
+
+def columns(tile: State, index: Tensor) -> State:
+    """Some words of a tile."""
+    return {key: value.gather(-1, index.expand(*value.shape[:-1], -1)) for key, value in tile.items()}
