@@ -46,7 +46,8 @@ def main() -> None:
 
 
 def _job(config: DictConfig) -> float | None:
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)
+    for chatty in ("matplotlib", "httpx", "httpx2"):
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)  # it misses CUDA on a CPU
     sweeping = HydraConfig.get().mode == RunMode.MULTIRUN
     with processes.joined(Path(HydraConfig.get().runtime.output_dir), config.device) as folder:

@@ -87,6 +87,12 @@ def fit(
             warnings.filterwarnings("ignore", f".*{advice}")
         warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
         trainer = pl.Trainer(logger=logger, callbacks=callbacks, **(defaults | settings))
-        trainer.fit(module, training, validation, ckpt_path=keeper.saved, weights_only=True)
+        trainer.fit(
+            module,
+            training,
+            validation,
+            ckpt_path=None if job.checkpoint_seconds is None else keeper.saved,
+            weights_only=True,
+        )
     module.to(job.device)
     return dict(logger.curves)

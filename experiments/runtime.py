@@ -54,6 +54,8 @@ class Job:
         settings = {key: value for key, value in config.items_ex(resolve=False) if key not in _HARMLESS}
         name = hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
         self.checkpoints = processes.first_ranks_folder(folder) / CHECKPOINTS / name
+        if seconds is not None and any(self.checkpoints.glob("[!.]*")):
+            print(f"Carrying on from {self.checkpoints}", flush=True)
 
     def prepare(self, engine: Engine) -> Engine:
         """``engine``, with the job's settings for progress and compilation."""

@@ -51,7 +51,19 @@ class Resumable(pl.Callback):
                 trainer.save_checkpoint(partial, weights_only=False)
         else:  # every rank must take part, and only the first writes
             trainer.save_checkpoint(self.path, weights_only=False)
-        self._last = time.monotonic()
+        self._streams, self._last = [], time.monotonic()
+
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Mark the epoch as over. Under ``max_steps`` Lightning would otherwise resume with an empty one."""
+        if not self._streams:  # another callback is saving
+            return
+        loop = checkpoint["loops"]["fit_loop"]
+        batches = loop["epoch_loop.batch_progress"]
+        batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
+        for counts in loop["epoch_progress"].values():
+            counts["completed"] = counts["processed"]
 
     def state_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "streams": self._streams}

@@ -1,0 +1,86 @@
+"""Deblurring by unrolled ADMM with a learned CNN prior, beside total variation at its best weight."""
+
+from pathlib import Path
+
+import torch
+from hydra.utils import instantiate
+from matplotlib.figure import Figure
+from omegaconf import DictConfig
+from torch import Tensor, nn
+
+import torchssim as ts
+from torchssim._base import checks
+from torchssim.training import EngineModule
+
+from .fitting import fit
+from .imaging import patches
+from .runtime import Job
+
+_WEIGHTS = (2.0, 4.0, 6.0, 9.0, 13.0, 20.0, 40.0)
+
+
+class Denoiser(nn.Module):
+    """A small CNN that predicts the noise, in units of its level. It starts as the identity."""
+
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        sizes = [1, *[width] * (depth - 1), 1]
+        self.convolutions = nn.ModuleList(
+            nn.Conv2d(a, b, 3, padding=1, bias=False) for a, b in zip(sizes, sizes[1:], strict=False)
+        )
+        for index, weight in enumerate(self.parameters()):
+            nn.init.zeros_(weight) if index == depth - 1 else nn.init.kaiming_normal_(weight)
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        padded = nn.functional.pad(x, (1, 1, 1, 1), mode="replicate")
+        features = (x - nn.functional.avg_pool2d(padded, 3, stride=1)) / sigma
+        *hidden, last = self.convolutions
+        for convolution in hidden:
+            features = nn.functional.silu(convolution(features))
+        return x - sigma * last(features)
+
+
+def run(config: DictConfig, folder: Path) -> float:
+    """Return the PSNR of the trained net on held-out pictures."""
+    job = Job(config, folder, ("weights.pt",))
+    data, side = config.data, config.data.patch_size
+    training, held_out = patches.load(data)
+    width = checks.count("data.blur_size", data.blur_size)
+    blur = ts.operators.Convolution(torch.ones(width, width) / width**2, (1, side, side))
+    noise = ts.likelihoods.Gaussian(checks.positive("data.noise_std", data.noise_std))
+    network = Denoiser(checks.count("width", config.width), checks.count("depth", config.depth, minimum=2))
+    truth = ts.Model(blur, noise, ts.priors.TotalVariation())
+    y, x = patches.Patches(held_out, truth, checks.count("data.num_tests", data.num_tests)).batch(job.device)
+    size, length = (
+        checks.count("batch_size", config.batch_size),
+        checks.count("epoch_length", config.epoch_length),
+    )
+    loader = patches.Patches(training, truth, size * length).loader(size)
+    model = ts.Model(blur, noise, ts.priors.PlugAndPlay(network, std=2 * data.noise_std, learnable=True))
+    module = EngineModule(model, job.prepare(instantiate(config.layer)), lr=config.lr)
+    module.engine.progress = False  # type: ignore[assignment]
+    with job.logging():
+        steps = checks.count("steps", config.steps)
+        curves = fit(job, "unrolled", module, loader, max_steps=steps, gradient_clip_val=1.0)
+        baselines = (
+            ts.layers.ADMM(100)(
+                ts.Model(model.operator, model.likelihood, ts.priors.TotalVariation(w))(y)
+            ).mode
+            for w in _WEIGHTS
+        )
+        # The weight is chosen on the held-out patches themselves, which can only flatter the baseline.
+        images = {"observed": y, "total_variation": max(baselines, key=lambda u: patches.psnr(u, x))}
+        images["unrolled"] = module(y).mode
+        metrics = {f"{name}/psnr": patches.psnr(image, x) for name, image in images.items()}
+        figure = Figure(figsize=(15, 3.6), layout="constrained")
+        *panels, history = figure.subplots(1, 5)
+        for axes, (name, image) in zip(panels, (images | {"truth": x}).items(), strict=True):
+            axes.imshow(patches.mosaic(image), cmap="gray", vmin=0, vmax=1)
+            score = f": {metrics[f'{name}/psnr']:.2f} dB" if name in images else ""
+            axes.set(title=name.replace("_", " ") + score, xticks=[], yticks=[])
+        history.plot(*zip(*curves.get("train/loss", []), strict=True))
+        history.set(xlabel="step", ylabel="NMSE (dB)", title="training")
+        torch.save(model.state_dict(), folder / "weights.pt")
+        job.save(figure, metrics)
+    job.conclude([f"{name:18}{metrics[f'{name}/psnr']:6.2f} dB" for name in images])
+    return metrics["unrolled/psnr"]
