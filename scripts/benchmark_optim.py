@@ -46,14 +46,18 @@ def _labels(matrix: Any, random: np.random.Generator) -> np.ndarray:
     return np.where(random.logistic(size=matrix.shape[0]) < matrix @ truth, 1, -1).astype(np.float32)
 
 
+def wrapped(matrix: Any) -> ts.operators.Matrix:
+    return ts.operators.Matrix(matrix if scipy.sparse.issparse(matrix) else torch.from_numpy(matrix))
+
+
 def ours(
     method: type | None, device: str, matrix: Any, y: np.ndarray, weight: float, passes: int | None
 ) -> np.ndarray:
-    operator = ts.operators.Matrix(matrix if scipy.sparse.issparse(matrix) else torch.from_numpy(matrix))
+    operator = matrix if isinstance(matrix, ts.operators.Matrix) else wrapped(matrix)
     model = ts.Model(operator, ts.likelihoods.Logistic(), ts.priors.L1(weight * len(y))).to(device)
     generator = torch.Generator().manual_seed(0)
     posterior = model(torch.from_numpy(y).to(device))
-    limit = {} if passes is None else {"max_passes": passes, "tolerance": 1e-9}
+    limit: dict[str, Any] = {} if passes is None else {"max_passes": passes, "tolerance": 1e-9}
     return ts.optim.solve(posterior, method, generator=generator, progress=False, **limit).mode.numpy(
         force=True
     )
@@ -101,7 +105,7 @@ def least_effort(gap_at: Callable[[int], float], most: int) -> int | None:
 
 def compare(title: str, matrix: Any, y: np.ndarray, weight: float, arguments: argparse.Namespace) -> None:
     """Each solver gets the least budget that reaches the gap, so that none pays for its stopping rule."""
-    wide, device = matrix.astype(np.float64), arguments.device
+    wide, device, operator = matrix.astype(np.float64), arguments.device, wrapped(matrix)
 
     def objective(x: np.ndarray) -> float:
         return float(np.logaddexp(0, -y * (wide @ x)).mean() + weight * np.abs(x.astype(np.float64)).sum())
@@ -115,6 +119,7 @@ def compare(title: str, matrix: Any, y: np.ndarray, weight: float, arguments: ar
     )
     solvers: dict[str, Solver] = {
         "torchssim default": partial(ours, None, device),
+        "torchssim, Matrix built before": lambda _, *rest: ours(None, device, operator, *rest),
         "torchssim SAGA": partial(ours, ts.optim.SAGA, device),
         **{f"cyanure {name}": partial(cyanure, name) for name in arguments.cyanure},
         "scikit-learn SAGA": partial(scikit_learn, "saga"),
@@ -144,7 +149,7 @@ def compare(title: str, matrix: Any, y: np.ndarray, weight: float, arguments: ar
     times = {name: statistics.median(seconds[name] for seconds in rounds) for name in jobs}
     for name, seconds in times.items():
         ratio = seconds / next(iter(times.values()))
-        print(f"{name:38}{seconds:8.3f} s {ratio:6.2f}×   gap {gaps[name]:8.1e}", flush=True)
+        print(f"{name:44}{seconds:8.3f} s {ratio:6.2f}×   gap {gaps[name]:8.1e}", flush=True)
 
 
 def step_cost(arguments: argparse.Namespace) -> None:

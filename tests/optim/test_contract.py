@@ -140,6 +140,20 @@ def test_a_state_of_another_method_or_size_is_refused(data):
         start(optim.SAGA, data).optimizer.load_state_dict(state | {"format_version": 2})
 
 
+@pytest.mark.parametrize("method", [m for m in BY_GRADIENTS if m is not optim.NaturalGradient], ids=name_of)
+def test_steps_use_foreach_operations(method, data):
+    class Recorder(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__.startswith("_foreach"):
+                lengths.append(len(args[0]))
+            return function(*args, **(kwargs or {}))
+
+    run, lengths = start(method, [each.to("meta") for each in data]), []
+    with Recorder():
+        run.steps(12)
+    assert max(lengths) >= len(run.params)
+
+
 @every
 def test_the_meta_device(method, data):
     run = start(method, [each.to("meta") for each in data]).steps(7)

@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import pytest
+import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
 
@@ -16,7 +17,7 @@ SHARDS = (slice(0, 15), slice(15, 60))
 PENALTY = ts.priors.ElasticNet(0.15, 1 / 3)
 
 
-def consensus(matrix, y, num_steps=1200, **settings):
+def consensus(matrix, y, num_steps=800, **settings):
     x, unused = (torch.zeros(6, requires_grad=True), torch.ones(2, requires_grad=True))
     optimizer = ts.optim.ConsensusADMM(
         [x, unused], 1.0, regularizer=PENALTY, num_data=len(y), local_steps=4, **settings
@@ -54,6 +55,31 @@ def data_parallel(matrix, y, method):
     return net.weight.detach()[0]
 
 
+def with_lightning(matrix, y):
+    class Regression(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.x = torch.nn.Parameter(torch.zeros(6))
+
+        def training_step(self, batch):
+            return torch.nn.functional.binary_cross_entropy_with_logits(batch[0] @ self.x, batch[1])
+
+        def configure_optimizers(self):
+            return ts.optim.SVRG([self.x], 1.0, num_batches=4, regularizer=PENALTY)
+
+    module, rows = Regression(), torch.utils.data.TensorDataset(matrix, y)
+    pl.Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy="ddp",
+        use_distributed_sampler=False,
+        barebones=True,
+        max_epochs=60,
+        callbacks=[ts.training.FiniteSumCallback()],
+    ).fit(module, torch.utils.data.DataLoader(rows, batch_sampler=ts.optim.FixedBatches(len(y), 8)))
+    return module.x.detach()
+
+
 def work(folder, rank):
     torch.set_default_dtype(torch.float64)
     matrix, y = torch.load(folder / "data.pt")
@@ -62,6 +88,9 @@ def work(folder, rank):
     shard, half = (matrix[SHARDS[rank]], y[SHARDS[rank]]), (matrix[rank::2], y[rank::2])
     results = [consensus(*shard), consensus(*shard, probability=0.6)]
     results += [data_parallel(*half, method) for method in (ts.optim.S2GD, ts.optim.BlockForwardBackward)]
+    # With these set, Lightning takes the process group as it finds it, and starts no processes.
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
+    results.append(with_lightning(*half))
     torch.save(torch.stack(results), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -90,7 +119,7 @@ def test_two_processes_reach_the_solution_of_one(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     alone = consensus(matrix, y)
     assert torch.equal(first, second)
-    close(first, alone.expand(4, -1), 1e-7)
+    close(first, alone.expand(5, -1), 1e-7)
     close(alone, elastic_net_optimum(matrix, y, 0.05, 0.1)[0], 1e-6)
 
 

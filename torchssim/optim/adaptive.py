@@ -1,6 +1,6 @@
 """AdaGrad and Adam, with the prox taken in their own metric."""
 
-from abc import ABC
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -19,6 +19,19 @@ class _Adaptive(ProximalOptimizer, ABC):
     A Euclidean prox after such a step would minimise a different objective. The prox in the metric is exact for
     priors on single entries and for ``GroupL1``. For any other, the entries of a tensor share their mean moment.
     """
+
+    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        # On the CPU nothing fuses, and one tensor at a time keeps the temporaries in the cache.
+        size = 1 if params[0].is_cpu else len(params)
+        for first in range(0, len(params), size):
+            some = params[first : first + size]
+            self._descend(group, some, *self._moments(group, some, grads[first : first + size]), lr)
+
+    @abstractmethod
+    def _moments(
+        self, group: Group, params: list[Tensor], grads: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The directions, and new tensors with the second moments."""
 
     def _descend(
         self, group: Group, params: list[Tensor], directions: list[Tensor], moments: list[Tensor], lr: float
@@ -75,10 +88,12 @@ class ProxAdagrad(_Adaptive):
             params, {"lr": lr, "regularizer": regularizer, "eps": eps, "average_after": average_after}
         )
 
-    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+    def _moments(
+        self, group: Group, params: list[Tensor], grads: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
         sums = self._slots(params, "square_sum", _real_zeros)
         _add_squares(sums, grads, 1.0)
-        self._descend(group, params, grads, list(torch._foreach_mul(sums, 1.0)), lr)
+        return grads, list(torch._foreach_mul(sums, 1.0))
 
 
 class ProxAdam(_Adaptive):
@@ -110,7 +125,9 @@ class ProxAdam(_Adaptive):
         settings = {"betas": betas, "eps": eps, "average_after": average_after}
         super().__init__(params, {"lr": lr, "regularizer": regularizer, **settings})
 
-    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+    def _moments(
+        self, group: Group, params: list[Tensor], grads: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
         (first, second), counts = group["betas"], self._count(params)
         means, squares = self._slots(params, "mean_gradient"), self._slots(params, "mean_square", _real_zeros)
         torch._foreach_lerp_(means, grads, 1 - first)
@@ -118,14 +135,13 @@ class ProxAdam(_Adaptive):
         _add_squares(squares, grads, 1 - second)
         directions = torch._foreach_div(means, [1 - first**count for count in counts])
         moments = torch._foreach_div(squares, [1 - second**count for count in counts])
-        self._descend(group, params, list(directions), list(moments), lr)
+        return list(directions), list(moments)
 
 
 def _lone_group(penalty: Penalty) -> GroupL1 | None:
     """The prior, if the penalty is a group lasso with at most a ridge beside it."""
-    terms = penalty.rest
-    alone = len(terms) == 1 and terms[0].operator is None and type(terms[0].function) is GroupL1
-    return terms[0].function if alone else None
+    prior = penalty.rest[0].function if len(penalty.rest) == 1 and penalty.rest[0].operator is None else None
+    return prior if type(prior) is GroupL1 else None
 
 
 def _real_zeros(param: Tensor) -> Tensor:

@@ -101,12 +101,16 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         """The loss's dense gradients, ``raw`` or else ``.grad``, plus those of the terms of g that have no prox."""
         raw = [param.grad for param in params] if raw is None else raw
         grads = [torch.zeros_like(p) if g is None else g.to_dense() for p, g in zip(params, raw, strict=True)]
-        if group["regularizer"] is None or isinstance(group["regularizer"], ClosedForm):
+        if is_simple(group["regularizer"]):
             return grads
         for index, param in enumerate(params):
             for term in terms_of(group["regularizer"], param):
                 grads[index] = grads[index] if term.has_prox else grads[index] + term.gradient(param)
         return grads
+
+    def _forward_backward(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        torch._foreach_add_(params, grads, alpha=-lr)
+        self._prox(group, params, lr)
 
     def _prox(
         self,
@@ -166,6 +170,11 @@ class ProximalOptimizer(PriorOptimizer, ABC):
             params = [param for param, _ in late]
             means = self._slots(params, "estimate", torch.clone)
             torch._foreach_lerp_(means, params, [1 / count for _, count in late])
+
+
+def is_simple(regularizer: Any) -> bool:
+    """Whether it is one term whose prox is a formula, so that there is nothing to split."""
+    return regularizer is None or isinstance(regularizer, ClosedForm)
 
 
 @contextlib.contextmanager

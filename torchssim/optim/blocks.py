@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import like
-from .base import Closure, Group, Params, ProximalOptimizer, own_generator, shuffled, uniform
+from .base import Closure, Group, Params, ProximalOptimizer, is_simple, own_generator, shuffled, uniform
 from .penalty import split_direct, terms_of
 from .splitting import check_penalty, dual_step
 
@@ -68,6 +68,8 @@ class BlockSGD(ProximalOptimizer):
         num_blocks: Block k is the k-th run of consecutive entries of every tensor.
         generator: Draws the order, on the CPU. The default is the same in every process.
     """
+
+    _block: int
 
     def __init__(
         self,
@@ -142,6 +144,9 @@ class BlockPrimalDual(ProximalOptimizer):
         check_penalty(group)
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        if is_simple(group["regularizer"]):
+            _move_blocks(self, group, params, grads, lr, [_draw(group, self.generator) for _ in params])
+            return
         for param, grad in zip(params, grads, strict=True):
             if not any(active := _draw(group, self.generator)):
                 continue

@@ -108,8 +108,7 @@ class FiniteSum(ProximalOptimizer, ABC):
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
     ) -> None:
-        torch._foreach_add_(params, grads, alpha=-lr)
-        self._prox(group, params, lr)
+        self._forward_backward(group, params, grads, lr)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

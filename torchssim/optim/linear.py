@@ -19,7 +19,7 @@ _ENTRIES_PER_BATCH = 300_000
 _MIN_BATCHES = 16
 _POWER_ITERATIONS = 6
 _CHECK_ITERATIONS = 30
-_EXCUSABLE = 1e-2
+_EXCUSABLE = 3e-4
 
 
 class Check(NamedTuple):
@@ -146,7 +146,9 @@ class LinearProblem:
             self._first_force = force + self._size(x * self.diagonal)
         noise = (scatter / self.num_rows).sqrt() * self._size(self.diagonal.sqrt())
         scale = force + noise + eps(x) ** 0.5 * self._first_force
-        excused = (eps(x) * self._size(x / self.step)).minimum(_EXCUSABLE * scale)
+        # Rounding excuses an imbalance only while that is too small to matter, or the data are fitted exactly.
+        negligible = _EXCUSABLE * scale + 20 * eps(x) * self._first_force
+        excused = (eps(x) * self._size(x / self.step)).minimum(negligible)
         return ((violation - excused).relu() / (scale + tiny(x))).nan_to_num(torch.inf, torch.inf)
 
     def _size(self, force: Tensor) -> Tensor:

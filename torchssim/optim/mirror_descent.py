@@ -68,8 +68,7 @@ class MirrorDescent(ProximalOptimizer):
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         if group["geometry"] == "euclidean":
-            torch._foreach_add_(params, grads, alpha=-lr)
-            self._prox(group, params, lr)
+            self._forward_backward(group, params, grads, lr)
             return
         # An entry that underflowed to zero could never return.
         torch._foreach_clamp_min_(params, [torch.finfo(param.dtype).tiny for param in params])

@@ -8,9 +8,9 @@ from torch import Tensor
 from .base import shuffled
 from .linear import Check, LinearProblem
 from .rows import Misfit
-from .slabs import cut
+from .slabs import cut, entries_per_row
 
-_NUM_BLOCKS = 64
+_FEWEST_BLOCKS, _MOST_BLOCKS, _ENTRIES_PER_BLOCK = 16, 64, 10_000
 MANY_BATCHES = 32
 _EARLY_PASSES = 12
 _BOLD = 3  # a logistic slope is bounded, and its curvature falls at once, so a long first step is safe
@@ -181,7 +181,10 @@ class Columns(Passes):
 
     def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(problem, start, generator)
-        self.blocks = cut(problem.operator, _NUM_BLOCKS, start, transposed=True)
+        count = int(problem.num_rows * entries_per_row(problem.operator) / _ENTRIES_PER_BLOCK)
+        self.blocks = cut(
+            problem.operator, min(max(count, _FEWEST_BLOCKS), _MOST_BLOCKS), start, transposed=True
+        )
         self.misfit = Misfit(problem.objective.data.function, problem.y)
         curvature = self.misfit.curvature()
         self.step = 1 / torch.where(problem.diagonal > 0, problem.diagonal, 1)

@@ -50,8 +50,7 @@ class ProxSGD(ProximalOptimizer):
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         if group["relaxation"] == 1:
-            torch._foreach_add_(params, grads, alpha=-lr)
-            self._prox(group, params, lr)
+            self._forward_backward(group, params, grads, lr)
             return
         points = list(torch._foreach_add(params, grads, alpha=-lr))
         self._prox(group, params, lr, points)
@@ -82,8 +81,7 @@ class AcceleratedProxSGD(ProximalOptimizer):
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         iterates = self._slots(params, "estimate", torch.clone)
-        torch._foreach_add_(params, grads, alpha=-lr)
-        self._prox(group, params, lr)
+        self._forward_backward(group, params, grads, lr)
         moves = torch._foreach_sub(params, iterates)
         torch._foreach_copy_(iterates, params)
         torch._foreach_mul_(moves, [min(group["momentum"], (k - 1) / (k + 2)) for k in self._count(params)])

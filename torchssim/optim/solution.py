@@ -108,8 +108,8 @@ def solve(
                 point, residual, num_passes = iterate(passes, goal, max_passes, init is None, reporter)
         if checks.readable(residual) and not (residual <= goal).all():
             distrust(
-                f"{chosen.__name__} did not reach the tolerance. Raise max_passes or the tolerance, centre the "
-                "columns, or strengthen the prior; without one, labels that a plane separates have no mode."
+                f"{chosen.__name__} did not reach the tolerance. Raise max_passes, centre the columns, use float64, "
+                "or strengthen the prior; without one, labels that a plane separates have no mode."
             )
         parts = (posterior.operator, posterior.likelihood, posterior.prior)
         if torch.is_grad_enabled() and (posterior.y.requires_grad or not all(map(_is_constant, parts))):

@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.tensors import like
 from ..objective import total
 from ..priors.terms import Term
-from .base import Group, Params, ProximalOptimizer
+from .base import Group, Params, ProximalOptimizer, is_simple
 from .penalty import split_direct, terms_of
 
 
@@ -39,6 +39,9 @@ class ProxAverage(ProximalOptimizer):
         super().__init__(params, {"lr": lr, "regularizer": regularizer, "average_after": average_after})
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        if is_simple(group["regularizer"]):
+            self._forward_backward(group, params, grads, lr)
+            return
         torch._foreach_add_(params, grads, alpha=-lr)
         for param in params:
             terms = [term for term in terms_of(group["regularizer"], param) if term.has_prox]
@@ -90,6 +93,9 @@ class StochasticADMM(ProximalOptimizer):
         check_penalty(group)
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        if is_simple(group["regularizer"]):
+            self._forward_backward(group, params, grads, lr)
+            return
         for param, grad in zip(params, grads, strict=True):
             direct, dualized = split_direct(terms_of(group["regularizer"], param))
             state, rho = self.state[param], dual_step(group, dualized, lr, param)

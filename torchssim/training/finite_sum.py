@@ -26,6 +26,9 @@ class FiniteSumCallback(pl.Callback):
     pass ``use_distributed_sampler=False`` to the ``Trainer``, and give each rank a shard of the same size.
     """
 
+    _turn: int
+    _sizes: tuple[int, ...]
+
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._optimizers = [each for each in trainer.optimizers if isinstance(each, FiniteSum)]
         if self._optimizers and trainer.accumulate_grad_batches != 1:
@@ -72,7 +75,7 @@ class FiniteSumCallback(pl.Callback):
         if loader is not self._loader:
             self._rows, self._loader, self._turn = _fixed_rows(loader), loader, -1
             self._sizes = tuple(len(self._rows[index]) for index in range(len(self._rows)))
-            if trainer.num_training_batches < len(self._rows) and not trainer.fast_dev_run:
+            if trainer.num_training_batches < len(self._rows) and not getattr(trainer, "fast_dev_run", 0):
                 raise ValueError(
                     "limit_train_batches would leave batches out of the sum; use a Subset of the data"
                 )
