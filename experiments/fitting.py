@@ -12,7 +12,7 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from torchssim.training.resumable import Resumable
+from torchssim.training import Resumable
 
 from . import processes
 from .runtime import EVENTS, Job

@@ -15,6 +15,7 @@ FILE_KEYS = (
     "data.reference",
     "data.weights",
 )
+_TEXT_KEYS = ("data.label",)
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
@@ -27,7 +28,7 @@ def protect_paths(arguments: Sequence[str]) -> list[str]:
 def _protect(argument: str, sweeping: bool) -> str:
     key, _, value = argument.partition("=")
     name = key.lstrip("+")
-    if name not in FILE_KEYS + _FOLDER_KEYS or value in ("", "null"):
+    if name not in FILE_KEYS + _TEXT_KEYS + _FOLDER_KEYS or value in ("", "null"):
         return argument
     exists = os.path.exists(os.path.expanduser(value))
     if not exists and re.fullmatch(r"""'.*'|".*\"""", value):

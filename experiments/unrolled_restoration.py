@@ -1,5 +1,6 @@
 """Deblurring by unrolled ADMM with a learned CNN prior, beside total variation at its best weight."""
 
+import itertools
 from pathlib import Path
 
 import torch
@@ -26,7 +27,7 @@ class Denoiser(nn.Module):
         super().__init__()
         sizes = [1, *[width] * (depth - 1), 1]
         self.convolutions = nn.ModuleList(
-            nn.Conv2d(a, b, 3, padding=1, bias=False) for a, b in zip(sizes, sizes[1:], strict=False)
+            nn.Conv2d(a, b, 3, padding=1, bias=False) for a, b in itertools.pairwise(sizes)
         )
         for index, weight in enumerate(self.parameters()):
             nn.init.zeros_(weight) if index == depth - 1 else nn.init.kaiming_normal_(weight)

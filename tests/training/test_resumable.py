@@ -9,8 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchssim as ts
-from torchssim.training import EngineModule, Simulated
-from torchssim.training.resumable import Resumable
+from torchssim.training import EngineModule, Resumable, Simulated
 
 pytestmark = pytest.mark.host_only
 

@@ -94,6 +94,8 @@ class Layer(Engine, ABC, Generic[Result]):
 
     remedy = "Check that the model is convex, or use float64"
     """What to do if the iteration diverges."""
+    shortfall_remedy = "Raise num_layers"
+    """What to do if it has not converged."""
 
     def __init__(
         self,
@@ -187,7 +189,7 @@ class Layer(Engine, ABC, Generic[Result]):
             distrust(f"{name} diverged (see `converged`). {remedy}.")
         elif (self.tolerance or needs_fixed_point) and not verdict.converged.all():
             consequence = ", so its implicit gradient is wrong" if needs_fixed_point else ""
-            distrust(f"{name} did not converge (see `converged`){consequence}. Raise num_layers.")
+            distrust(f"{name} did not converge (see `converged`){consequence}. {self.shortfall_remedy}.")
 
 
 def _step(iteration: Iteration[Any], state: State) -> State:

@@ -16,11 +16,11 @@ def read_sparse(matrix: Any) -> tuple[Tensor, "SparsePattern"]:
     if matrix.ndim != 2:
         raise ValueError(f"a sparse matrix must have shape (M, N), got {tuple(matrix.shape)}")
     if not isinstance(matrix, Tensor):
-        listed = matrix.tocoo()
-        indices = torch.stack([torch.tensor(listed.row), torch.tensor(listed.col)])
-        matrix = torch.sparse_coo_tensor(
-            indices, torch.tensor(listed.data), listed.shape, check_invariants=True
-        )
+        compressed = matrix.tocsr(copy=True)
+        compressed.sum_duplicates()
+        rows = torch.repeat_interleave(torch.tensor(compressed.indptr).long().diff())
+        columns = torch.tensor(compressed.indices).long()
+        return torch.as_tensor(compressed.data), SparsePattern(rows, columns, *matrix.shape)
     coalesced = matrix.to_sparse_coo().coalesce()
     entries = coalesced.values()
     if isinstance(matrix, nn.Parameter):
@@ -44,11 +44,12 @@ class SparsePattern(nn.Module):
 
     def __init__(self, rows: Tensor, columns: Tensor, num_rows: int, num_columns: int) -> None:
         super().__init__()
-        ordered, order = columns.sort(stable=True)
+        row_starts = _starts(rows, num_rows)
+        by_column, column_starts, order = _by_column(rows, columns, row_starts, num_columns)
         self.register_buffer("columns", columns.clone())
-        self.register_buffer("row_starts", _starts(rows, num_rows))
-        self.register_buffer("rows", rows[order])
-        self.register_buffer("column_starts", _starts(ordered, num_columns))
+        self.register_buffer("row_starts", row_starts)
+        self.register_buffer("rows", by_column)
+        self.register_buffer("column_starts", column_starts)
         self.register_buffer("column_order", order)
 
     def multiply(self, entries: Tensor, x: Tensor, transposed: bool) -> Tensor:
@@ -66,6 +67,19 @@ class SparsePattern(nn.Module):
             indices.to(x.device), table, starts.to(x.device), mode="sum", per_sample_weights=entries
         )
         return product.T.reshape(*x.shape[:-1], -1)
+
+
+def _by_column(rows: Tensor, columns: Tensor, row_starts: Tensor, num_columns: int) -> list[Tensor]:
+    """The entries' rows in column-major order, where each column starts, and that order."""
+    if not columns.is_cpu:
+        ordered, order = columns.sort(stable=True)
+        return [rows[order], _starts(ordered, num_columns), order]
+    import scipy.sparse  # its counting sort is twenty times as fast as torch's sort
+
+    ends = nn.functional.pad(row_starts, (0, 1), value=len(columns))
+    parts = (torch.arange(len(columns), device="cpu").numpy(), columns.numpy(), ends.numpy())
+    found = scipy.sparse.csr_array(parts, (len(row_starts), num_columns)).tocsc()
+    return [torch.from_numpy(part).long() for part in (found.indices, found.indptr[:-1], found.data)]
 
 
 def _starts(ordered: Tensor, length: int) -> Tensor:

@@ -99,6 +99,11 @@ class Sampler(Engine, ABC):
     def kernel(self, target: Target) -> Kernel:
         """Set the method up for ``target``."""
 
+    def _reason_against(self, problem: Any) -> str | None:
+        if not isinstance(problem, Objective | Target):
+            return "it needs a model's posterior, or a log-density"
+        return super()._reason_against(problem)
+
     def objection(self, problem: Any) -> str | None:
         if isinstance(problem, Objective):
             return lacking(problem.terms, "has no energy for the accept step", lambda term: term.has_energy)

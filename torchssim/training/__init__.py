@@ -3,5 +3,6 @@
 from .data import Simulated
 from .engine_module import EngineModule
 from .finite_sum import FiniteSumCallback
+from .resumable import Resumable
 
-__all__ = ["EngineModule", "FiniteSumCallback", "Simulated"]
+__all__ = ["EngineModule", "FiniteSumCallback", "Resumable", "Simulated"]
