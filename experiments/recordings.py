@@ -34,6 +34,8 @@ def conform(far: Audio, microphone: Audio, num_taps: int, align: bool) -> tuple[
             f"The far end is {'delayed' if shift > 0 else 'advanced'} by {abs(shift) / rate:.3f} s, "
             "which brings the echo within the filter's reach."
         )
+    if lag is not None and lag < 0:
+        notes.append("The echo came before the far end: check that the two files are not swapped.")
     x = torch.nn.functional.pad(x, (shift, length))[:length]
     return x, notes
 

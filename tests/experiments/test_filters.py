@@ -78,6 +78,7 @@ def test_rates_lengths_and_delays_are_handled_and_named(command, capsys, delay, 
     assert command(*PAIR)["reduction_late_db"] > 20
     printed = capsys.readouterr().out
     assert all(note in printed for note in ("from 44100 Hz", "16000 samples and the microphone 14000", word))
+    assert ("swapped" in printed) == (delay < 0)
 
 
 def test_unrelated_files_get_a_warning(command, capsys):
