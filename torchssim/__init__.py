@@ -6,23 +6,27 @@ backpropagate through the answer.
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from . import (
-    callbacks,
-    diagnostics,
-    estimation,
-    filters,
-    graphs,
-    io,
-    layers,
-    likelihoods,
-    operators,
-    optim,
-    priors,
-    samplers,
-)
 from ._base.engine import ConvergenceWarning
 from .model import Model, PointEstimate, Posterior
+
+if TYPE_CHECKING:
+    from . import (
+        callbacks,
+        diagnostics,
+        estimation,
+        filters,
+        graphs,
+        io,
+        layers,
+        likelihoods,
+        operators,
+        optim,
+        priors,
+        samplers,
+    )
+    from . import training as training
 
 __version__ = "0.1.0"
 
@@ -47,7 +51,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """``torchssim.training`` loads at its first use, as Lightning takes seconds to import."""
-    if name == "training":
-        return importlib.import_module(".training", __name__)
+    """A package loads at its first use. ``training`` is left out of ``__all__``, as Lightning takes seconds."""
+    if name in __all__ or name == "training":
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "training"})

@@ -1,8 +1,8 @@
 """What samplers, layers and estimators have in common."""
 
 import contextlib
+import importlib
 import inspect
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -53,13 +53,6 @@ class Engine(nn.Module):
     needs_model: ClassVar[bool] = False
     """Whether it is built from a model, and so has no defaults to be recommended with."""
 
-    _known: ClassVar[list[type["Engine"]]] = []
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if cls.__module__.startswith("torchssim."):
-            Engine._known.append(cls)
-
     def __init__(self, progress: bool | None = None) -> None:
         super().__init__()
         self.progress = progress
@@ -86,12 +79,14 @@ class Engine(nn.Module):
         reason = self._reason_against(problem)
         if reason is None:
             return
+        packages = {
+            family: importlib.import_module(f"torchssim.{family}") for family in ("samplers", "layers")
+        }
         able = [
-            f"{engine.__module__.split('.')[1]}.{engine.__name__}"
-            for engine in Engine._known
-            if engine.__name__ in sys.modules[".".join(engine.__module__.split(".")[:2])].__all__
-            and not (inspect.isabstract(engine) or engine.needs_model)
-            and engine()._reason_against(problem) is None
+            f"{family}.{name}"
+            for family, package in packages.items()
+            for name in package.__all__
+            if _can_solve(getattr(package, name), problem)
         ]
         advice = f"These can: {', '.join(able)}." if able else "No engine can, with its default settings."
         raise ValueError(f"{type(self).__name__} cannot solve this problem: {reason}. {advice}")
@@ -102,6 +97,16 @@ class Engine(nn.Module):
         if torch.compiler.is_compiling():
             return torch.compiler.disable(_run)(driver, *args)
         return _run(driver, *args)
+
+
+def _can_solve(kind: Any, problem: Any) -> bool:
+    if (
+        not (inspect.isclass(kind) and issubclass(kind, Engine))
+        or inspect.isabstract(kind)
+        or kind.needs_model
+    ):
+        return False
+    return kind()._reason_against(problem) is None
 
 
 def _run(driver: Callable[..., T], *args: Any) -> T:

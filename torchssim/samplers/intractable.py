@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._base.distributions import typical
+from .._base.distributions import convert, typical
 from .._base.tensors import event_sum
 from ..priors.terms import offers
 
@@ -40,5 +40,6 @@ class Intractable:
 
     def partial_log_prob(self, value: Tensor) -> Tensor:
         """The log-density without its term −log Z(θ)."""
-        log_prior = event_sum(self.prior.log_prob(value), len(self.prior.batch_shape))
+        prior = convert(self.prior, lambda tensor: tensor.to(value.device))
+        log_prior = event_sum(prior.log_prob(value), len(self.prior.batch_shape))
         return log_prior.double() - self.field.energy(self.data, value.double())

@@ -99,7 +99,8 @@ class VariationalMixture(Layer[Clusters]):
                 f"the problem must be two or more real points, (*batch, points, dimensions); got {got}"
             )
         checks.finite("the points", problem)
-        return _Iteration(checks.as_floating("the points", problem), self)
+        points = checks.as_floating("the points", problem)
+        return _Iteration(points.to(torch.promote_types(points.dtype, torch.float32)), self)
 
 
 class _Components(NamedTuple):

@@ -1,0 +1,80 @@
+"""The public names and their signatures, which programs rely on. See CONTRIBUTING.md before changing the list."""
+
+import dataclasses
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torchssim as ts
+
+LISTING = Path(__file__).with_name("public_names.txt")
+
+
+def signature(function):
+    parameters = []
+    for p in inspect.signature(function).parameters.values():
+        default = p.default.__name__ if callable(p.default) and p.default is not p.empty else p.default
+        parameters.append(p.replace(annotation=p.empty, default=default))
+        for keywords in getattr(p.annotation, "__args__", ()) if p.kind == p.VAR_KEYWORD else ():
+            if hasattr(keywords, "__optional_keys__"):
+                parameters[-1:] = [p.replace(name=key, kind=p.KEYWORD_ONLY, annotation=p.empty, default=...)
+                                   for key in keywords.__annotations__]  # fmt: skip
+    return str(inspect.Signature([p for p in parameters if p.name != "self"])).replace("=Ellipsis", "=...")
+
+
+def members(kind):
+    """What a class adds to its bases: a result's fields, an engine's call, and its documented methods."""
+    fields = (
+        [f.name for f in dataclasses.fields(kind)]
+        if dataclasses.is_dataclass(kind)
+        else getattr(kind, "_fields", ())
+    )
+    yield from (field for field in fields if not field.startswith("_"))
+    for name, member in vars(kind).items():
+        function = member.__func__ if isinstance(member, classmethod | staticmethod) else member
+        if name.startswith("_") or not (name == "forward" or getattr(function, "__doc__", None)):
+            continue
+        if isinstance(member, property):
+            yield name
+        elif inspect.isfunction(function):
+            yield name + signature(getattr(kind, name))
+
+
+def listing(module=ts):
+    for name in sorted([*module.__all__, *(["training"] if module is ts else [])]):
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from listing(value)
+        elif inspect.isclass(value):
+            is_result = (
+                dataclasses.is_dataclass(value) or issubclass(value, tuple | Warning) or name in RESULTS
+            )
+            yield path + ("" if is_result else signature(value.__init__))
+            yield from (f"{path}.{member}" for member in members(value))
+        else:
+            yield path + signature(value)
+
+
+RESULTS = ("Draws", "Summary", "Posterior")
+
+
+def test_they_are_as_listed():
+    found = list(listing())
+    if os.environ.get("TORCHSSIM_WRITE_NAMES"):
+        LISTING.write_text("\n".join(found) + "\n", encoding="utf-8")
+    assert found == LISTING.read_text("utf-8").splitlines()
+
+
+def test_importing_loads_no_heavy_package():
+    program = "import sys, torch; before = set(sys.modules); from torchssim import *; print(*set(sys.modules) - before)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert {name.split(".")[0] for name in loaded} - sys.stdlib_module_names <= {
+        "numpy",
+        "torch",
+        "torchssim",
+    }
+    assert "torch._dynamo" not in loaded
