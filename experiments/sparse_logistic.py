@@ -14,8 +14,7 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
-from torchssim.io.libsvm import read_libsvm
-from torchssim.io.tables import Table, read_table
+from torchssim.io import Table, read_libsvm, read_table
 
 from .runtime import Job
 

@@ -132,6 +132,9 @@ def compare(title: str, matrix: Any, y: np.ndarray, weight: float, arguments: ar
             continue
         run = partial(solver, matrix, y, weight)
         try:
+            if name == "skglm":
+                first = timing.seconds(partial(skglm, matrix[:500], y[:500], weight, 3), device)
+                print(f"skglm's first call, on 500 rows, takes {first:.1f} s as it compiles")
             budget = arguments.budgets.pop(0) if arguments.budgets else None
             budget = budget or least_effort(lambda effort, run=run: objective(run(effort)) - best, 64)  # type: ignore[misc]
         except ImportError as error:

@@ -6,8 +6,7 @@ import gzip
 import pytest
 import torch
 
-from torchssim.io.libsvm import read_libsvm
-from torchssim.io.tables import read_table
+from torchssim.io import read_libsvm, read_table
 
 pytestmark = pytest.mark.host_only
 

@@ -19,7 +19,7 @@ from oracles import array, close
 
 import torchssim as ts
 from torchssim import optim
-from torchssim.io.libsvm import read_libsvm
+from torchssim.io import read_libsvm
 
 WEIGHT = 0.02
 # Settings and steps, for a loss of curvature 1. The online methods' rate falls, unless they need no schedule.

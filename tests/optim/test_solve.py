@@ -8,7 +8,7 @@ from oracles import array, close, finite_difference, gaussian_posterior, gradien
 
 import torchssim as ts
 from torchssim import optim
-from torchssim.io.libsvm import read_libsvm
+from torchssim.io import read_libsvm
 from torchssim.optim import slabs
 from torchssim.optim.driven import DRIVEN
 from torchssim.optim.linear import LinearProblem
