@@ -28,13 +28,16 @@ hydra:
   help:
     app_name: torchssim
     template: |
-      Restore an image, with error bars.
+      Bayesian inference for signal processing. With no arguments it restores an image, with error bars.
 
-        torchssim                                          the demonstration
-        torchssim data.path=clean.png                      blur your image, then restore it
-        torchssim data.observed=photo.jpg data.psf=psf.png restore a blurred image
+        torchssim data.path=clean.png                       blur your image, then restore it
+        torchssim data.observed=photo.jpg data.psf=psf.png  restore a blurred image
         torchssim experiment=inpaint method=myula hydra.run.dir=results
-        torchssim experiment=compare_samplers              another experiment; add --cfg job for its settings
+        torchssim experiment=custom method=gamp prior=bernoulli_gaussian likelihood=quantized
+        torchssim experiment=uai data.path=net.uai          the marginals of a graphical model
+        torchssim experiment=echo_cancellation data.reference=far.wav data.observed=microphone.wav
+        torchssim experiment=ldpc --help                    the settings of another experiment
+        torchssim --multirun sweep=parallel method=fista,admm prior.weight=5,10,20
 
       Choices (group=option):
 

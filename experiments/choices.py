@@ -7,6 +7,7 @@ from importlib import resources
 from types import ModuleType
 from typing import Any
 
+import torch
 from hydra.core.config_store import ConfigStore
 from hydra.utils import get_class, instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
@@ -17,11 +18,25 @@ from torchssim._base.engine import Engine
 GROUPS: dict[str, list[tuple[ModuleType, type]]] = {
     "method": [(ts.samplers, Engine), (ts.layers, Engine)],
     "estimator": [(ts.estimation, Engine)],
+    "filter": [(ts.filters, Engine)],
+    "optimizer": [(ts.optim, torch.optim.Optimizer)],
     "prior": [(ts.priors, object)],
     "likelihood": [(ts.likelihoods, object)],
 }
 _BASES = {"Sampler", "Layer", "Prior", "Likelihood", "AdaptiveFilter"}
-_GIVEN_BY_THE_JOB = {"self", "model", "code", "params", "matrix", "y", "progress", "distributed", "generator"}
+_GIVEN_BY_THE_JOB = {
+    "self",
+    "model",
+    "code",
+    "params",
+    "matrix",
+    "y",
+    "progress",
+    "distributed",
+    "generator",
+    "num_taps",
+    "regularization",
+}
 _SPELLED = {"ADMMGAMP": "admm_gamp", "L1Ball": "l1_ball", "S2GD": "s2gd", "S3MG": "s3mg"}
 
 
@@ -48,10 +63,11 @@ def register() -> None:
         for target, kind in classes(group):
             name = option_name(kind.__name__)
             if not resources.files("torchssim.conf").joinpath(group, f"{name}.yaml").is_file():
-                ConfigStore.instance().store(name, {"_target_": target} | _defaults(kind), group)
+                waits = {"_partial_": True} if group == "optimizer" else {}  # for the parameters
+                ConfigStore.instance().store(name, {"_target_": target} | waits | defaults(kind), group)
 
 
-def _defaults(kind: type) -> dict[str, Any]:
+def defaults(kind: type) -> dict[str, Any]:
     """Those of the constructor, and of the constructors to which it passes ``**settings``."""
     found: dict[str, Any] = {}
     allowed: Any = None

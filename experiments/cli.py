@@ -28,6 +28,7 @@ def main() -> None:
     """Run the experiment that the command line describes."""
     # Hydra's parser takes no flag between two overrides.
     sys.argv[1:] = sorted(protect_paths(sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
+    _keep_compiled_kernels()
     choices.register()
     try:
         spelling.check(sys.argv[1:])
@@ -43,6 +44,17 @@ def main() -> None:
     finally:
         sweep.Summary.write()
         processes.leave()
+
+
+def _keep_compiled_kernels() -> None:
+    """torch's own cache is in the temporary folder, which a restart empties."""
+    if "TORCHINDUCTOR_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # there may be no home to write to
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchssim"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(folder)
 
 
 def _job(config: DictConfig) -> float | None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from torch import Tensor
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchssim._base import checks
 from torchssim.io.audio import Audio, read_audio, write_audio
 
+from . import choices
 from .echoes import babble, convolve, decibels, echo_path, frame_power
 from .recordings import conform
 from .runtime import Job
@@ -35,9 +35,8 @@ def run(config: DictConfig, folder: Path) -> float:
             raise ValueError(
                 f"{key} is silent for the length of the microphone's recording, so there is no echo"
             )
-    settings = config.filters[checks.one_of("filter", config.filter, list(config.filters))]
     regularization = checks.positive("quiet", config.quiet) * num_taps
-    engine = job.prepare(instantiate(settings, num_taps=num_taps, regularization=regularization)).to(
+    engine = job.prepare(choices.build(config.filter, num_taps=num_taps, regularization=regularization)).to(
         job.device
     )
     # At unit power, the filter's settings mean the same for recordings of any level.
@@ -46,7 +45,7 @@ def run(config: DictConfig, folder: Path) -> float:
         began = time.perf_counter()
         out = engine((x / x_level).float().to(job.device), (d / d_level).float().to(job.device))
         if out.diverged.any():
-            raise ValueError(f"the filter diverged: lower filters.{config.filter}.step_size")
+            raise ValueError("the filter diverged: lower filter.step_size")
         cleaned = out.error.cpu() * d_level
         metrics: dict[str, Any] = {"times_real_time": len(x) / rate / (time.perf_counter() - began)}
         metrics |= _reductions(d, cleaned, "reduction")

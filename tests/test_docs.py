@@ -1,13 +1,19 @@
 """Every example in the README and the manual runs; those on one page share their variables."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from oracles import short_run
+import torch
+from oracles import exported, short_run
+
+import torchssim as ts
+from torchssim._base.engine import Engine
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @short_run
@@ -33,3 +39,21 @@ def test_links_lead_somewhere():
                 assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (
                     f"{page.name}: {anchor}"
                 )
+
+
+def test_every_class_in_the_survey_table_exists_and_every_engine_is_in_the_manual():
+    for package, name in re.findall(r"`(\w+)\.(\w+)", (ROOT / "docs" / "survey.md").read_text("utf-8")):
+        assert hasattr(getattr(ts, package), name), f"{package}.{name}"
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    families = ts.samplers, ts.layers, ts.estimation, ts.filters, ts.optim
+    engines = [
+        kind for f in families for base in (Engine, torch.optim.Optimizer) for kind in exported(f, base)
+    ]
+    assert [kind for kind in engines if not re.search(rf"\b{kind.__name__}\b", manual)] == []
+
+
+@pytest.mark.slow
+def test_the_api_reference_builds(tmp_path):
+    command = ["--docformat", "google", "--output-directory", tmp_path, "torchssim", "torchssim.training"]
+    subprocess.run([sys.executable, "-m", "pdoc", *command], check=True, capture_output=True)
+    assert "bears ill-conditioned matrices" in (tmp_path / "torchssim" / "layers.html").read_text("utf-8")

@@ -36,7 +36,7 @@ def parts(kind):
     if issubclass(kind, filters.AdaptiveFilter):
         return (
             None,
-            kind(2, learnable=True),
+            kind(2, learnable=True, **SHORT.get(kind, {})),
             lambda _, engine, h: engine(h.repeat(1, 3), h.flip(-1).repeat(1, 3)).error,
         )
     if kind is samplers.Exchange:
@@ -85,6 +85,7 @@ SHORT = {
     samplers.ProximalHMC: {"num_steps": 2},
     samplers.ManifoldHMC: {"num_steps": 1, "max_iterations": 2},
     samplers.SKROCK: {"num_stages": 2},
+    filters.FrequencyDomain: {"block_size": 2},
 }
 
 

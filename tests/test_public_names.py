@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import os
 import subprocess
 import sys
@@ -10,6 +11,39 @@ from pathlib import Path
 import torchssim as ts
 
 LISTING = Path(__file__).with_name("public_names.txt")
+
+
+RESULTS = ("Draws", "Summary", "Posterior")
+CALLS = ("forward", "step", "energy", "grad", "prox")
+# The library's own parts call these of each other.
+INTERNAL = {
+    *(
+        "channel",
+        "describe_parameters",
+        "extra_repr",
+        "gram",
+        "is_fresh",
+        "iteration",
+        "kernel",
+        "named_values",
+    ),
+    *(
+        "objection",
+        "outcomes",
+        "partial_log_prob",
+        "prepared",
+        "register_value",
+        "remember",
+        "replace",
+        "stages",
+    ),
+    *("start", "tiles_exactly", "check_parameters", "numbered", "parts", "register_scale", "active", "check"),
+}
+
+
+def is_exported(kind):
+    package = sys.modules[".".join(kind.__module__.split(".")[:2])]
+    return kind.__module__.startswith("torchssim") and kind.__name__ in getattr(package, "__all__", ())
 
 
 def signature(function):
@@ -25,16 +59,22 @@ def signature(function):
 
 
 def members(kind):
-    """What a class adds to its bases: a result's fields, an engine's call, and its documented methods."""
+    """What a class adds to its exported bases: a result's fields, an engine's call, and its documented methods."""
     fields = (
         [f.name for f in dataclasses.fields(kind)]
         if dataclasses.is_dataclass(kind)
         else getattr(kind, "_fields", ())
     )
     yield from (field for field in fields if not field.startswith("_"))
-    for name, member in vars(kind).items():
+    own = itertools.takewhile(lambda base: base is kind or not is_exported(base), kind.__mro__)
+    ours = [base for base in own if base.__module__.startswith("torchssim")]
+    for name, member in {name: m for base in reversed(ours) for name, m in vars(base).items()}.items():
         function = member.__func__ if isinstance(member, classmethod | staticmethod) else member
-        if name.startswith("_") or not (name == "forward" or getattr(function, "__doc__", None)):
+        if (
+            name.startswith(("_", "on_"))
+            or name in INTERNAL
+            or not (name in CALLS or inspect.getdoc(function))
+        ):
             continue
         if isinstance(member, property):
             yield name
@@ -55,9 +95,6 @@ def listing(module=ts):
             yield from (f"{path}.{member}" for member in members(value))
         else:
             yield path + signature(value)
-
-
-RESULTS = ("Draws", "Summary", "Posterior")
 
 
 def test_they_are_as_listed():

@@ -1,6 +1,7 @@
 # @package _global_
 entry: torchssim.experiments.compare_samplers.run
 
+direction: maximize
 compile: false  # each pair of a sampler and a target would wait for the compiler
 progress: false
 num_chains: 32

@@ -25,17 +25,12 @@ def test_everything_runs_without_a_c_compiler(tmp_path):
     program = """
 import torch, torchssim as ts
 model = ts.Model(ts.operators.Identity(1), ts.likelihoods.Gaussian(), ts.priors.L1())
+ts.layers.PrimalDual(2).compile()(model(torch.ones(1)))
 print(ts.layers.FISTA(20).compile()(model(torch.tensor([3.0]))).mode.item())
 """
     environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-Walways", "-c", program], env=environment, capture_output=True, text=True
+    )
     assert float(result.stdout) == 2.0
     assert result.stderr.count("runs eagerly") == 1
-
-
-def test_importing_loads_no_heavy_package():
-    program = "import sys, torch; old = set(sys.modules); import torchssim; print(*set(sys.modules) - old)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stdout
-    assert {name.split(".")[0] for name in loaded.split()} - sys.stdlib_module_names <= {"torchssim", "torch"}

@@ -3,7 +3,13 @@ import sys
 import warnings
 
 import pytest
+from torch._inductor.runtime.cache_dir_utils import cache_dir
 from torchssim.experiments import cli
+
+
+@pytest.fixture(autouse=True)
+def _the_users_cache_is_left_alone(monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", cache_dir())
 
 
 @pytest.fixture

@@ -95,7 +95,7 @@ def test_unrelated_files_get_a_warning(command, capsys):
         (0.0, (), "data.reference is silent"),
         (torch.nan, (), "the first at sample 0"),
         (0.1, ("data.observed=null",), "give both"),
-        (0.1, ("filter=kalman",), "filter must be one of"),
+        (0.1, ("filter=kalman",), "there is no filter"),
     ],
 )
 def test_bad_input_is_named_and_nothing_is_written(command, capsys, far, overrides, message):

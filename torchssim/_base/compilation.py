@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -30,12 +30,14 @@ class Compiler:
     engines that run the same iteration compile it once.
     """
 
+    _lacks_compiler: ClassVar[bool] = False
+
     def __init__(self, enabled: bool = False, mode: str | None = None) -> None:
         self.enabled = enabled
         self.mode = mode
 
     def __call__(self, function: Callable[..., Any], *args: Any, loops: bool = False) -> Any:
-        if not self.enabled:
+        if not self.enabled or Compiler._lacks_compiler:
             return function(*args)
         try:
             return _compiled(function, self.mode, loops)(*args)
@@ -47,8 +49,10 @@ class Compiler:
         if not isinstance(failure, torch.linalg.LinAlgError):  # that one depends on the values alone
             self.enabled = False
             reason = next((line for line in str(failure).splitlines() if line.strip()), "")
+            Compiler._lacks_compiler = "No working C++ compiler" in str(failure)
+            who = "every engine" if Compiler._lacks_compiler else "this engine"
             warnings.warn(
-                f"Compilation failed, so this engine runs eagerly: the same results, more slowly. "
+                f"Compilation failed, so {who} runs eagerly: the same results, more slowly. "
                 f"{type(failure).__name__}: {reason}",
                 RuntimeWarning,
                 stacklevel=2,

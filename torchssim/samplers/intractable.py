@@ -27,19 +27,19 @@ class Intractable:
             raise ValueError(f"field must have the methods energy and simulate, got {type(field).__name__}")
         if not isinstance(prior, Distribution):
             raise ValueError(f"prior must be a torch distribution, got {type(prior).__name__}")
-        self.field, self.prior = field, prior
+        self.field = field
         self.data = field.check(data) if offers(field, "check") else data
+        self.prior = convert(prior, lambda tensor: tensor.to(self.data.device))
         self._shape = prior.batch_shape + prior.event_shape
 
     def start(self, num_chains: int) -> Tensor:
         """A typical θ for each chain and problem."""
-        value = typical(self.prior).to(self.data.device)
+        value = typical(self.prior)
         with torch.no_grad():
             batch_shape = self.field.energy(self.data, value).shape
         return value.expand(num_chains, *batch_shape, *self._shape)
 
     def partial_log_prob(self, value: Tensor) -> Tensor:
         """The log-density without its term −log Z(θ)."""
-        prior = convert(self.prior, lambda tensor: tensor.to(value.device))
-        log_prior = event_sum(prior.log_prob(value), len(self.prior.batch_shape))
+        log_prior = event_sum(self.prior.log_prob(value), len(self.prior.batch_shape))
         return log_prior.double() - self.field.energy(self.data, value.double())

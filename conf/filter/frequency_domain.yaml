@@ -1,0 +1,4 @@
+_target_: torchssim.filters.FrequencyDomain
+step_size: 1.0
+block_size: null
+robustness: 1.0

@@ -1,0 +1,135 @@
+"""What users have stored must open in every later release, and carry on as it did then.
+
+tests/saved holds a small file of each kind, and what came of it. Never replace one: for a new format, add a kind here,
+and write its file with TORCHSSIM_WRITE_SAVED=1.
+"""
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from oracles import close, short_run
+
+import torchssim as ts
+
+pytestmark = [short_run, pytest.mark.host_only, pytest.mark.filterwarnings("ignore::UserWarning")]
+FOLDER = Path(__file__).with_name("saved")
+
+
+class Stop(Exception):
+    pass
+
+
+def model():
+    matrix = ts.operators.Matrix(torch.tensor([[1.0, 0.5, 0.0], [0.2, -1.0, 0.7]]))
+    return ts.Model(matrix, ts.likelihoods.Gaussian(0.5, learnable=True), ts.priors.L1(2.0, learnable=True))
+
+
+def posterior():
+    return model().requires_grad_(False)(torch.tensor([1.0, -2.0]))
+
+
+def load(path):
+    return torch.load(path, weights_only=True)
+
+
+def sampler_state(path, writing):
+    sampler = ts.samplers.HMC(3, 30, num_steps=2, num_chains=2)
+    return (
+        torch.save(sampler(posterior()).state, path) if writing else sampler(posterior(), load(path)).samples
+    )
+
+
+def sampler_checkpoint(path, writing):
+    def stop(progress):
+        if writing and progress.phase == "sampling":
+            raise Stop
+
+    checkpoint = ts.samplers.Checkpoint(path, seconds=0)
+    return ts.samplers.MALA(30, 5)(posterior(), callbacks=[stop], checkpoint=checkpoint).samples
+
+
+def graph_sampler_state(path, writing):
+    sampler, problem = ts.samplers.ChromaticGibbs(4, 2, num_chains=2), ts.graphs.ising((2, 2), 0.3)()
+    return torch.save(sampler(problem).state, path) if writing else sampler(problem, load(path)).marginals
+
+
+def weights(path, writing):
+    described = model()
+    kinds = ts.layers.LISTA, ts.layers.LearnedAMP, ts.layers.LearnedVAMP
+    net = torch.nn.ModuleList([described, *(kind(described, 2) for kind in kinds), ts.layers.GridCRF(2)])
+    if writing:
+        return torch.save({key: value * (1 + torch.rand(()) / 5) if value.is_floating_point() else value
+                           for key, value in net.state_dict().items()}, path)  # fmt: skip
+    net.load_state_dict(load(path))
+    estimates = [ts.PointEstimate()(layer(described(torch.ones(2)))) for layer in net[1:4]]
+    return torch.cat([*estimates, net[4](torch.arange(8.0).reshape(1, 2, 2, 2) ** 0.5).flatten()])
+
+
+def optimizer_state(path, writing):
+    x = torch.ones(3, requires_grad=True)
+    optimizer = ts.optim.SAGA([x], lr=0.1, num_batches=2, regularizer=ts.priors.L1(0.1))
+    if not writing:
+        optimizer.load_state_dict(load(path))
+    for index in (0, 1, 0):
+        optimizer.zero_grad()
+        optimizer.select(index)
+        (x - index).square().sum().backward()
+        optimizer.step()
+    return torch.save(optimizer.state_dict(), path) if writing else x
+
+
+def filter_state(path, writing):
+    x, rls = torch.arange(9.0).square().sin(), ts.filters.RLS(3)
+    return torch.save(rls(x, x.roll(1)).state, path) if writing else rls(x, -x, load(path)).error
+
+
+def training_checkpoint(path, writing):
+    class Stopper(pl.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if writing and trainer.global_step == 3:
+                raise Stop
+
+    module, keeper = (
+        ts.training.EngineModule(model(), ts.layers.FISTA(2)),
+        ts.training.Resumable(path, seconds=0),
+    )
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    trainer = pl.Trainer(
+        accelerator="cpu", precision=64, max_epochs=2, callbacks=[keeper, Stopper()], **quiet
+    )
+    trainer.fit(
+        module, ts.training.Simulated(model(), 2, 2).loader(), ckpt_path=keeper.saved, weights_only=True
+    )
+    return torch.stack(list(module.parameters()))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        sampler_state,
+        sampler_checkpoint,
+        graph_sampler_state,
+        weights,
+        optimizer_state,
+        filter_state,
+        training_checkpoint,
+    ],
+)
+def test_it_opens_and_carries_on(kind, tmp_path):
+    stored, outcome = (FOLDER / f"{kind.__name__}{suffix}.pt" for suffix in ("", "_outcome"))
+    is_new = os.environ.get("TORCHSSIM_WRITE_SAVED") and not stored.exists()
+    if is_new:
+        with contextlib.suppress(Stop):
+            kind(stored, writing=True)
+    torch.manual_seed(123)
+    found = kind(Path(shutil.copy(stored, tmp_path)), writing=False).detach()
+    if is_new:
+        torch.save(found.clone(), outcome)
+    close(found, load(outcome), 1e-6)
