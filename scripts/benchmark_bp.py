@@ -62,10 +62,11 @@ def compare(side: int, states: int, shared: bool, arguments: argparse.Namespace)
     print(
         f"\n{side}² grid, {states} states, {'one table' if shared else 'a table per pair'}, {sweeps} sweeps"
     )
+    expected = None if peer is None else peer()
     for name, time in times.items():
         line = f"  {name:26} {time:8.3f} ms a sweep   first call {first[name]:5.1f} s"
         if peer is not None and name != "PGMax":
-            gap = np.abs(works[name]().numpy(force=True) - peer()).max()
+            gap = np.abs(works[name]().numpy(force=True) - expected).max()
             line += f"   {times['PGMax'] / time:5.1f}× PGMax, marginals within {gap:.0e}"
         print(line, flush=True)
 

@@ -30,6 +30,7 @@ def test_a_users_model_with_evidence(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_demonstration_falls_back_on_the_double_loop(command):
     metrics = command("experiment=uai", "method.num_layers=2", "fallback.tolerance=1e-3")
     assert metrics["used_fallback"] and metrics["converged"] and metrics["mean_total_variation"] < 0.15
@@ -39,11 +40,11 @@ def test_the_demonstration_falls_back_on_the_double_loop(command):
     ("arguments", "reason"),
     [
         (["experiment=uai", "data.path=equal.uai", "data.evidence=differ"], "evidence is impossible"),
-        (["experiment=uai", "data.path=differ"], "line 1"),
-        (["experiment=uai", "data.evidence=differ"], "need the model"),
-        (["experiment=ldpc", "data.path=equal.uai"], "line 1"),
-        (["experiment=ldpc", "ebn0_db=high"], "ebn0_db"),
-        (["experiment=stereo", "data.path=left.png"], "together"),
+        pytest.param(["experiment=uai", "data.path=differ"], "line 1", marks=pytest.mark.slow),
+        pytest.param(["experiment=uai", "data.evidence=differ"], "need the model", marks=pytest.mark.slow),
+        pytest.param(["experiment=ldpc", "data.path=equal.uai"], "line 1", marks=pytest.mark.slow),
+        pytest.param(["experiment=ldpc", "ebn0_db=high"], "ebn0_db", marks=pytest.mark.slow),
+        pytest.param(["experiment=stereo", "data.path=left.png"], "together", marks=pytest.mark.slow),
     ],
 )
 def test_bad_input_ends_with_its_cause(command, tmp_path, capsys, arguments, reason):

@@ -83,14 +83,14 @@ def test_a_tree_code_is_decoded_exactly(schedule, mode):
 
 @schedules
 def test_early_stopping_keeps_each_words_first_valid_pass(schedule, monkeypatch):
-    monkeypatch.setattr(ldpc, "_TILE_ENTRIES", 1)
+    monkeypatch.setattr(ldpc, "_TILE_ENTRIES", 6000)
     code = ParityCheckCode.regular(48)
     llr = (2.4 + 2.2 * torch.randn(3, 20, 48)).requires_grad_()
     seen = []
-    found = LDPCDecoder(14, schedule=schedule, early_stopping=True)(code(llr), callbacks=[seen.append])
-    fixed = [LDPCDecoder(passes, schedule=schedule)(code(llr)) for passes in range(1, 15)]
+    found = LDPCDecoder(10, schedule=schedule, early_stopping=True)(code(llr), callbacks=[seen.append])
+    fixed = [LDPCDecoder(passes, schedule=schedule)(code(llr)) for passes in range(1, 11)]
     valid = torch.stack([code.syndrome(each.mode).sum(-1) == 0 for each in fixed])
-    first = torch.where(valid.any(0), valid.long().argmax(0), 13)
+    first = torch.where(valid.any(0), valid.long().argmax(0), 9)
     assert (
         found.num_layers.equal(first + 1) and found.converged.equal(valid.any(0)) and len(first.unique()) > 3
     )

@@ -13,7 +13,7 @@ from .blocks import Block, TableBlock, outer, strides
 from .colouring import colour, positions_by_value
 from .factors import Factors
 from .logspace import internal, normalize
-from .wiring import Wiring
+from .wiring import Wiring, first_states
 
 _MIN_SHARING = 64  # a table that this many factors share is worth a block of its own
 _MAX_SHAPES = 8  # with more, tables are padded to common shapes
@@ -45,7 +45,7 @@ class Colour(NamedTuple):
         """``start``, ``(..., states, variables of this colour)``, plus a message from each piece."""
         total = start.clone(memory_format=torch.contiguous_format)
         for piece, message in zip(self.pieces, messages, strict=True):
-            rows = total[..., : message.shape[-2], :]
+            rows = first_states(total, message.shape[-2])
             shape = (*rows.shape[:-1], len(piece.targets))
             rows.scatter_add_(-1, piece.targets.expand(shape), message.expand(shape))
         return total

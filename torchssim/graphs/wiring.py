@@ -16,8 +16,9 @@ class Lattice(NamedTuple):
 
     def ends(self, x: Tensor, slot: int) -> Iterator[Tensor]:
         """Views of ``x``, ``(..., variables)``, at the first or the second variable of the pairs of each axis."""
+        x = x.view(*x.shape[:-1], *self.shape)
         for axis in self.axes:
-            yield x.unflatten(-1, self.shape).narrow(axis - len(self.shape), slot, self.shape[axis] - 1)
+            yield x.narrow(axis - len(self.shape), slot, self.shape[axis] - 1)
 
     def gather(self, x: Tensor, slot: int) -> Tensor:
         """The same values in one tensor, ``(..., pairs)``."""
@@ -40,7 +41,7 @@ class Wiring:
 
     def gather(self, x: Tensor, slot: int, size: int) -> Tensor:
         """The first ``size`` rows of ``x``, ``(..., states, variables)``, at each factor's variable in this slot."""
-        x = x[..., :size, :]
+        x = first_states(x, size)
         if self.lattice is not None:
             return self.lattice.gather(x, slot)
         return x.gather(-1, self.variables[slot].expand(*x.shape[:-1], -1))
@@ -48,12 +49,17 @@ class Wiring:
     def add_to(self, total: Tensor, messages: Sequence[Tensor]) -> None:
         """Add each slot's messages to its variables, in place."""
         for slot, message in enumerate(messages):
-            rows = total[..., : message.shape[-2], :]
+            rows = first_states(total, message.shape[-2])
             if self.lattice is None:
                 rows.scatter_add_(-1, self.variables[slot].expand(message.shape), message)
                 continue
             first = 0
             for part in self.lattice.ends(rows, slot):
                 count = math.prod(part.shape[-len(self.lattice.shape) :])
-                part += message[..., first : first + count].reshape(part.shape)
+                part += message.narrow(-1, first, count).reshape(part.shape)
                 first += count
+
+
+def first_states(x: Tensor, size: int) -> Tensor:
+    """The first rows of ``x``, ``(..., states, any)``. A needless slice would cost a copy in the backward pass."""
+    return x if x.shape[-2] <= size else x.narrow(-2, 0, size)
