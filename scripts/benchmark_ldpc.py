@@ -67,7 +67,7 @@ def compare(code: ts.graphs.ParityCheckCode, rule: str, arguments: argparse.Name
 
 def curves(arguments: argparse.Namespace) -> None:
     """Each published point down to 1e-3, with its distance in standard errors of both counts."""
-    for path in sorted(REFERENCE.glob("LDPC_*.txt")):
+    for path in sorted(REFERENCE.glob(f"*{arguments.curves}*.txt")):
         length, schedule, passes = re.findall(r"N(\d+)_K\d+_h?(\w+)_SPA_i(\d+)", path.name)[0]
         code = ts.graphs.read_alist(REFERENCE / CODES[length])
         decoder = ts.layers.LDPCDecoder(
@@ -95,7 +95,9 @@ def main() -> None:
     parser.add_argument("--alist", type=Path, default=REFERENCE / CODES["576"])
     parser.add_argument("--words", type=int, default=1000)
     parser.add_argument("--rule", default="sum-product", choices=["sum-product", "min-sum"])
-    parser.add_argument("--curves", action="store_true")
+    parser.add_argument(
+        "--curves", nargs="?", const="N", help="all curves, or those with this in their names"
+    )
     arguments = start(__doc__, parser)
     with empty_compile_cache(), torch.no_grad():
         if arguments.curves:

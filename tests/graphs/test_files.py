@@ -76,11 +76,16 @@ def test_files_read_the_same_however_they_are_saved(file, way):
         ("1\n1 1 0\n", [-1, 0, -1, -1]),
         ("2\n1 0 0\n0\n", [[0, -1, -1, -1], [-1] * 4]),
         ("2\n1 0 1\n2 1 2 3 0\n", [[1, -1, -1, -1], [-1, 2, -1, 0]]),
-        *((text, [-1] * 4) for text in ("0", "1\n0\n", "")),
+        *((text, [-1] * 4) for text in ("0", "1\n0\n")),
     ],
 )
 def test_both_forms_of_evidence(file, text, expected):
     assert read_uai(file(UAI), file(text, "evidence")).evidence.tolist() == expected
+
+
+def test_an_empty_evidence_file_warns(file):
+    with pytest.warns(UserWarning, match="taken as no evidence"):
+        assert read_uai(file(UAI), file("", "evidence")).evidence.eq(-1).all()
 
 
 def test_a_bayesian_network_gives_the_chance_of_its_evidence(file):

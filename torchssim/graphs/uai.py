@@ -1,6 +1,7 @@
 """The formats of the UAI inference competitions: models, evidence and marginals."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
@@ -76,6 +77,9 @@ def assemble(states: list[int], scopes: list[list[int]], entries: Tensor) -> Fac
 
 def _read_evidence(tokens: Tokens, states: list[int]) -> Tensor:
     if not tokens.words:
+        warnings.warn(
+            f"{str(tokens.path)!r} is empty, and is taken as no evidence; write 0 for that", stacklevel=3
+        )
         return torch.full((len(states),), -1, device="cpu")
     first = tokens.integer("the first count")
     lines = [length for length in tokens.line_lengths() if length]
