@@ -43,6 +43,7 @@ def test_a_table_gets_weights_in_its_own_units_and_keeps_its_names(command, tmp_
     close(logistic_loss(fitted[:, None], y, y.new_ones(1)), elastic_net_optimum(standard, y, 0, 0)[1], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content, setting, message",
     [

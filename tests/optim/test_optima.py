@@ -31,7 +31,7 @@ ONLINE = {
     optim.MirrorDescent: ({"lr": 0.5}, 800),
     optim.ProxAverage: ({"lr": 0.5}, 800),
     optim.StochasticADMM: ({"lr": 0.5}, 800),
-    optim.ProxAdagrad: ({"lr": 0.3}, 1000),
+    optim.ProxAdagrad: ({"lr": 0.3, "average_after": 500}, 1000),
     optim.ProxAdam: ({"lr": 0.03}, 800),
     optim.NaturalGradient: ({"lr": 0.005}, 800),
     optim.BlockSGD: ({"lr": 1.0, "num_blocks": 3}, 1500),
@@ -66,7 +66,8 @@ def test_no_method_is_left_out():
     assert {*ONLINE, *EXACT, optim.S3MG} == set(METHODS)
 
 
-@pytest.mark.parametrize("name", ["heart_scale", pytest.param("a1a", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["heart_scale", "a1a"])
 @pytest.mark.parametrize("method", [*ONLINE, *EXACT], ids=name_of)
 def test_elastic_net_on_published_data(method, name, reference):
     matrix, y, optimum, best = published(reference / "optim" / name, torch.empty(0).device)
@@ -95,6 +96,7 @@ def test_elastic_net_on_published_data(method, name, reference):
         assert (x[optimum == 0] == 0).double().mean() > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, settings, count, tolerance",
     [
@@ -220,6 +222,7 @@ class OnlyEnergy:
         return 0.15 * x.square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [optim.SVRG, optim.Finito, optim.ProxAdam, optim.BlockPrimalDual], ids=name_of
 )

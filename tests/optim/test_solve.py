@@ -97,6 +97,7 @@ class Cauchy:
         return ((z - y) / 3).square().log1p()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "likelihood", [ts.likelihoods.Probit(), ts.likelihoods.Poisson(link="log"), Cauchy()]
 )
@@ -143,7 +144,9 @@ def test_problems_of_a_batch_do_not_influence_each_other(method, layout):
         assert together.num_passes[index] == alone.num_passes
 
 
-@pytest.mark.parametrize("kind", ["weight", "variation", "y", "matrix", "std"])
+@pytest.mark.parametrize(
+    "kind", ["weight", pytest.param("variation", marks=pytest.mark.slow), "y", "matrix", "std"]
+)
 def test_implicit_gradients(kind):
     matrix, y, direction = torch.randn(30, 5), torch.randn(30), torch.randn(5)
 

@@ -109,8 +109,13 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         return grads
 
     def _forward_backward(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
-        torch._foreach_add_(params, grads, alpha=-lr)
-        self._prox(group, params, lr)
+        weights = shrinkage_weights(group["regularizer"], params) if params[0].is_cpu else None
+        if weights is None:
+            torch._foreach_add_(params, grads, alpha=-lr)
+            self._prox(group, params, lr)
+            return
+        for param, grad in zip(params, grads, strict=True):  # each is shrunk while it is still in the cache
+            shrink([param.add_(grad, alpha=-lr)], [lr], *weights)
 
     def _prox(
         self,
