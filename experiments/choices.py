@@ -77,7 +77,7 @@ def defaults(kind: type) -> dict[str, Any]:
             if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and (allowed is None or p.name in allowed):
                 found.setdefault(p.name, MISSING if p.default is p.empty else p.default)
         more = next((p.annotation for p in parameters if p.kind == p.VAR_KEYWORD), None)
-        if allowed is None:
+        if allowed is None and more is not Any:
             allowed = {key for keys in getattr(more, "__args__", ()) for key in keys.__annotations__}
     return {name: value for name, value in found.items() if name not in _GIVEN_BY_THE_JOB}
 

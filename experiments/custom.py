@@ -44,7 +44,7 @@ def run(config: DictConfig, folder: Path) -> float:
         metrics |= {"nmse_db": nmse(result, x), "converged": bool(result.converged)}
         axes.plot(_shown(x), "o", color="black", fillstyle="none", label="true")
         axes.plot(_shown(ts.PointEstimate()(result)), ".", label=type(engine).__name__)
-        if hasattr(result, "interval") and getattr(result, "thinning", 1):
+        if hasattr(result, "interval") and getattr(result, "thinning", True):
             lower, upper = result.interval(0.9)
             metrics["coverage"] = ((lower.real <= x.real) & (x.real <= upper.real)).float().mean().item()
             axes.vlines(range(len(_shown(x))), _shown(lower), _shown(upper), label="90% interval")

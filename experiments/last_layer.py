@@ -59,7 +59,7 @@ class BayesianHead(PointHead):
         self.register_buffer("seen", features)
         self.register_buffer("answers", answers)
 
-    def posterior(self) -> ts.layers.Approximation:
+    def posterior(self) -> Any:
         model = ts.Model(ts.operators.Matrix(self.seen), ts.likelihoods.Probit(), self.prior)
         return self.layer(model(self.answers.T))
 
@@ -69,16 +69,13 @@ class BayesianHead(PointHead):
         return features @ weights.mean.T / (1 + spread).sqrt()
 
     def loss(self, features: Tensor, answers: Tensor) -> Tensor:
-        energy = self.posterior().free_energy
-        assert energy is not None
-        return energy.sum() / len(self.seen)
+        return self.posterior().free_energy.sum() / len(self.seen)
 
 
 def run(config: DictConfig, folder: Path) -> float:
     """Return the Bayesian layer's negative log-likelihood of a held-out picture's class."""
     job = Job(config, folder)
-    data, layer = config.data, job.prepare(instantiate(config.layer))
-    layer.progress = False
+    data, layer = config.data, job.prepare(instantiate(config.layer), quiet=True)
     pictures, labels = resnet_features.labelled(data)
     network = resnet_features.backbone(data.weights, config.hub)
     training = _some_of_each(labels, checks.count("data.per_class", data.per_class)).to(job.device)

@@ -59,8 +59,7 @@ def run(config: DictConfig, folder: Path) -> float:
     )
     loader = patches.Patches(training, truth, size * length).loader(size)
     model = UnknownBlur(kernels["first"], noise, config.weight, config.smoothing)
-    sampler = job.prepare(instantiate(config.sampler))
-    sampler.progress = False
+    sampler = job.prepare(instantiate(config.sampler), quiet=True)
     # The chains are short on purpose: they are layers of a network.
     with job.logging(), warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
         steps = checks.count("steps", config.steps)

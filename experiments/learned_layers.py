@@ -34,7 +34,7 @@ def run(config: DictConfig, folder: Path) -> float:
     lines = [f"{'':14}{'untrained':>11}{'trained':>11}{'seconds':>9}"]
     with job.logging():
         for index, (name, module) in enumerate(nets.items()):
-            job.prepare(module.to(job.device).engine).progress = False
+            job.prepare(module.to(job.device).engine, quiet=True)
             before, began = sensing.nmse(module(posterior.y), x), time.perf_counter()
             curves = fit(job, name, module, data.loader(), max_steps=steps[name])
             seconds, after = time.perf_counter() - began, sensing.nmse(module(posterior.y), x)

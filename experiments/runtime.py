@@ -57,9 +57,9 @@ class Job:
         if seconds is not None and any(self.checkpoints.glob("[!.]*")):
             print(f"Carrying on from {self.checkpoints}", flush=True)
 
-    def prepare(self, engine: Engine) -> Engine:
-        """``engine``, with the job's settings for progress and compilation."""
-        engine.progress = self.config.progress and not processes.rank()
+    def prepare(self, engine: Engine, quiet: bool = False) -> Engine:
+        """``engine``, with the job's settings for progress and compilation. A ``quiet`` one draws no bar."""
+        engine.progress = self.config.progress and not (quiet or processes.rank())
         return engine.compile() if self.config.compile else engine
 
     def solve(self, name: str, engine: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -58,8 +58,7 @@ def run(config: DictConfig, folder: Path) -> float:
     )
     loader = patches.Patches(training, truth, size * length).loader(size)
     model = ts.Model(blur, noise, ts.priors.PlugAndPlay(network, std=2 * data.noise_std, learnable=True))
-    module = EngineModule(model, job.prepare(instantiate(config.layer)), lr=config.lr)
-    module.engine.progress = False  # type: ignore[assignment]
+    module = EngineModule(model, job.prepare(instantiate(config.layer), quiet=True), lr=config.lr)
     with job.logging():
         steps = checks.count("steps", config.steps)
         curves = fit(job, "unrolled", module, loader, max_steps=steps, gradient_clip_val=1.0)

@@ -34,7 +34,7 @@ def numpy_amp(matrix: Any, measurements: Any) -> Any:
         x, z, var, tau = np.zeros(SIZE, y.dtype), np.zeros_like(y), SHARE, 1.0
         for _ in range(USUAL_DEPTH):
             z = y - matrix @ x + SIZE / MEASUREMENTS * var / tau * z
-            tau = NOISE + SIZE / MEASUREMENTS * var
+            tau = float(z @ z) / MEASUREMENTS
             x, var = numpy_denoiser(x + z @ matrix, tau)
         estimates.append(x)
     return np.stack(estimates)
@@ -64,7 +64,7 @@ def layers(model: ts.Model, x: Tensor, y: Tensor, device: str, repeats: int) -> 
     print(
         f"        products  compiled   ratio  at {USUAL_DEPTH} layers    eager    NumPy  NMSE  NumPy's  compiling"
     )
-    matrix = model.operator.matrix.numpy(force=True)  # type: ignore[operator]
+    matrix = model.operator.matrix.numpy(force=True)
     peers = {
         ts.layers.AMP: functools.partial(numpy_amp, matrix, y.numpy(force=True)),
         ts.layers.VAMP: functools.partial(numpy_vamp, np.linalg.svd(matrix, False), y.numpy(force=True)),
@@ -76,7 +76,7 @@ def layers(model: ts.Model, x: Tensor, y: Tensor, device: str, repeats: int) -> 
         )
         compiling = seconds(usual, device)
         jobs = {
-            "products": (functools.partial(products, model.operator.matrix, x), DEPTH),  # type: ignore[arg-type]
+            "products": (functools.partial(products, model.operator.matrix, x), DEPTH),
             "deep": (deep, DEPTH),
             "usual": (usual, USUAL_DEPTH),
             "eager": (eager, USUAL_DEPTH),

@@ -35,7 +35,9 @@ def test_help_lists_every_experiment_and_option(monkeypatch, capsys):
 def test_every_option_holds_arguments_of_its_class(group):
     for target, kind in choices.classes(group):
         node = OmegaConf.create({"_target_": target} | choices.defaults(kind))
-        more = {"params": [torch.zeros(1, requires_grad=True)], "num_batches": 1}
+        more = {"params": [torch.zeros(1, requires_grad=True)]}
+        if "num_batches" in node:
+            node.num_batches = 1
         needs_more = getattr(kind, "needs_model", False) or "matrix" in inspect.signature(kind).parameters
         if not (OmegaConf.missing_keys(node) or needs_more or kind.__name__ in ("Sum", "ConsensusADMM")):
             assert type(choices.build(node, **more)) is kind

@@ -12,6 +12,7 @@ from . import truncated
 from .base import Channel, Moments, Outline, average, either, in_float64, log_normal, mix
 from .quadrature import Continuous, find_edges, integrate
 
+_SURE = 60.0  # log-odds beyond this change nothing, and their exponentials underflow slowly
 _LEAST_SHARE = 1e-6
 
 
@@ -92,7 +93,8 @@ class SpikeSlab(Restrictable):
         spread, half = self.std.square(), num_components(mean) / 2
         gain = spread / (spread + variance)
         base = self.p_nonzero.logit() - half * (spread / variance).log1p()
-        return (base + half * gain / variance * abs_square(mean)).sigmoid(), gain
+        odds = base + half * gain / variance * abs_square(mean)
+        return odds.clamp_max(_SURE).sigmoid(), gain
 
     def denoise(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         active, gain = self._slab(mean, variance)

@@ -80,7 +80,7 @@ class Term:
         self.smooth = self.has_grad and ("lipschitz" in self._methods or not self.has_prox)
         if not (self.has_grad or self.has_prox or offers(function, "moments")):
             raise ValueError(f"{self.name} must have one of the methods energy, grad, prox and moments")
-        if self.smooth and "grad" not in self._methods:
+        if self.smooth and "grad" not in self._methods and not getattr(function, "has_atoms", False):
             require_differentiable(f"the energy of {self.name}", self._methods["energy"], self.zero)
 
     def _bind(self, method: str) -> Callable[..., Tensor]:

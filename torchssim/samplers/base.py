@@ -214,7 +214,11 @@ class Sampler(Engine, ABC):
         example = target.coordinates.constrain(target.start)
         record = Record(example, len(target.lead_shape), self.num_samples, self._stored_thinning(example))
         run = Run(
-            kernel, generator, record, warmup, checkpoint and self._keeper(checkpoint, target, record, warmup)
+            kernel,
+            generator,
+            record,
+            warmup,
+            None if checkpoint is None else self._keeper(checkpoint, target, record, warmup),
         )
         with (
             Reporter(type(self).__name__, run.total, self.progress, callbacks) as reporter,

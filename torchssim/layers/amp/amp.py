@@ -154,7 +154,7 @@ class AMPIteration(Iteration[Approximation]):
 
     def back_project(self, misfit: Tensor) -> Tensor:
         """What x lacks, as far as a matched filter can tell."""
-        return self.system.adjoint(misfit) / self.column_power
+        return self.column_power.reciprocal() * self.system.adjoint(misfit)
 
     def message_variance(self, total: Tensor) -> Tensor:
         """τ."""

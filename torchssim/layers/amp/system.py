@@ -204,8 +204,11 @@ class System:
             old, new = (values[key].flatten(residual.ndim).abs() for values in (previous, state))
             scale = self.power.sqrt() if "mean" in key else new.amax(-1, keepdim=True)
             residual = residual.maximum(((new - old).abs() / scale).amax(-1))
-        mean, var = self.prior_moments
-        z, first = self.forward(x), self.forward(mean.expand_as(self.zero))
+        mean, var = self._first if self.prior.channel.has_evidence else self.prior_moments
+        if mean.shape[-1] == 1:  # one product serves all problems
+            z, first = self.forward(x), mean * self.forward(self.zero.new_ones(self.size))
+        else:
+            z, first = self.forward(x), self.forward(mean.expand_as(self.zero))
         allowed = (
             self.spread(var, False) + output_power(self.objective) + abs_square(first).mean(-1, keepdim=True)
         )

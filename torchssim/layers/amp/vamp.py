@@ -111,7 +111,7 @@ class VAMPIteration(Iteration[Approximation]):
         y, prepared, noise = self._measurements(state)
         shift = self._shift(noise, w)
         delta, (learned, kept) = self.ridge.correction(u, y, prepared, shift), self.ridge.shares(shift)
-        r, tau = u + delta / learned, w * kept / learned + system.floor
+        r, tau = u + learned.reciprocal() * delta, w * kept / learned + system.floor
         new = (
             self._about_z(state, u + delta, y, noise, learned)
             if system.output.tuned or not self.white
@@ -126,7 +126,8 @@ class VAMPIteration(Iteration[Approximation]):
         prior = system.prior.given(state)
         x, var = prior.denoise(r, tau)
         slope = ((var.mean(-1, keepdim=True) + system.floor) / tau).clamp_max(_LARGEST_SLOPE)
-        new |= {"u": (x - slope * r) / (1 - slope), "log_w": (tau * slope / (1 - slope)).log()}
+        gain = 1 / (1 - slope)
+        new |= {"u": gain * (x - slope * r), "log_w": (tau * slope * gain).log()}
         return new | {"r": r, "log_tau": tau.log()} | prior.refit(r, tau)
 
     def _about_z(self, state: State, x: Tensor, y: Tensor, noise: Tensor, learned: Tensor) -> State:
