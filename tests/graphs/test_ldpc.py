@@ -133,6 +133,14 @@ def test_an_implicit_gradient_warns_before_the_messages_settle():
         LDPCDecoder(1, gradient="implicit")(ParityCheckCode(TREE)(torch.ones(8, requires_grad=True)))
 
 
+@pytest.mark.slow
+def test_a_compiled_layered_decoder_of_many_stages_equals_eager():
+    code, llr = ParityCheckCode.regular(48), 2.4 + 2.2 * torch.randn(40, 48)
+    decoder = LDPCDecoder(9, schedule="layered", early_stopping=True)
+    expected = decoder(code(llr)).llr
+    close(decoder.compile()(code(llr)).llr, expected)
+
+
 def test_regular_codes_have_their_degrees_and_no_short_loop():
     matrix = matrix_of(ParityCheckCode.regular(240, 3, 6))
     assert matrix.sum(0).eq(3).all() and matrix.sum(1).eq(6).all()

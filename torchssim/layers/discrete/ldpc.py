@@ -80,7 +80,9 @@ class LDPCDecoder(Layer[Decoding]):
 
     def iteration(self, problem: Any) -> Iteration[Decoding]:
         self._check_pairing(conditioned(problem))
-        tanner = Tanner(problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum")
+        tanner = Tanner(
+            problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum", self._compiler
+        )
         weights = None if self.weights is None else like(self.weights, problem.llr)
         return Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
 
@@ -128,7 +130,7 @@ class LDPCDecoder(Layer[Decoding]):
 
     def _layers(self, iteration: Pass, tile: State, first: int, last: int) -> State:
         for layer in range(first, last):
-            for tensor in tile.values() if self._compiler.enabled else ():
+            for tensor in tile.values() if self._compiler.enabled and iteration.compilable else ():
                 torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)  # one kernel for tiles of any width
             current = iteration.at(layer)
             tile = self._compiler(_step, current, tile) if current.compilable else _step(current, tile)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..._base.compilation import Compiler
 from ..._base.tensors import soft_threshold
 from ...graphs.code import ParityCheckCode
 from ...graphs.logspace import all_but_one, largest_message
 
-_MAX_COMPILED_SLOTS = 160
+_MAX_COMPILED_SLOTS = 24  # with more, a whole pass takes minutes to compile, so only the checks are
 
 Chances = tuple[Tensor, Tensor]
 
@@ -22,9 +23,12 @@ class Tanner:
     and messages ``(slots, words)``.
     """
 
-    def __init__(self, code: ParityCheckCode, llr: Tensor, layered: bool, minimum: bool) -> None:
+    def __init__(
+        self, code: ParityCheckCode, llr: Tensor, layered: bool, minimum: bool, compiler: Compiler
+    ) -> None:
         stages, device = code.stages(layered), llr.device
         self.layered, self.minimum, self.num_checks = layered, minimum, code.num_checks
+        self.compiler = compiler
         self.shapes = [tuple(stage.shape) for stage in stages]
         self.compilable = sum(len(stage) for stage in stages) <= _MAX_COMPILED_SLOTS
         edges = torch.cat([stage.flatten() for stage in stages])
@@ -57,7 +61,7 @@ class Tanner:
             self.bits, self.shapes, messages.split(self.sizes), scales, strict=True
         ):
             cavities = total.index_select(0, bits) - old
-            new = self._check(cavities.clamp(-self.limit, self.limit).unflatten(0, shape))
+            new = self._check(cavities.unflatten(0, shape))
             new = soft_threshold(new, new.new_full((), offset)) if offset else new
             sent.append(new * weight if isinstance(weight, Tensor) or weight != 1 else new)
             if self.layered:
@@ -75,17 +79,26 @@ class Tanner:
         return torch.stack([(1 - product).clamp_max(1).sum(0) for product in products]).sum(0)  # type: ignore[attr-defined]
 
     def _check(self, cavities: Tensor) -> Tensor:
-        """For each slot of ``(degree, checks, words)``, the ratio of the sum of the other bits; with flat slots."""
-        if len(cavities) == 1:
-            return torch.full_like(cavities[0], self.limit)
-        if self.minimum:
-            rows = cavities.unbind()
-            return torch.cat(all_but_one(rows, _min_sum, rows[0]))
-        # The chances of an even and an odd sum only ever add. Unlike 1 − tanh, neither is lost when it is small.
-        odds = (-cavities).exp()
-        zero = 1 / (1 + odds)
-        chances: Sequence[Chances] = list(zip(zero.unbind(), (odds * zero).unbind(), strict=True))
-        return torch.cat([(even / odd).log() for even, odd in all_but_one(chances, _sum_product, chances[0])])
+        if self.compilable or not self.compiler.enabled:
+            return _others(cavities, self.limit, self.minimum)
+        flat = cavities.flatten(1)[..., None]
+        torch._dynamo.maybe_mark_dynamic(flat, 1)  # one kernel for each degree
+        return self.compiler(_others, flat, self.limit, self.minimum).view(-1, cavities.shape[-1])
+
+
+def _others(cavities: Tensor, limit: float, minimum: bool) -> Tensor:
+    """For each slot of ``(degree, checks, words)``, the ratio of the sum of the other bits; with flat slots."""
+    if len(cavities) == 1:
+        return torch.full_like(cavities[0], limit)
+    cavities = cavities.clamp(-limit, limit)
+    if minimum:
+        rows = cavities.unbind()
+        return torch.cat(all_but_one(rows, _min_sum, rows[0]))
+    # The chances of an even and an odd sum only ever add. Unlike 1 − tanh, neither is lost when it is small.
+    odds = (-cavities).exp()
+    zero = 1 / (1 + odds)
+    chances: Sequence[Chances] = list(zip(zero.unbind(), (odds * zero).unbind(), strict=True))
+    return torch.cat([(even / odd).log() for even, odd in all_but_one(chances, _sum_product, chances[0])])
 
 
 def _sum_product(a: Chances, b: Chances) -> Chances:
