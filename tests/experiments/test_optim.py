@@ -28,6 +28,7 @@ def test_a_libsvm_file(command, tmp_path):
     close(optimum, [*weights_in(tmp_path).values()][:-1], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_table_gets_weights_in_its_own_units_and_keeps_its_names(command, tmp_path):
     matrix, y = (each.double() for each in classification(200, 2))
     matrix = matrix * torch.tensor([1000, 0.01]) + 5000

@@ -160,6 +160,14 @@ def test_the_meta_device(method, data):
     assert run.x.is_meta
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [optim.SAGA, optim.NaturalGradient], ids=name_of)
+def test_a_step_inside_compiled_code(method, data):
+    run = start(method, data)
+    run.optimizer.step = torch.compile(run.optimizer.step, backend="eager")
+    assert torch.equal(run.steps(3).x, start(method, data).steps(3).x)
+
+
 @every
 def test_autocast_and_inference_mode_change_nothing(method, float32):
     data = classification()

@@ -31,7 +31,7 @@ ONLINE = {
     optim.MirrorDescent: ({"lr": 0.5}, 800),
     optim.ProxAverage: ({"lr": 0.5}, 800),
     optim.StochasticADMM: ({"lr": 0.5}, 800),
-    optim.ProxAdagrad: ({"lr": 0.3, "average_after": 500}, 1000),
+    optim.ProxAdagrad: ({"lr": 0.1}, 1500),
     optim.ProxAdam: ({"lr": 0.03}, 800),
     optim.NaturalGradient: ({"lr": 0.005}, 800),
     optim.BlockSGD: ({"lr": 1.0, "num_blocks": 3}, 1500),

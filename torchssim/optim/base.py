@@ -45,7 +45,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         """One update, after calling ``closure`` if there is one; returns its result."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        self._step(closure)
+        # A step counts and draws on the host, so a compiled training step leaves it out of its graph.
+        (torch.compiler.disable(self._step) if torch.compiler.is_compiling() else self._step)(closure)
         return loss
 
     @contextlib.contextmanager
