@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
 from matplotlib.figure import Figure
-from omegaconf import DictConfig, ListConfig
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from scipy.stats import binomtest
 from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
-from torchssim.io._tokens import write_lines
 
+from .choices import build
 from .runtime import Job
+from .tables import write_table
 
 _TABLE = "error_rates.csv"
-_COLUMNS = "decoder,ebn0_db,words,word_errors,frame_error_rate,bit_error_rate,mean_passes"
+_COLUMNS = ("decoder", "ebn0_db", "words", "word_errors", "frame_error_rate", "bit_error_rate", "mean_passes")
 _FIRST_BATCH = 256
 
 
@@ -48,7 +48,7 @@ def run(config: DictConfig, folder: Path) -> float:
     levels, code = _levels(config.ebn0_db), _code(config.data)
     limits = [checks.count(key, config[key]) for key in ("min_errors", "max_words", "batch_size")]
     decoders = {
-        str(name): job.prepare(instantiate(config.method, **settings))
+        str(name): job.prepare(build(_changed(config.method, settings), code=code))
         for name, settings in config.decoders.items()
         if settings is not None
     }
@@ -69,13 +69,12 @@ def run(config: DictConfig, folder: Path) -> float:
                         flush=True,
                     )
         rows = [
-            f'"{name.replace(chr(34), 2 * chr(34))}",{level:g},{c.words},{c.word_errors},{c.frame_error_rate:.4e},'
-            f"{c.bit_error_rate:.4e},{c.passes / c.words:.2f}"
+            (name, level, c.words, c.word_errors, c.frame_error_rate, c.bit_error_rate, c.passes / c.words)
             for name in counts
             for level, c in zip(levels, counts[name], strict=True)
         ]
         metrics = {f"frame_error_rate/{name}": own[-1].frame_error_rate for name, own in counts.items()}
-        write_lines(folder / _TABLE, [_COLUMNS, *rows])
+        write_table(folder / _TABLE, [_COLUMNS, *rows])
         job.save(_draw(code, levels, counts), metrics | {"rate": code.rate})
     title = f"Frame error rates of the ({code.num_bits}, {len(code.message_bits)}) code at {levels[-1]:g} dB"
     job.conclude([title, *(f"  {name:20} {own[-1].frame_error_rate:.2e}" for name, own in counts.items())])
@@ -114,6 +113,10 @@ def count_errors(
         count.bit_errors += int(wrong.sum())
         count.passes += int(found.num_layers.sum())
     return count
+
+
+def _changed(method: DictConfig, settings: DictConfig) -> DictConfig:
+    return OmegaConf.create({**method, **settings})
 
 
 def _levels(value: Any) -> list[float]:

@@ -16,6 +16,7 @@ from torchssim.training import EngineModule
 
 from .fitting import fit
 from .imaging import patches
+from .imaging.measures import psnr
 from .runtime import Job
 
 _WEIGHTS = (8.0, 14.0, 24.0, 40.0)
@@ -69,11 +70,11 @@ def run(config: DictConfig, folder: Path) -> float:
 
         def best(kernel: Tensor) -> Tensor:
             models = (UnknownBlur(kernel, noise, w, config.smoothing).to(job.device) for w in _WEIGHTS)
-            return max((longer(other(y)).mean for other in models), key=lambda u: patches.psnr(u, x))
+            return max((longer(other(y)).mean for other in models), key=lambda u: psnr(u, x))
 
         images = {"observed": y, "first": best(kernels["first"]), "learned": longer(model(y)).mean}
         images["true"], kernels["learned"] = best(kernels["true"]), model.kernel.cpu()
-        metrics = {f"{name}/psnr": patches.psnr(image, x) for name, image in images.items()}
+        metrics = {f"{name}/psnr": psnr(image, x) for name, image in images.items()}
         metrics["kernel_error"] = (kernels["learned"] - kernels["true"]).abs().sum().item() / 2
         metrics["weight"] = model.prior.weight.item()
         figure = Figure(figsize=(12, 6.5), layout="constrained")

@@ -1,6 +1,5 @@
 """Sparse logistic regression: each method's gap against passes and seconds, and the weights that survive."""
 
-import csv
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +16,7 @@ from torchssim._base import checks
 from torchssim.io import Table, read_libsvm, read_table
 
 from .runtime import Job
+from .tables import write_table
 
 _WEIGHTS = "weights.csv"
 _FLOOR, _NUM_BARS = 1e-14, 20
@@ -79,9 +79,12 @@ def run(config: DictConfig, folder: Path) -> float:
             }
             lines.append(f"{name:22}{curve.passes[-1]:7}{curve.seconds[-1]:9.2f}{gap:10.1e}{converged!s:>11}")
         raw = mode[:width] / scale
-        _write_weights(
-            folder, [*table.names, "(intercept)"], [*raw.tolist(), (mode[width:].sum() - raw @ centre).item()]
-        )
+        weights = [
+            *raw.tolist(),
+            (mode[width:].sum() - raw @ centre).item(),
+        ]  # in the units of the user's columns
+        names = [*table.names, "(intercept)"]
+        write_table(folder / _WEIGHTS, [("feature", "weight"), *zip(names, weights, strict=True)])
         job.save(_draw(curves, least, mode[:width], table.names, classes[1]), metrics)
     summary = f"{metrics['num_nonzero']} of {width} weights are not zero; {metrics['accuracy']:.1%} of the {size} rows"
     job.conclude(
@@ -161,15 +164,6 @@ def _trace(posterior: ts.Posterior, method: type, max_passes: int) -> _Curve:
         )
     passes, seconds, objectives = zip(*points, strict=True)
     return _Curve(list(passes), list(seconds), list(objectives), solution)
-
-
-def _write_weights(folder: Path, names: list[str], weights: list[float]) -> None:
-    """In the units of the user's columns. A spreadsheet would run a name that begins like a formula."""
-    partial = folder / f".partial-{_WEIGHTS}"
-    with partial.open("w", newline="", encoding="utf-8-sig") as file:
-        names = [f"'{name}" if name.startswith(("=", "+", "-", "@")) else name for name in names]
-        csv.writer(file).writerows([("feature", "weight"), *zip(names, weights, strict=True)])
-    partial.replace(folder / _WEIGHTS)
 
 
 def _draw(

@@ -1,6 +1,5 @@
 """What a sweep leaves: a record of each job, one table, and TensorBoard's HParams."""
 
-import csv
 import json
 import math
 import time
@@ -16,6 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchssim._base.files import replacing
 
 from .runtime import EVENTS
+from .tables import write_table
 
 RECORD, TABLE = "job.json", "results.csv"
 _WIDEST = 60
@@ -59,7 +59,7 @@ class Summary(Callback):
             | _renamed(found, given)
             for path, entry, given, found in zip(paths, entries, settings, results, strict=True)
         ]
-        _write_table(folder / TABLE, rows)
+        write_table(folder / TABLE, [rows[0], *(row.values() for row in rows)])
         _write_hparams(paths, settings, results)
         varied = [key for key in settings[0] if any(given[key] != settings[0][key] for given in settings)]
         failed = ["error"] if any(entry["error"] for entry in entries) else []
@@ -90,16 +90,6 @@ def _aligned(rows: list[Row]) -> list[Row]:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float)
-
-
-def _write_table(path: Path, rows: list[Row]) -> None:
-    def cell(value: Any) -> Any:
-        """A spreadsheet would run text that begins like a formula."""
-        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if is_formula else value
-
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(cell, row) for row in (rows[0], *(row.values() for row in rows)))
 
 
 def _write_hparams(paths: list[Path], settings: list[Row], results: list[Row]) -> None:

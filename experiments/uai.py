@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from torch import Tensor
@@ -14,6 +13,7 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.io._tokens import write_lines
 
+from .choices import build
 from .runtime import Job
 
 _MARGINALS, _PARTITION = "marginals.MAR", "partition.PR"
@@ -21,35 +21,31 @@ _MAX_POINTS = 20_000
 _DEMO_SIDE = 8
 
 
-def run(config: DictConfig, folder: Path) -> float:
-    """Return log₁₀ Z."""
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Return log₁₀ Z, which a sampler does not give."""
     job = Job(config, folder, (_MARGINALS, _PARTITION))
     graph, reference = _load(config.data)
     problem = graph.to(job.device)()
     if problem.batch_shape:
         raise ValueError(f"data.evidence holds {problem.batch_shape[0]} samples; this experiment takes one")
-    engines = [
-        job.prepare(instantiate(config[key])) for key in ("method", "fallback") if config[key] is not None
-    ]
+    engines = [job.prepare(build(config[key])) for key in ("method", "fallback") if config[key] is not None]
     if not engines or any(getattr(engine, "rule", "sum-product") != "sum-product" for engine in engines):
-        raise ValueError("method must be a layer that gives marginals")
+        raise ValueError("method must be an engine that gives marginals")
     with job.logging():
         residuals: dict[str, list[tuple[int, float]]] = {}
         for engine in engines:
             name = type(engine).__name__
-            beliefs = _solve(job, engine, problem, residuals.setdefault(name, []))
-            if beliefs.impossible:
+            result = _solve(job, engine, problem, residuals)
+            if getattr(result, "impossible", False):
                 raise ValueError("the evidence is impossible: the model gives it probability zero")
-            if beliefs.converged:
+            if result.converged:
                 break
-        marginals, log10 = beliefs.marginals.cpu(), beliefs.log_partition.item() / math.log(10)
-        metrics = {"converged": bool(beliefs.converged), "used_fallback": engine is not engines[0]}
-        figures = {"log10_partition": log10, "residual": beliefs.residual.item()}
-        lines = [
-            f"{graph.num_variables} variables, {sum(len(group.variables) for group in problem.groups)} factors",
-            f"{name} {'converged' if beliefs.converged else 'did NOT converge'} in {int(beliefs.num_layers)} layers",
-            f"Estimated log10 Z     {log10:.6g}",
-        ]
+        marginals = result.marginals.cpu()
+        metrics = {"converged": bool(result.converged), "used_fallback": engine is not engines[0]}
+        figures, lines = _describe(name, result)
+        lines.insert(
+            0, f"{graph.num_variables} variables, {sum(len(g.variables) for g in problem.groups)} factors"
+        )
         if reference is not None:
             distances = (marginals - reference).abs().sum(-1) / 2
             figures |= {
@@ -61,17 +57,32 @@ def run(config: DictConfig, folder: Path) -> float:
             )
         figure = _draw(name, marginals, graph.num_states, reference, residuals)
         ts.graphs.write_marginals(folder / _MARGINALS, marginals, graph.num_states)
-        write_lines(folder / _PARTITION, ["PR", repr(log10)])
+        if "log10_partition" in figures:
+            write_lines(folder / _PARTITION, ["PR", repr(figures["log10_partition"])])
         job.save(figure, metrics | {key: value for key, value in figures.items() if math.isfinite(value)})
     job.conclude(lines)
-    return log10
+    return figures.get("log10_partition")
 
 
-def _solve(job: Job, engine: Any, problem: Any, trace: list[tuple[int, float]]) -> Any:
+def _solve(job: Job, engine: Any, problem: Any, traces: dict[str, list[tuple[int, float]]]) -> Any:
+    name = type(engine).__name__
+
     def follow(progress: Any) -> None:
-        trace.append((progress.iteration, progress.metrics["residual"].item()))
+        if "residual" in progress.metrics:
+            traces.setdefault(name, []).append((progress.iteration, progress.metrics["residual"].item()))
 
-    return engine(problem, callbacks=[*job.callbacks(type(engine).__name__), follow])
+    return engine(problem, callbacks=[*job.callbacks(name), follow])
+
+
+def _describe(name: str, result: Any) -> tuple[dict[str, float], list[str]]:
+    """Figures to store, and lines to print."""
+    verdict = f"{name} {'converged' if result.converged else 'did NOT converge'}"
+    if hasattr(result, "standard_error"):
+        error = result.standard_error.max().item()
+        return {"max_standard_error": error}, [verdict, f"Largest standard error  {error:.2g}"]
+    log10 = result.log_partition.item() / math.log(10)
+    lines = [f"{verdict} in {int(result.num_layers)} layers", f"Estimated log10 Z     {log10:.6g}"]
+    return {"log10_partition": log10, "residual": result.residual.item()}, lines
 
 
 def _load(data: DictConfig) -> tuple[ts.graphs.FactorGraph, Tensor | None]:
@@ -115,13 +126,12 @@ def _draw(
     residuals: dict[str, list[tuple[int, float]]],
 ) -> Figure:
     figure = Figure(figsize=(13, 4), layout="constrained")
-    progress, certainty, comparison = figure.subplots(1, 3)
+    *first, certainty, comparison = figure.subplots(1, 3 if residuals else 2)
     for label, trace in residuals.items():
-        progress.semilogy(
-            [layer for layer, _ in trace], [max(value, 1e-16) for _, value in trace], ".-", label=label
-        )
-    progress.set(title="Largest disagreement of the beliefs", xlabel="layer")
-    progress.legend()
+        layers, values = zip(*trace, strict=True)
+        first[0].semilogy(layers, [max(value, 1e-16) for value in values], ".-", label=label)
+        first[0].set(title="Largest disagreement of the beliefs", xlabel="layer")
+        first[0].legend()
     certainty.hist(marginals.amax(-1).clamp_max(1), bins=40, range=(0, 1))
     certainty.set(title="Probability of the likeliest state", ylabel="variables")
     if reference is None:

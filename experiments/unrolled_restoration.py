@@ -15,6 +15,7 @@ from torchssim.training import EngineModule
 
 from .fitting import fit
 from .imaging import patches
+from .imaging.measures import psnr
 from .runtime import Job
 
 _WEIGHTS = (2.0, 4.0, 6.0, 9.0, 13.0, 20.0, 40.0)
@@ -69,9 +70,9 @@ def run(config: DictConfig, folder: Path) -> float:
             for w in _WEIGHTS
         )
         # The weight is chosen on the held-out patches themselves, which can only flatter the baseline.
-        images = {"observed": y, "total_variation": max(baselines, key=lambda u: patches.psnr(u, x))}
+        images = {"observed": y, "total_variation": max(baselines, key=lambda u: psnr(u, x))}
         images["unrolled"] = module(y).mode
-        metrics = {f"{name}/psnr": patches.psnr(image, x) for name, image in images.items()}
+        metrics = {f"{name}/psnr": psnr(image, x) for name, image in images.items()}
         figure = Figure(figsize=(15, 3.6), layout="constrained")
         *panels, history = figure.subplots(1, 5)
         for axes, (name, image) in zip(panels, (images | {"truth": x}).items(), strict=True):

@@ -1,5 +1,6 @@
 # @package _global_
 entry: torchssim.experiments.crf.run
+direction: maximize
 
 compile: false
 data:  # generated scenes

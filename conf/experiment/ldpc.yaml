@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - /method: ldpc_decoder
+  - _self_
+
 entry: torchssim.experiments.ldpc.run
 
 compile: false  # it pays from about a million words
@@ -13,7 +17,6 @@ min_errors: 100  # a point ends at this many wrong words
 max_words: 50000  # or at this many words
 batch_size: 4096
 method:
-  _target_: torchssim.layers.LDPCDecoder
   num_layers: 50
   early_stopping: true
 decoders:  # each changes the method's settings; set one to null to leave it out

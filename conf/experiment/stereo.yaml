@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - /method: belief_propagation
+  - _self_
+
 entry: torchssim.experiments.stereo.run
 
 compile: false
@@ -12,6 +16,5 @@ data_weight: 4.0
 smoothness: 1.5  # the cost of a step of one disparity between neighbours
 truncation: 3.0  # larger steps cost no more than this many
 method:
-  _target_: torchssim.layers.BeliefPropagation
   num_layers: 50
-  damping: 0.2
+  tolerance: null

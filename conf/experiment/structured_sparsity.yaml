@@ -1,5 +1,6 @@
 # @package _global_
 entry: torchssim.experiments.structured_sparsity.run
+direction: maximize
 
 compile: false  # the network is too small to gain from it
 progress: false  # there are many short runs, and a line for each

@@ -1,5 +1,10 @@
 # @package _global_
+defaults:
+  - /method: belief_propagation
+  - _self_
+
 entry: torchssim.experiments.uai.run
+direction: maximize
 
 compile: false  # most such models are solved before it would end
 data:
@@ -7,11 +12,6 @@ data:
   evidence: null
   reference: null  # a .MAR file to compare with
   max_entries: 33554432
-method:
-  _target_: torchssim.layers.BeliefPropagation
-  num_layers: 1000
-  damping: 0.3
-  tolerance: 1e-6
 fallback:  # runs if the method does not converge; null for none
   _target_: torchssim.layers.DoubleLoopBP
   num_layers: 2000

@@ -1,5 +1,6 @@
 # @package _global_
 entry: torchssim.experiments.unsupervised_deconvolution.run
+direction: maximize
 
 compile: false  # FFTs take the time
 data:  # as for deblur

@@ -23,13 +23,18 @@ def posterior_images(mean: Tensor, std: Tensor, samples: Tensor | None) -> dict[
     return {"mean": mean, "std": std, "lower": lower, "upper": upper}
 
 
+def psnr(estimate: Tensor, truth: Tensor) -> float:
+    """In dB, over all entries, where white is 1."""
+    return -10 * (estimate - truth).double().square().mean().clamp_min(1e-20).log10().item()
+
+
 def accuracy(task: Task, images: dict[str, Tensor]) -> dict[str, float]:
     """Of the first image, and of the intervals, as far as a truth allows."""
     metrics = {"std_max": images["std"].max().item() * task.white} if "std" in images else {}
     if (truth := task.truth) is None:
         return metrics
     for name, image in (("psnr_input", task.shown), ("psnr", next(iter(images.values())))):
-        metrics[name] = -10 * (image - truth).double().square().mean().clamp_min(1e-20).log10().item()
+        metrics[name] = psnr(image, truth)
     if "lower" in images:
         metrics["coverage"] = ((images["lower"] <= truth) & (truth <= images["upper"])).double().mean().item()
     return metrics

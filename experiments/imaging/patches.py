@@ -104,11 +104,6 @@ class Patches(Dataset[tuple[Tensor, Tensor]]):
         return y.to(device), x.to(device)
 
 
-def psnr(estimate: Tensor, x: Tensor) -> float:
-    """Over all patches, in dB."""
-    return -10 * (estimate - x).square().mean().log10().item()
-
-
 def mosaic(patches: Tensor, side: int = 3) -> Tensor:
     """The first patches as one picture ``(height, width)``."""
     side = min(side, int(len(patches) ** 0.5))

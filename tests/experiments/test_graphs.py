@@ -36,6 +36,13 @@ def test_the_demonstration_falls_back_on_the_double_loop(command):
     assert metrics["used_fallback"] and metrics["converged"] and metrics["mean_total_variation"] < 0.15
 
 
+@pytest.mark.parametrize("method", ["mean_field", "double_loop_bp", "chromatic_gibbs"])
+def test_any_engine_solves_a_file(method, command, tmp_path):
+    (tmp_path / "product.uai").write_text("MARKOV 2 2 2 1 2 0 1 4 1 3 4 12")
+    assert not command("experiment=uai", "data.path=product.uai", f"method={method}")["used_fallback"]
+    close(ts.graphs.read_marginals(tmp_path / "out" / "marginals.MAR"), [[0.2, 0.8], [0.25, 0.75]], 1e-4)
+
+
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [

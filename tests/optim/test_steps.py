@@ -67,6 +67,16 @@ def test_dual_averaging_restarts_from_its_centre_and_freezes_as_the_rate_falls(x
     close(found, expected, 1e-7)
 
 
+def test_adaptive_dual_averaging_takes_one_step_from_its_centre(x, grads):
+    found, optimizer = fed(optim.ProxAdagrad, x, grads, dual_averaging=True)
+    steps = LR * len(grads) / grads.norm(dim=0)
+    expected = prox(x - steps * grads.mean(0), steps)
+    close(found, expected, 1e-8)
+    optimizer.param_groups[0]["lr"] = 1e-9
+    optimizer.step()
+    close(found, expected, 1e-7)
+
+
 def test_the_subgradient_step_is_projected(x, grads):
     found, _ = fed(optim.ProjectedSubgradient, x, grads, regularizer=NET + ts.priors.Box(-0.5, 0.4))
     for grad in grads:

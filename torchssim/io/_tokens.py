@@ -5,7 +5,6 @@ import itertools
 import math
 import os
 import re
-import tempfile
 from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.files import replacing
 from ._text import Unreadable, read_text, reading
 
 FilePath = str | os.PathLike[str]
@@ -151,10 +151,8 @@ def write_lines(path: FilePath, lines: Iterable[str]) -> None:
     data = "".join(f"{line}\n" for line in lines).encode()
     if not file.parent.is_dir():
         raise ValueError(f"cannot write {str(file)!r}: its folder does not exist")
-    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".partial-") as folder:
-        partial = Path(folder) / "text"
+    with replacing(file) as partial:
         partial.write_bytes(gzip.compress(data) if file.suffix == ".gz" else data)
-        partial.replace(file)
 
 
 def _exact_logarithm(word: str) -> float | None:

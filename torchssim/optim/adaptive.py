@@ -72,6 +72,8 @@ class ProxAdagrad(_Adaptive):
         lr: About how far an entry moves in the first step.
         regularizer: g, for each parameter tensor.
         eps: Added to the square root.
+        dual_averaging: Take one step from the starting point along the sum of all gradients, as :class:`RDA` does,
+            in this metric. Zeros then last.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
     """
 
@@ -82,11 +84,25 @@ class ProxAdagrad(_Adaptive):
         *,
         regularizer: Any = None,
         eps: float = 1e-10,
+        dual_averaging: bool = False,
         average_after: int | None = None,
     ) -> None:
-        super().__init__(
-            params, {"lr": lr, "regularizer": regularizer, "eps": eps, "average_after": average_after}
-        )
+        settings = {"eps": eps, "dual_averaging": dual_averaging, "average_after": average_after}
+        super().__init__(params, {"lr": lr, "regularizer": regularizer, **settings})
+
+    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        if not group["dual_averaging"]:
+            return super()._update(group, params, grads, lr)
+        centres, means = self._slots(params, "centre", torch.clone), self._slots(params, "mean_gradient")
+        sums = self._slots(params, "square_sum", _real_zeros)
+        _add_squares(sums, grads, lr**2)  # under a schedule, each gradient counts by its lr
+        for param, grad, centre, mean, squares in zip(params, grads, centres, means, sums, strict=True):
+            state = self.state[param]
+            total = state["lr_sum"] = state.get("lr_sum", 0.0) + lr
+            largest = state["lr_max"] = max(state.get("lr_max", 0.0), lr)
+            param.copy_(centre)
+            self._descend(group, [param], [mean.lerp_(grad, lr / total)], [squares / total**2], largest)
+        return None
 
     def _moments(
         self, group: Group, params: list[Tensor], grads: list[Tensor]

@@ -10,6 +10,7 @@ from .._base.tensors import soft_threshold
 from .geometry import color, pull
 from .hamiltonian import MAX_ENERGY_ERROR
 from .kernel import Tuning
+from .metropolis import half_square
 from .target import Target
 
 
@@ -44,7 +45,7 @@ def leaf(point: Tensor, log_weight: Tensor, log_prob: Tensor) -> Tree:
 
 
 def kinetic(momentum: Tensor) -> Tensor:
-    return momentum.square().sum(-1, keepdim=True, dtype=torch.float64) / 2
+    return half_square(momentum)[..., None]
 
 
 def leap(
