@@ -78,13 +78,10 @@ def run(config: DictConfig, folder: Path) -> float:
                 f"{name}/seconds": curve.seconds[-1],
             }
             lines.append(f"{name:22}{curve.passes[-1]:7}{curve.seconds[-1]:9.2f}{gap:10.1e}{converged!s:>11}")
-        raw = mode[:width] / scale
-        weights = [
-            *raw.tolist(),
-            (mode[width:].sum() - raw @ centre).item(),
-        ]  # in the units of the user's columns
-        names = [*table.names, "(intercept)"]
-        write_table(folder / _WEIGHTS, [("feature", "weight"), *zip(names, weights, strict=True)])
+        raw = mode[:width] / scale  # in the units of the user's columns
+        intercept = (mode[width:].sum() - raw @ centre).item()
+        rows = zip([*table.names, "(intercept)"], [*raw.tolist(), intercept], strict=True)
+        write_table(folder / _WEIGHTS, [("feature", "weight"), *rows])
         job.save(_draw(curves, least, mode[:width], table.names, classes[1]), metrics)
     summary = f"{metrics['num_nonzero']} of {width} weights are not zero; {metrics['accuracy']:.1%} of the {size} rows"
     job.conclude(

@@ -10,6 +10,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from .choices import GROUPS
+
 CONFIG_MODULE = "torchssim.conf"
 _MAX_LISTED = 12
 
@@ -31,7 +33,8 @@ def check(arguments: Sequence[str]) -> None:
 def _check(overrides: Sequence[Any]) -> None:
     hydra = GlobalHydra.instance()
     assert hydra.hydra is not None
-    groups = {group for group in hydra.hydra.list_all_config_groups() if not group.startswith("hydra")}
+    # Hydra's own listing copies its whole store for each group, which takes seconds.
+    groups = {*GROUPS, "experiment", "sweep"}
     chosen, keys = {}, []
     for override in overrides:
         group = override.key_or_group

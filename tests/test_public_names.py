@@ -17,27 +17,18 @@ RESULTS = ("Draws", "Summary", "Posterior")
 CALLS = ("forward", "step", "energy", "grad", "prox")
 # The library's own parts call these of each other.
 INTERNAL = {
+    *("channel", "check", "check_parameters", "describe_parameters", "extra_repr", "gram", "is_fresh"),
     *(
-        "channel",
-        "describe_parameters",
-        "extra_repr",
-        "gram",
-        "is_fresh",
         "iteration",
         "kernel",
         "named_values",
-    ),
-    *(
         "objection",
         "outcomes",
         "partial_log_prob",
+        "parts",
         "prepared",
-        "register_value",
-        "remember",
-        "replace",
-        "stages",
     ),
-    *("start", "tiles_exactly", "check_parameters", "numbered", "parts", "register_scale", "active", "check"),
+    *("register_scale", "register_value", "remember", "replace", "stages", "start", "tiles_exactly"),
 }
 
 

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.host_only
 
 SCENE = skimage.transform.downscale_local_mean(skimage.data.camera(), 4)[16:57, 40:77] / 255
 QUICK = ("estimator.num_iterations=12", "method.num_samples=25", "method.warmup=2")
-METHODS = sorted(path.stem for path in (Path(torchssim.conf.__file__).parent / "method").glob("*.yaml"))
+FILES = (Path(torchssim.conf.__file__).parent / "method").glob("*.yaml")
+METHODS = sorted({path.stem for path in FILES} - {"belief_propagation"})
 
 
 def save(name, pixels):

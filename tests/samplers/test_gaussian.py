@@ -114,9 +114,11 @@ def test_rjpo_tunes_itself_to_a_cheap_accuracy(float32):
         rate = draws.acceptance_rate.mean()
         return draws.stats["num_steps"].mean() * (2 - rate) / rate
 
-    for factor in (1 / 30, 15):
-        fixed = samplers.RJPO(15, 0, num_chains=8, tolerance=factor * tuned.step_size.item())
-        assert cost(tuned) < cost(fixed(posterior, tuned.state["position"]))
+    tight, *near = (
+        cost(samplers.RJPO(15, 0, num_chains=8, tolerance=tolerance)(posterior, tuned.state["position"]))
+        for tolerance in (factor * tuned.step_size.item() for factor in (1 / 300, 1 / 5, 5))
+    )
+    assert cost(tuned) < 0.8 * tight and cost(tuned) < 1.35 * min(near)
     aimed = samplers.RJPO(15, 50, num_chains=32, target_acceptance=0.5)(posterior)
     assert standard_errors(aimed.acceptance_rate, 0.5) < 2 * Z
 

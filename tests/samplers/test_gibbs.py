@@ -117,8 +117,9 @@ def test_an_adaptive_scan_visits_slow_blocks_more():
     assert_mean(draws.samples["a"] * draws.samples["b"], 0.98)
 
 
-def test_one_chain_whose_conditional_fails_leaves_the_others_alone():
-    blocks = {"a": lambda v: Normal(0.0, torch.where(v["a"] > 2, -1.0, 1.0))}
+@pytest.mark.parametrize("validated", [True, False])
+def test_one_chain_whose_conditional_fails_leaves_the_others_alone(validated):
+    blocks = {"a": lambda v: Normal(0.0, torch.where(v["a"] > 2, -1.0, 1.0), validate_args=validated)}
     with pytest.warns(ts.ConvergenceWarning, match="NaN, or raised"):
         draws = Gibbs(20, 0, blocks=blocks)(None, zeros("a", chains=32))
     assert 0 < draws.stats["failure"].bool().sum() < 32 and draws.samples["a"].isfinite().all()

@@ -68,7 +68,7 @@ def conditioned(problem: Any) -> Any:
     if "graph" not in getattr(problem, "needs", ()):
         raise ValueError(
             f"the problem is a {type(problem).__name__} and must be a graph that has been called, as graph() or "
-            "graph(unaries)"
+            "graph(unaries). A Model's posterior goes to the other engines, such as samplers.NUTS or layers.VAMP."
         )
     return problem
 

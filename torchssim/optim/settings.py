@@ -47,10 +47,17 @@ def _betas(name: str, value: Any) -> tuple[float, float]:
     return _below_one(name, value[0]), _below_one(name, value[1])
 
 
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 _CHECKS: dict[str, Check] = {
     "average_after": _optional(lambda name, value: checks.count(name, value, minimum=0)),
     "betas": _betas,
     "damping": _below_one,
+    "dual_averaging": _switch,
     "eps": checks.positive,
     "forgetting": share,
     "geometry": lambda name, value: checks.one_of(name, value, ("euclidean", "entropic")),

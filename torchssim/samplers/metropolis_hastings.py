@@ -143,7 +143,12 @@ def draw(name: str, law: Any, value: Tensor) -> Tensor:
         law.batch_shape + law.event_shape if isinstance(law, Distribution) else getattr(law, "shape", None)
     )
     if isinstance(law, Distribution) and checks.broadcasts_to(law.batch_shape + law.event_shape, value.shape):
-        return _expanded(law, value).sample().to(value)
+        try:
+            return _expanded(law, value).sample().to(value)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:  # a first torch.compile turns off the distributions' own validation
+            raise ValueError(f"{name} cannot be drawn from: {error}") from error
     if isinstance(law, Tensor) and shape == value.shape:
         return law.to(value)
     given = type(law).__name__ if shape is None else f"shape {tuple(shape)}"
