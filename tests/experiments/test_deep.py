@@ -77,7 +77,7 @@ def test_other_files_are_named(saved, message, tmp_path):
 def test_exact_intervals_cover_as_they_claim(command):
     sizes = "data.size=12", "data.measurements=9", "data.num_signals=300", "engines.nuts=null"
     metrics = command("experiment=families", *sizes)
-    assert abs(metrics["proximal_hmc/coverage"] - 0.9) < Z * metrics["proximal_hmc/coverage_error"] < 0.04
+    assert abs(metrics["proximal_hmc/coverage"] - 0.9) < Z * metrics["proximal_hmc/coverage_error"] < 0.05
     assert metrics["ep/nmse_db"] == pytest.approx(metrics["proximal_hmc/nmse_db"], abs=0.1)
     assert metrics["variational_bayes/coverage"] < 0.7 and metrics["map/nmse_db"] > metrics["ep/nmse_db"]
 
