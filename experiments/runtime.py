@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 import torch
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
-from torch.utils.tensorboard import SummaryWriter
 
 import torchssim as ts
 from torchssim._base import checks
+from torchssim._base.events import open_writer
 
 from . import processes
 from .overrides import FILE_KEYS
@@ -74,7 +74,7 @@ class Job:
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:
         """The part of the job that computes, with :attr:`writer` open."""
-        with torch.no_grad(), SummaryWriter(str(self.folder / EVENTS)) as self.writer:
+        with torch.no_grad(), open_writer(self.folder / EVENTS) as self.writer:
             yield
 
     def callbacks(self, prefix: str, num_images: int = 0) -> list[Any]:

@@ -10,8 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
-from torch.utils.tensorboard import SummaryWriter
 
+from torchssim._base.events import open_writer
 from torchssim._base.files import replacing
 
 from .runtime import EVENTS
@@ -98,7 +98,7 @@ def _write_hparams(paths: list[Path], settings: list[Row], results: list[Row]) -
     for path, given, found in zip(paths, settings, results, strict=True):
         values = {key: float(value) if key in numeric else str(value) for key, value in given.items()}
         metrics = {f"result/{key}": float(v) if _is_number(v) else math.nan for key, v in found.items()}
-        with SummaryWriter(str(path / EVENTS)) as writer:
+        with open_writer(path / EVENTS) as writer:
             writer.add_hparams(values, metrics, run_name=".")
 
 

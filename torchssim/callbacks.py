@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ._base import checks
+from ._base.events import open_writer
 from ._base.progress import Progress
 
 __all__ = ["Progress", "TensorBoard"]
@@ -23,11 +24,7 @@ class TensorBoard:
 
     def __init__(self, writer: Any, prefix: str = "torchssim", num_images: int = 0) -> None:
         self._owns_writer = isinstance(writer, str | os.PathLike)
-        if self._owns_writer:
-            from torch.utils.tensorboard import SummaryWriter
-
-            writer = SummaryWriter(os.fspath(writer))
-        self.writer = writer
+        self.writer = open_writer(writer) if self._owns_writer else writer
         self.prefix = prefix
         self.num_images = checks.count("num_images", num_images, minimum=0)
         self._last_iteration = 0
