@@ -19,7 +19,9 @@ def _compiled(function: Callable[..., Any], mode: str | None, loops: bool) -> Ca
     if mode is None:  # torch takes a mode or options, not both
         # Trusting the processor's flags spares a first run the trial compilation of each vector instruction set.
         # A loop inside the graph would run in Python without the C++ wrapper.
+        # Such loops run over many short rows, which torch's tiling heuristics would leave unvectorised.
         settings["options"] = {"cpp.vec_isa_ok": True, "cpp_wrapper": loops}
+        settings["options"]["cpp.enable_tiling_heuristics"] = not loops
     return torch.compile(function, mode=mode, **settings)
 
 

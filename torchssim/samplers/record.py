@@ -190,8 +190,9 @@ class Record:
         return draws.detach().real.reshape(*lead, -1)
 
     def _watched(self, draws: Variables) -> Tensor:
+        parts = ((self._entries(draws[name]), picks) for name, picks in self._picks.items())
         return torch.cat(
-            [self._entries(draws[n]).index_select(-1, picks) for n, picks in self._picks.items()], -1
+            [x if x.shape[-1] == len(picks) else x.index_select(-1, picks) for x, picks in parts], -1
         )
 
 
