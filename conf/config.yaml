@@ -33,7 +33,7 @@ hydra:
         torchssim data.path=clean.png                       blur your image, then restore it
         torchssim data.observed=photo.jpg data.psf=psf.png  restore a blurred image
         torchssim experiment=inpaint method=myula hydra.run.dir=results
-        torchssim experiment=custom method=gamp prior=bernoulli_gaussian likelihood=quantized
+        torchssim experiment=custom method=gamp prior=bernoulli_gaussian likelihood=laplace likelihood.scale=0.1
         torchssim experiment=uai data.path=net.uai          the marginals of a graphical model
         torchssim experiment=echo_cancellation data.reference=far.wav data.observed=microphone.wav
         torchssim experiment=ldpc --help                    the settings of another experiment

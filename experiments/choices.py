@@ -84,11 +84,17 @@ def defaults(kind: type) -> dict[str, Any]:
 
 def build(node: DictConfig, **offered: Any) -> Any:
     """The object that ``node`` describes, given those of the ``offered`` values that it takes and ``node`` lacks."""
-    taken = inspect.signature(get_class(node._target_)).parameters
+    signature, kind = inspect.signature(get_class(node._target_)), node._target_.rpartition(".")[2]
+    taken = signature.parameters
     if missing := OmegaConf.missing_keys(node):
-        raise ValueError(f"{node._target_.rpartition('.')[2]} needs a value for {', '.join(sorted(missing))}")
+        raise ValueError(f"{kind} needs a value for {', '.join(sorted(missing))}")
     given = {name: value for name, value in offered.items() if name in taken and node.get(name) is None}
-    return instantiate(node, _partial_=True, _convert_="all")(**given)
+    make = instantiate(node, _partial_=True, _convert_="all")
+    try:
+        signature.bind(*make.args, **make.keywords | given)
+    except TypeError as error:
+        raise ValueError(f"{kind} does not fit this experiment or these settings: {error}") from None
+    return make(**given)
 
 
 def build_prior(node: DictConfig, shape: Sequence[int], **offered: Any) -> Any:

@@ -19,6 +19,7 @@ from .figure import draw_overview
 from .measures import accuracy, posterior_images
 from .task import Task
 
+_SMOOTHING_FOR_ULA = 0.001  # it needs a smooth prior
 _NUM_PICTURES = 10
 
 
@@ -26,6 +27,8 @@ def restore(build: Callable[[DictConfig], Task], config: DictConfig, folder: Pat
     """Run the task that ``build`` makes of ``config.data``; return the PSNR if there is a truth."""
     job = Job(config, folder, report.FILES)
     task = build(config.data)
+    if config.method._target_.endswith(".ULA") and config.prior.get("smoothing") == 0:
+        config.prior.smoothing = _SMOOTHING_FOR_ULA
     estimated = "weight" in config.prior and config.prior.weight is None
     shape, node = task.operator.input_shape, config.prior.copy()
     if node.get("weight") is not None:

@@ -50,6 +50,7 @@ def test_every_option_holds_arguments_of_its_class(group):
         ["method=fista", "prior=total_variation", "data.shape=[1,6,6]"],
         ["method=vamp", "prior=finite_alphabet", "likelihood=laplace"],
         ["method=primal_dual", "prior=sum", "likelihood=poisson", "data.gain=50", "method.num_layers=200"],
+        ["method=ula", "method.num_samples=300"],
         ["method=circulant", "data.operator=blur", "data.gain=50"],
         ["method=learned_vamp", "prior=on_operator", "prior.prior.weight=1"],
         ["estimator=em", "prior.learnable=true", "prior.std=3"],
@@ -64,6 +65,7 @@ def test_any_model_with_any_engine(command, words):
     ("words", "message"),
     [
         (["experiment=debur"], "Did you mean deblur?"),
+        (["experiment=custom", "method=learned_ldpc_decoder"], "does not fit this experiment"),
         (["method=VMAP"], "Did you mean vamp?"),
         (["method.num_sample=3"], "Did you mean method.num_samples?"),
         (["snr_db=3"], "Did you mean data.snr_db?"),

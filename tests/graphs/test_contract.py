@@ -187,6 +187,13 @@ def test_a_wrong_problem_names_the_engines_that_can_solve_it(engine):
         engine()(mixed())
 
 
+@pytest.mark.parametrize("engine", [layers.ChainForwardBackward, layers.Viterbi])
+def test_a_single_pass_calls_back_once(engine):
+    seen = []
+    beliefs = engine()(ts.graphs.Chain(torch.randn(3, 3))(torch.randn(5, 3)), callbacks=[seen.append])
+    assert len(seen) == 1 and torch.equal(seen[0].position, beliefs.marginals)
+
+
 def test_a_gaussian_problem_is_a_log_density_for_samplers():
     problem = MODELS["gaussian"][0]()(torch.ones(3))
     assert ts.samplers.MALA(5, 5)(problem, torch.zeros(2, 3)).samples.shape == (2, 5, 3)

@@ -1,11 +1,13 @@
 """Exact inference on a chain."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ..._base.engine import Engine
+from ..._base.progress import Callback, Progress
 from ...graphs.logspace import LOG_ZERO, internal, is_zero, normalize, reduce
 from ...graphs.problem import DiscreteProblem, conditioned, objection
 from ...graphs.wiring import Lattice
@@ -33,9 +35,12 @@ class _ChainLayer(Engine):
             return None
         return "it needs a graphs.Chain, or a grid of one axis"
 
-    def forward(self, problem: Any) -> Beliefs:
-        """Solve ``problem``."""
-        return self._isolated(self._solve, problem)
+    def forward(self, problem: Any, *, callbacks: Iterable[Callback] = ()) -> Beliefs:
+        """Solve ``problem``. That takes one pass, so each callback is called once."""
+        beliefs = self._isolated(self._solve, problem)
+        for callback in callbacks:
+            callback(Progress("solving", 1, 1, beliefs.marginals.detach(), {"residual": beliefs.residual}))
+        return beliefs
 
     def _solve(self, problem: DiscreteProblem) -> Beliefs:
         self._check_pairing(conditioned(problem))
