@@ -15,7 +15,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchssim as ts
 from torchssim._base import checks
+from torchssim.optim.base import ProximalOptimizer
 from torchssim.optim.finite_sum import FiniteSum
+from torchssim.optim.rows import RowOptimizer
 from torchssim.optim.settings import non_negative
 from torchssim.training import FiniteSumCallback
 
@@ -66,6 +68,13 @@ class _Classifier(pl.LightningModule):
         ]
 
 
+def _check_optimizer(kind: type) -> None:
+    if issubclass(kind, RowOptimizer):
+        raise ValueError(f"{kind.__name__} fits linear models, not networks; see experiment=sparse_logistic")
+    if not issubclass(kind, ProximalOptimizer):
+        raise ValueError(f"{kind.__name__} takes no proximal step, so it leaves no zeros; try prox_sgd")
+
+
 def run(config: DictConfig, folder: Path) -> float:
     """Return the largest share of zeros at which held-out accuracy is within two points of the best."""
     job, epochs = Job(config, folder), checks.count("epochs", config.epochs)
@@ -73,6 +82,8 @@ def run(config: DictConfig, folder: Path) -> float:
     optimizers = {name: instantiate(each) for name, each in config.optimizers.items() if each is not None}
     if not (weights and optimizers):
         raise ValueError("weights and optimizers must each hold at least one entry")
+    for optimizer in optimizers.values():
+        _check_optimizer(optimizer.func)
     sizes = [64, *(checks.count("hidden", size) for size in config.hidden), 10]
     pixels, labels = map(torch.from_numpy, load_digits(return_X_y=True))
     pixels, order = (pixels - pixels.mean(0)).float() / 8, torch.randperm(len(labels))

@@ -66,6 +66,8 @@ def test_any_model_with_any_engine(command, words):
     [
         (["experiment=debur"], "Did you mean deblur?"),
         (["experiment=custom", "method=learned_ldpc_decoder"], "does not fit this experiment"),
+        (["experiment=structured_sparsity", "+optimizer@optimizers.mine=sdca"], "fits linear models"),
+        (["experiment=structured_sparsity", "+optimizer@optimizers.mine=sgld"], "leaves no zeros"),
         (["method=VMAP"], "Did you mean vamp?"),
         (["method.num_sample=3"], "Did you mean method.num_samples?"),
         (["snr_db=3"], "Did you mean data.snr_db?"),
