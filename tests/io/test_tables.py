@@ -106,7 +106,7 @@ def test_settings_settle_what_is_ambiguous(saved):
         ("a,,y\n1,2.5,0\n", "column 2 has no name"),
         (b"PK\x03\x04...", "save it as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "not a text file"),
-        (gzip.compress(CLEAN.encode())[:30], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "cut short"),
     ],
 )
 def test_a_fault_is_named(content, message, saved):
