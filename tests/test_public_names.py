@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 import torchssim as ts
 
 LISTING = Path(__file__).with_name("public_names.txt")
@@ -49,6 +51,15 @@ def signature(function):
     return str(inspect.Signature([p for p in parameters if p.name != "self"])).replace("=Ellipsis", "=...")
 
 
+def defined_in(kind):
+    """Without the wrapper of an inherited ``step``, which torch puts in an optimizer's class on first use."""
+    for name, member in vars(kind).items():
+        if name != "step" or inspect.unwrap(member) is not inspect.unwrap(
+            getattr(kind.__mro__[1], name, None)
+        ):
+            yield name, member
+
+
 def members(kind):
     """What a class adds to its exported bases: a result's fields, an engine's call, and its documented methods."""
     fields = (
@@ -59,7 +70,7 @@ def members(kind):
     yield from (field for field in fields if not field.startswith("_"))
     own = itertools.takewhile(lambda base: base is kind or not is_exported(base), kind.__mro__)
     ours = [base for base in own if base.__module__.startswith("torchssim")]
-    for name, member in {name: m for base in reversed(ours) for name, m in vars(base).items()}.items():
+    for name, member in {name: m for base in reversed(ours) for name, m in defined_in(base)}.items():
         function = member.__func__ if isinstance(member, classmethod | staticmethod) else member
         if (
             name.startswith(("_", "on_"))
@@ -89,6 +100,7 @@ def listing(module=ts):
 
 
 def test_they_are_as_listed():
+    ts.optim.S2GD([torch.zeros(1, requires_grad=True)], lr=0.1, num_batches=2)  # use must not change the list
     found = list(listing())
     if os.environ.get("TORCHSSIM_WRITE_NAMES"):
         LISTING.write_text("\n".join(found) + "\n", encoding="utf-8")
