@@ -161,3 +161,12 @@ def test_what_cannot_be_learned_is_named():
         estimation.SAEM()(
             posterior(priors.L1(learnable=True)), constraints=torch.distributions.constraints.positive
         )
+
+
+@pytest.mark.parametrize("method", [ts.estimation.EM, ts.estimation.SAEM, ts.estimation.MonteCarloEM])
+def test_a_model_built_in_inference_mode_is_refused_with_the_cause(method):
+    with torch.inference_mode():
+        noise = ts.likelihoods.Gaussian(learnable=True)
+        model = ts.Model(ts.operators.Identity(4), noise, ts.priors.Gaussian(std=4.0))
+        with pytest.raises(ValueError, match=r"likelihood\.std was made under torch\.inference_mode"):
+            method()(model(torch.tensor([5.0, -5.0, 5.0, -5.0])))

@@ -64,6 +64,12 @@ class Learnable:
             self._log_joint = lambda x: joint(problem, x)
         if not self.slots:
             raise ValueError("the problem has no parameter to learn; build its parts with learnable=True")
+        for name, slot in self.slots.items():
+            if slot.parameter.is_inference():
+                raise ValueError(
+                    f"{name} was made under torch.inference_mode, so it cannot be learned. Build the model outside "
+                    "it; the call may stay inside."
+                )
 
     def _collect(self, part: Any, prefix: str) -> None:
         for path, module in part.named_modules(prefix=prefix) if isinstance(part, nn.Module) else ():
