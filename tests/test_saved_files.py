@@ -5,6 +5,7 @@ and write its file with TORCHSSIM_WRITE_SAVED=1.
 """
 
 import contextlib
+import functools
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
+from engine_cases import SOLVERS, name, parts
 from oracles import close, short_run
 
 import torchssim as ts
@@ -133,3 +135,40 @@ def test_it_opens_and_carries_on(kind, tmp_path):
     if is_new:
         torch.save(found.clone(), outcome)
     close(found, load(outcome), 1e-6)
+
+
+@functools.cache
+def whole_networks():
+    """Every engine and every part of a model as ``torch.save`` pickles them, each with an input and its output."""
+    return torch.load(FOLDER / "whole_networks.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("kind", SOLVERS, ids=name)
+def test_a_whole_network_opens_and_runs(kind, float32):
+    stored = whole_networks()["engines"].get(name(kind))
+    if stored is None:
+        pytest.skip("it is newer than the file")
+    description, engine, solve = parts(kind)
+    assert type(stored["engine"]) is kind
+    if isinstance(description, torch.nn.Module):
+        description.load_state_dict(stored["description"].state_dict())
+    engine.load_state_dict(stored["engine"].state_dict())
+    torch.manual_seed(1)
+    found = solve(stored["description"], stored["engine"], stored["input"])
+    torch.manual_seed(1)
+    close(found, solve(description, engine, stored["input"]), 1e-5)
+    if name(kind).startswith("filters"):  # elsewhere, random numbers or better defaults may change the result
+        close(found, stored["output"], 1e-4)
+
+
+def test_whole_operators_priors_and_likelihoods_open_and_run():
+    for label, stored in whole_networks()["parts"].items():
+        module, given = stored["module"], stored["input"]
+        if label.startswith("operators"):
+            found = module(given)
+            assert module.norm() > 0
+        elif label.startswith("likelihoods"):
+            found = module.energy(*given)
+        else:
+            found = module.grad(given) if label == "priors.PlugAndPlay" else module.prox(given, 0.3)
+        close(found, stored["output"], 1e-6)
