@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import eps, flatten, num_components, trailing
 from ..model import Posterior, objective_of
-from ..objective import lacking
+from ..model.objective import lacking
 from ..samplers.cholesky import Factor
 from ..samplers.circulant import Spectrum, is_stationary
 from ..samplers.quadratic import Quadratic, is_gaussian

@@ -13,7 +13,7 @@ from .._base.engine import Engine, distrust
 from .._base.parameters import BOUNDED, Domain, Parametrized, from_free, to_free
 from .._base.progress import Callback, Progress, Reporter
 from ..model import Model, Posterior, objective_of
-from ..normalizer import JointDensity
+from ..model.normalizer import JointDensity
 
 Weighted = Sequence[tuple[float, Any]]
 """Sets of points, each along a first axis, and each set's share of an expectation."""

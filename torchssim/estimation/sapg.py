@@ -12,7 +12,7 @@ from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import tiny
 from ..model import Posterior, objective_of
-from ..objective import Objective, lacking, total
+from ..model.objective import Objective, lacking, total
 from ..priors.scaling import dimension, is_cone, rescale
 from ..samplers import SKROCK, Sampler
 

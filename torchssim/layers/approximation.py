@@ -14,7 +14,7 @@ from .._base import checks
 from .._base.engine import distrust
 from .._base.tensors import abs_square, num_components, tiny
 from ..model import objective_of
-from ..objective import Objective
+from ..model.objective import Objective
 from .base import Iteration, Layer, Verdict
 
 

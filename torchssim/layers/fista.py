@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import event_dot, spread
-from ..objective import Objective
+from ..model.objective import Objective
 from .base import Settings, State
 from .forward_backward import ForwardBackward, ForwardBackwardIteration
 from .mode import ModeIteration

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import like, spread
-from ..objective import Objective, lipschitz_bound, total
+from ..model.objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
 from .base import Settings, State
 from .mode import ModeIteration, ModeLayer, with_duals

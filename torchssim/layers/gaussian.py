@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import num_components
+from ..model.objective import Objective, total
 from ..moments.base import in_float64
-from ..objective import Objective, total
 from ..priors.terms import Term
 from .dense import matrix_of, times
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import eps, event_mean, event_norm, tiny
 from ..model import objective_of
-from ..objective import Objective, total
+from ..model.objective import Objective, total
 from ..priors.terms import Term
 from .base import Iteration, Layer, State, Verdict
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import abs_square, like, tiny
+from ..model.objective import Objective
 from ..moments.base import Channel, Moments, Score, divergence
-from ..objective import Objective
 from ..priors.terms import Term, offers
 from .base import State
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import materialize, spread
-from ..objective import Objective, total
+from ..model.objective import Objective, total
 from ..priors.dual import pick_direct
 from .base import Settings, State
 from .mode import ModeIteration, ModeLayer, with_duals

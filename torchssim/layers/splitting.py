@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import eps, event_norm, like, spread
-from ..objective import Objective, lacking, lipschitz_bound, total
+from ..model.objective import Objective, lacking, lipschitz_bound, total
 from ..priors.terms import Term
 from .base import State
 from .mode import ModeIteration

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import like
-from ..objective import total
+from ..model.objective import total
 from ..priors.terms import offers
 from .base import Params, own_arithmetic
 from .penalty import terms_of

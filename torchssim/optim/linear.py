@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import eps, event_norm, like, tiny
-from ..objective import Objective
+from ..model.objective import Objective
 from ..operators import Matrix
 from .penalty import Penalty
 from .rows import Misfit

@@ -13,7 +13,7 @@ from .._base.progress import Callback, Reporter
 from ..likelihoods import Poisson
 from ..linalg.fixed_point import attach_implicit_gradient
 from ..model import Posterior, objective_of
-from ..objective import Objective
+from ..model.objective import Objective
 from ..operators import Matrix, Operator
 from .blocks import BlockForwardBackward
 from .driven import DRIVEN, Driven

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import like
-from ..objective import total
+from ..model.objective import total
 from ..priors.terms import Term
 from .base import Group, Params, ProximalOptimizer, is_simple
 from .penalty import split_direct, terms_of

@@ -13,7 +13,7 @@ from .._base.autodiff import require_differentiable
 from .._base.engine import Engine
 from .._base.progress import Callback, Reporter
 from ..model import Posterior
-from ..objective import Objective, lacking
+from ..model.objective import Objective, lacking
 from . import ranks
 from . import saved as saving
 from .binding import bind

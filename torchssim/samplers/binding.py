@@ -11,9 +11,9 @@ from torch.distributions import Distribution
 from .._base import checks
 from .._base.distributions import centre, tensors_of
 from .._base.tensors import eps, probe
-from ..hierarchy import Hierarchy
 from ..model import Model, Posterior, objective_of
-from ..objective import Objective
+from ..model.hierarchy import Hierarchy
+from ..model.objective import Objective
 from .coordinates import SOLE, Coordinates, Position, as_variables, map_position, read_constraints
 from .intractable import Intractable
 from .target import DOMAIN_ERRORS, LogDensity, PosteriorTarget, Target, no_density

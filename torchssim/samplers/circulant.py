@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import spread
-from ..objective import lacking, total
+from ..model.objective import lacking, total
 from ..operators.gram import CirculantGram, DiagonalGram, above_rounding
 from ..priors.terms import Term
 from .base import Settings

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._base.tensors import coarse, event_mean, like, spread
-from ..objective import Objective, lipschitz_bound, total
+from ..model.objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
 from .target import Target
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import choose, eps, flatten, like
-from ..objective import Objective, lacking, total
+from ..model.objective import Objective, lacking, total
 from ..priors.terms import batched, offers
 from .base import Settings
 from .metropolis import Adjusted

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
-from ..objective import total
+from ..model.objective import total
 from .base import Sampler, Settings
 from .geometry import KEYS, Geometry, settle_geometry
 from .kernel import Info, Kernel, Noise, State, Tuning

@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from .._base import checks
-from ..objective import Objective
+from ..model.objective import Objective
 from .base import Settings
 from .drift import Drift, smoothing_objection
 from .kernel import Kernel

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.tensors import real_dtype, spread
 from ..linalg.conjugate_gradient import conjugate_gradient
-from ..objective import total
+from ..model.objective import total
 from .base import Settings
 from .circulant import is_stationary
 from .kernel import Info, Kernel, Noise, State, Tuning

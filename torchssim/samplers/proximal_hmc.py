@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import spread
-from ..objective import Objective, total
+from ..model.objective import Objective, total
 from ..priors.dual import Prox
 from .base import Settings
 from .hmc import HMC, TrajectoryKernel

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .._base import checks
-from ..objective import Objective, total
+from ..model.objective import Objective, total
 from ..priors.dual import Prox
 from .base import Settings
 from .kernel import Info, Kernel, Noise, State, Tuning

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import coarse, event_max, like, spread
-from ..objective import Objective, lipschitz_bound, total
+from ..model.objective import Objective, lipschitz_bound, total
 from ..priors.dual import Prox
 from .base import Settings
 from .kernel import Info, Kernel, Noise, State, Tuning

@@ -21,7 +21,7 @@ from .._base.tensors import (
     standard_normal,
 )
 from ..linalg.conjugate_gradient import advance, iterate
-from ..objective import DataTerm, Objective, lacking, total
+from ..model.objective import DataTerm, Objective, lacking, total
 from ..operators import Matrix
 from ..priors.terms import Term
 from .base import Sampler

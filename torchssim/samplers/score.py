@@ -17,7 +17,7 @@ from .._base.engine import distrust
 from .._base.replay import replayed
 from .._base.tensors import choose, like
 from ..likelihoods import Poisson
-from ..objective import Objective, total
+from ..model.objective import Objective, total
 from .coordinates import Variables
 from .target import Target
 

@@ -10,8 +10,8 @@ from torch.distributions.constraints import Constraint
 
 from .._base.autodiff import value_and_gradient
 from .._base.tensors import choose, flatten, num_components, unflatten
-from ..hierarchy import Hierarchy
-from ..objective import Objective
+from ..model.hierarchy import Hierarchy
+from ..model.objective import Objective
 from .coordinates import SOLE, Coordinates, Position
 
 LogDensity = Callable[[Any], Tensor]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..objective import Objective, lacking
+from ..model.objective import Objective, lacking
 from .drift import Drift
 from .kernel import Kernel
 from .target import Target

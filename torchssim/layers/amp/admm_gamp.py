@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import eps
 from ...linalg.conjugate_gradient import conjugate_gradient
-from ...objective import Objective
+from ...model.objective import Objective
 from ..approximation import Approximation, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from ..port import output_power

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, like, num_components
+from ...model.objective import Objective
 from ...moments.base import Channel, log_normal
 from ...moments.outputs import GaussianNoise
-from ...objective import Objective
 from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from ..channels import ScaledThreshold

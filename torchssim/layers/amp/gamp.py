@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, choose, eps, num_components, tiny
+from ...model.objective import Objective
 from ...moments.base import Score
-from ...objective import Objective
 from ...operators import Matrix
 from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict

@@ -11,8 +11,8 @@ from ..._base import checks
 from ..._base.tensors import abs_square, complex_dtype, eps, num_components, probe, tiny
 from ...likelihoods import Quantized
 from ...model import Model, objective_of
+from ...model.objective import Objective
 from ...moments.base import Channel
-from ...objective import Objective
 from ...operators import Diagonal, Identity, Mask, Matrix, Operator
 from ...priors.terms import offers
 from ..base import State

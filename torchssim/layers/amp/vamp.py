@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, eps, num_components
+from ...model.objective import Objective
 from ...moments.base import log_normal
-from ...objective import Objective
 from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from .amp import noise_variance

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..._base.tensors import abs_square, like
 from ...graphs.continuous import ContinuousProblem, Group
+from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
 from ...moments.cubature import joint_moments
-from ...objective import Objective
 from ...priors.composite import parts_of
 from ...priors.scalar_density import in_own_precision
 from ...priors.terms import Term

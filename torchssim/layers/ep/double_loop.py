@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, like
-from ...objective import Objective, total
+from ...model.objective import Objective, total
 from ..approximation import PosteriorLayer, relative_change
 from ..base import Settings, State
 from ..gaussian import size_objection

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import like
 from ...graphs.continuous import ContinuousProblem
+from ...model.objective import Objective
 from ...moments.base import in_float64
-from ...objective import Objective
 from ..approximation import Approximation, conclude, relative_change
 from ..base import Iteration, State, Verdict
 from . import cliques

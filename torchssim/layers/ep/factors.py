@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import abs_square, tiny
+from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
-from ...objective import Objective
 from ...priors.terms import Term
 from ..channels import likelihood_channel, posterior_channel
 from ..gaussian import Rows

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, like
+from ...model.objective import Objective
 from ...moments.base import in_float64, log_normal
 from ...moments.inputs import Normal
 from ...moments.outputs import GaussianNoise
-from ...objective import Objective
 from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from ..dense import times

@@ -11,7 +11,7 @@ from ..._base import checks
 from ..._base.parameters import BOUNDED, Parametrized
 from ..._base.tensors import abs_square, like
 from ...model import Model, objective_of
-from ...objective import Objective
+from ...model.objective import Objective
 from ...operators import Operator
 from ...priors import PlugAndPlay
 from ..amp.system import blank_objective

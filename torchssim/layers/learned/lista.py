@@ -10,7 +10,7 @@ from ... import priors
 from ..._base import checks
 from ..._base.tensors import like, soft_threshold, tiny
 from ...model import Model
-from ...objective import Objective
+from ...model.objective import Objective
 from ..amp.amp import white_noise_objection
 from ..amp.system import System, prior_channel
 from ..base import Iteration, State, Verdict

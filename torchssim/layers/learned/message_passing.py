@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import like
 from ...model import Model, Posterior
+from ...model.objective import Objective
 from ...moments.base import Channel, Moments
-from ...objective import Objective
 from ...priors.composite import parts_of
 from ...priors.terms import Term
 from ..amp.amp import AMP, AMPIteration

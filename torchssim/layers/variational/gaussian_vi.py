@@ -13,7 +13,7 @@ from ..._base.autodiff import require_differentiable, value_and_gradient
 from ..._base.progress import Callback
 from ..._base.tensors import choose, eps, event_sum, flatten, like, num_components, spread, unflatten
 from ...model import Model, Posterior, objective_of
-from ...objective import Objective, lacking
+from ...model.objective import Objective, lacking
 from ...priors.terms import batched, offers
 from ..approximation import Approximation, conclude
 from ..base import Iteration, Layer, Settings, State, Verdict

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, like, num_components
+from ...model.objective import Objective, total
 from ...moments.base import in_float64
 from ...moments.inputs import Normal
-from ...objective import Objective, total
 from ..approximation import Approximation, PosteriorLayer, conclude, relative_change
 from ..base import Iteration, Settings, State, Verdict
 from ..channels import posterior_channel

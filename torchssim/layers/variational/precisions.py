@@ -10,7 +10,7 @@ from torch.distributions import Exponential, Gamma
 from ... import likelihoods, priors
 from ..._base import checks
 from ..._base.tensors import like, num_components
-from ...objective import Objective
+from ...model.objective import Objective
 from ...priors.terms import Term
 from ..base import State
 from ..gaussian import Rows

@@ -1,6 +1,6 @@
 """The blocks that a Gibbs sampler chooses for itself."""
 
-from ...objective import Objective
+from ...model.objective import Objective
 from ..base import Sampler
 from ..cholesky import Cholesky
 from ..circulant import Circulant

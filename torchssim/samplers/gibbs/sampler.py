@@ -6,7 +6,7 @@ from torch import nn
 
 from ..._base import checks
 from ...model import Posterior
-from ...objective import Objective
+from ...model.objective import Objective
 from ..base import Sampler, Settings
 from ..intractable import Intractable
 from ..kernel import Kernel

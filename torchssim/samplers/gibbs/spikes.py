@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import priors
 from ..._base.tensors import like, standard_normal
-from ...objective import Objective
+from ...model.objective import Objective
 from ..base import Sampler
 from ..kernel import Info, Kernel, Noise, State, Tuning
 from ..metropolis import uniforms

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._base import checks
-from ._base.engine import full_precision
-from ._base.tensors import complex_dtype, event_sum, real_dtype
-from .likelihoods import Likelihood
+from .._base import checks
+from .._base.engine import full_precision
+from .._base.tensors import complex_dtype, event_sum, real_dtype
+from ..likelihoods import Likelihood
+from ..operators import Operator
+from ..priors import Prior
+from ..priors.terms import batched, offers
 from .objective import Objective
-from .operators import Operator
-from .priors import Prior
-from .priors.terms import batched, offers
 
 _METHODS = ("energy", "grad", "prox", "moments")
 

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import checks
-from ._base.tensors import abs_square, event_mean, event_sum, like, num_components
+from .._base import checks
+from .._base.tensors import abs_square, event_mean, event_sum, like, num_components
+from ..operators import FiniteDifference
+from ..priors import Gaussian, OnOperator, Sum, TotalVariation
+from ..priors.scaling import dimension, is_cone
+from ..priors.terms import Term, batched, offers
 from .model import Posterior
 from .objective import Objective
-from .operators import FiniteDifference
-from .priors import Gaussian, OnOperator, Sum, TotalVariation
-from .priors.scaling import dimension, is_cone
-from .priors.terms import Term, batched, offers
 
 _MAX_MEASURED_RANK = 1024
 _TRACTABLE = (

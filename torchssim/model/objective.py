@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import likelihoods
-from ._base import checks
-from ._base.parameters import Parametrized
-from ._base.tensors import choose, coarse, divide, event_dot, event_sum, like, probe, spread
-from .operators.base import Operator
-from .operators.gram import Gram
-from .priors.base import ClosedForm
-from .priors.composite import parts_of
-from .priors.terms import Term, offers
+from .. import likelihoods
+from .._base import checks
+from .._base.parameters import Parametrized
+from .._base.tensors import choose, coarse, divide, event_dot, event_sum, like, probe, spread
+from ..operators.base import Operator
+from ..operators.gram import Gram
+from ..priors.base import ClosedForm
+from ..priors.composite import parts_of
+from ..priors.terms import Term, offers
 from .unknowns import find_unknowns
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ._base.parameters import Parametrized
-from .operators import Operator
-from .priors.composite import OnOperator, Sum
+from .._base.parameters import Parametrized
+from ..operators import Operator
+from ..priors.composite import OnOperator, Sum
 
 
 class Unknown(NamedTuple):

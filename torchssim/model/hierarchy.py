@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Distribution, Exponential, Gamma
 
-from . import likelihoods, priors
-from ._base import checks
-from ._base.autodiff import value_and_gradient
-from ._base.distributions import convert
-from ._base.tensors import abs_square, event_sum, like, num_components
+from .. import likelihoods, priors
+from .._base import checks
+from .._base.autodiff import value_and_gradient
+from .._base.distributions import convert
+from .._base.tensors import abs_square, event_sum, like, num_components
 from .model import Posterior
 from .normalizer import JointDensity
 from .objective import Objective
