@@ -8,7 +8,7 @@ from torch.distributions import Gamma
 import torchssim as ts
 from torchssim import samplers
 from torchssim.estimation import SimulatedAnnealing
-from torchssim.samplers.tempering import Tempered, temper_distribution
+from torchssim.samplers.driver.tempering import Tempered, temper_distribution
 
 
 @pytest.mark.parametrize("sampler", [samplers.RandomWalkMetropolis, samplers.MALA, samplers.HMC])

@@ -12,8 +12,11 @@ from torch.distributions import Categorical, Gamma, LogNormal, Normal, constrain
 
 import torchssim as ts
 from torchssim import samplers
-from torchssim.samplers import Block, manifold_hmc, nuts, rjpo
+from torchssim.samplers import Block
+from torchssim.samplers.gaussian import rjpo
 from torchssim.samplers.gibbs import update
+from torchssim.samplers.hamiltonian import nuts
+from torchssim.samplers.manifold import hmc as manifold_hmc
 
 pytestmark = short_run
 CHAINS = 20_000

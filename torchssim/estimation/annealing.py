@@ -12,8 +12,8 @@ from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import choose, like
 from ..samplers import RandomWalkMetropolis, Sampler
-from ..samplers.coordinates import as_variables, map_position
-from ..samplers.tempering import Tempered
+from ..samplers.driver.coordinates import as_variables, map_position
+from ..samplers.driver.tempering import Tempered
 
 _LAST_SHARE = 0.05
 

@@ -10,9 +10,9 @@ from .._base import checks
 from .._base.tensors import eps, flatten, num_components, trailing
 from ..model import Posterior, objective_of
 from ..model.objective import lacking
-from ..samplers.cholesky import Factor
-from ..samplers.circulant import Spectrum, is_stationary
-from ..samplers.quadratic import Quadratic, is_gaussian
+from ..samplers.gaussian.base import Quadratic, is_gaussian
+from ..samplers.gaussian.cholesky import Factor
+from ..samplers.gaussian.circulant import Spectrum, is_stationary
 from .maximization import ExpectationMaximization, Learnable, Weighted
 
 _MAX_SIZE = 4096

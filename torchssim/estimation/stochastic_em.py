@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.engine import ConvergenceWarning
 from ..model import Posterior
 from ..samplers import NUTS, Gibbs, Sampler
-from ..samplers.coordinates import as_variables, map_position
+from ..samplers.driver.coordinates import as_variables, map_position
 from .maximization import ExpectationMaximization, Learnable, Weighted
 
 _MAX_DRIFT = 0.05

@@ -1,31 +1,31 @@
 """Markov chain Monte Carlo: many chains and problems at once, with gradients."""
 
-from .base import Sampler
-from .checkpoint import Checkpoint
-from .cholesky import Cholesky
-from .chromatic import ChromaticGibbs, DiscreteDraws
-from .circulant import Circulant
-from .draws import Draws
-from .exchange import Exchange
+from .driver.base import Sampler
+from .driver.checkpoint import Checkpoint
+from .driver.draws import Draws
+from .driver.intractable import Intractable
+from .gaussian.cholesky import Cholesky
+from .gaussian.circulant import Circulant
+from .gaussian.perturbation import PerturbationOptimization
+from .gaussian.rjpo import RJPO
 from .gibbs.block import Block
+from .gibbs.chromatic import ChromaticGibbs, DiscreteDraws
 from .gibbs.collapsed import PartiallyCollapsedGibbs
 from .gibbs.sampler import Gibbs
-from .hmc import HMC
-from .intractable import Intractable
-from .mala import MALA
-from .manifold_hmc import ManifoldHMC
-from .manifold_mala import ManifoldMALA
-from .metropolis_hastings import MetropolisHastings
-from .myula import MYULA
-from .nuts import NUTS
-from .perturbation import PerturbationOptimization
-from .proximal_hmc import ProximalHMC
-from .proximal_mala import ProximalMALA
-from .proximal_ula import ProximalULA
-from .random_walk import RandomWalkMetropolis
-from .rjpo import RJPO
-from .skrock import SKROCK
-from .ula import ULA
+from .hamiltonian.hmc import HMC
+from .hamiltonian.nuts import NUTS
+from .hamiltonian.proximal_hmc import ProximalHMC
+from .langevin.mala import MALA
+from .langevin.myula import MYULA
+from .langevin.proximal_mala import ProximalMALA
+from .langevin.proximal_ula import ProximalULA
+from .langevin.skrock import SKROCK
+from .langevin.ula import ULA
+from .manifold.hmc import ManifoldHMC
+from .manifold.mala import ManifoldMALA
+from .metropolis.exchange import Exchange
+from .metropolis.metropolis_hastings import MetropolisHastings
+from .metropolis.random_walk import RandomWalkMetropolis
 
 __all__ = [
     "HMC",

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._base import checks
-from ..base import Sampler
-from ..nuts import NUTS
+from ..driver.base import Sampler
+from ..hamiltonian.nuts import NUTS
 
 Names = str | Sequence[str]
 

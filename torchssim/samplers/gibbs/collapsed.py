@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Unpack
 
-from ..base import Settings
+from ..driver.base import Settings
 from .sampler import Gibbs
 
 

@@ -1,17 +1,17 @@
 """The blocks that a Gibbs sampler chooses for itself."""
 
 from ...model.objective import Objective
-from ..base import Sampler
-from ..cholesky import Cholesky
-from ..circulant import Circulant
-from ..coordinates import SOLE
-from ..hmc import HMC
-from ..nuts import NUTS
-from ..proximal_hmc import ProximalHMC
-from ..quadratic import is_gaussian
-from ..random_walk import RandomWalkMetropolis
-from ..rjpo import RJPO
-from ..target import Target
+from ..driver.base import Sampler
+from ..driver.coordinates import SOLE
+from ..driver.target import Target
+from ..gaussian.base import is_gaussian
+from ..gaussian.cholesky import Cholesky
+from ..gaussian.circulant import Circulant
+from ..gaussian.rjpo import RJPO
+from ..hamiltonian.hmc import HMC
+from ..hamiltonian.nuts import NUTS
+from ..hamiltonian.proximal_hmc import ProximalHMC
+from ..metropolis.random_walk import RandomWalkMetropolis
 from .block import Block
 from .spikes import SpikeSweep
 

@@ -7,10 +7,10 @@ from torch import nn
 from ..._base import checks
 from ...model import Posterior
 from ...model.objective import Objective
-from ..base import Sampler, Settings
-from ..intractable import Intractable
-from ..kernel import Kernel
-from ..target import Target
+from ..driver.base import Sampler, Settings
+from ..driver.intractable import Intractable
+from ..driver.kernel import Kernel
+from ..driver.target import Target
 from .block import Block, read_blocks
 from .defaults import default_block
 from .spikes import spike_objection

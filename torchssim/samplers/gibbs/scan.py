@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import divide
-from ..kernel import Tuning
+from ..driver.kernel import Tuning
 
 # No block is chosen more than ten times as often as another.
 _LEAST_JUMP = 0.01

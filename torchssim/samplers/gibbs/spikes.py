@@ -8,11 +8,11 @@ from torch import Tensor
 from ... import priors
 from ..._base.tensors import like, standard_normal
 from ...model.objective import Objective
-from ..base import Sampler
-from ..kernel import Info, Kernel, Noise, State, Tuning
-from ..metropolis import uniforms
-from ..quadratic import Quadratic, is_gaussian
-from ..target import Target
+from ..driver.base import Sampler
+from ..driver.kernel import Info, Kernel, Noise, State, Tuning
+from ..driver.target import Target
+from ..gaussian.base import Quadratic, is_gaussian
+from ..metropolis.base import uniforms
 
 _MAX_SIZE = 4096
 

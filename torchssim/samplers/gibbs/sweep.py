@@ -5,11 +5,11 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import choose, flatten
-from ..coordinates import Variables
-from ..kernel import Info, Kernel, State, Trouble, Tuning
-from ..metropolis import uniforms
-from ..score import anchor_of
-from ..target import Target
+from ..driver.coordinates import Variables
+from ..driver.kernel import Info, Kernel, State, Trouble, Tuning
+from ..driver.score import anchor_of
+from ..driver.target import Target
+from ..metropolis.base import uniforms
 from .block import Block
 from .scan import probabilities, start_mobility, track_mobility
 from .update import SamplerUpdate, Update

@@ -13,12 +13,12 @@ from ..._base.compilation import Compiler
 from ..._base.distributions import drawing_from, tensors_of
 from ..._base.tensors import choose
 from ...model import Posterior
-from ..coordinates import SOLE, Variables, as_variables
-from ..kernel import Info, Kernel, State, Trouble, Tuning, standing
-from ..metropolis_hastings import draw
-from ..target import Target
-from ..tempering import Tempered, temper_distribution
-from ..verdict import check_start, step_troubles
+from ..driver.coordinates import SOLE, Variables, as_variables
+from ..driver.kernel import Info, Kernel, State, Trouble, Tuning, standing
+from ..driver.target import Target
+from ..driver.tempering import Tempered, temper_distribution
+from ..driver.verdict import check_start, step_troubles
+from ..metropolis.metropolis_hastings import draw
 from .block import Block
 
 

@@ -1,0 +1,309 @@
+"""The interface that all samplers share."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar, TypedDict
+
+import torch
+
+from ..._base import checks
+from ..._base.autodiff import require_differentiable
+from ..._base.engine import Engine
+from ..._base.progress import Callback, Reporter
+from ...model import Posterior
+from ...model.objective import Objective, lacking
+from . import ranks
+from . import saved as saving
+from .binding import bind
+from .checkpoint import Checkpoint, Keeper
+from .coordinates import Variables
+from .draws import Draws
+from .intractable import Intractable
+from .kernel import Info, Kernel, State, Tuning, standing
+from .record import Record
+from .run import Run
+from .saved import Saved
+from .score import Score
+from .target import Target
+from .verdict import check_start, judge
+
+
+class Settings(TypedDict, total=False):
+    """The keyword arguments of :class:`Sampler`."""
+
+    num_chains: int
+    thinning: int
+    store_samples: bool
+    max_stored_bytes: int
+    gradient: str
+    distributed: bool
+    progress: bool | None
+
+
+class Sampler(Engine, ABC):
+    """A Markov chain Monte Carlo method. Chains and problems are tensor axes.
+
+    Args:
+        num_samples: Draws per chain, after warm-up.
+        warmup: Iterations that tune the sampler, and are discarded.
+        num_chains: How many chains run, unless ``init`` has a chain axis.
+        thinning: Store one draw in this many. The mean and the variance use every draw regardless.
+        store_samples: Whether to store any. Without them, memory does not grow with ``num_samples``.
+        max_stored_bytes: Thinning is raised until the stored draws fit in this, by default 1 GiB.
+        gradient: ``"pathwise"`` differentiates the iterations, and is for unadjusted and Gaussian samplers. ``"score"``
+            uses the covariance with ∂ log π/∂θ over the stored draws; it holds for every sampler, but its noise
+            grows with the dimension. ``"auto"`` is pathwise where that is valid.
+        distributed: Whether every rank of ``torch.distributed`` runs ``num_chains`` chains, on a random stream and with
+            a warm-up of its own. Each gets the draws and the diagnostics of all; ``state`` stays the rank's.
+        progress: Whether to draw a bar; by default, for long runs on a terminal.
+    """
+
+    has_pathwise_gradient: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
+    independent: ClassVar[bool] = False
+    """Whether each draw is exact by itself, so that mixing is not in question."""
+    transformed: ClassVar[bool] = True
+    """Whether the kernel moves on unconstrained real numbers. If not, variables may also be discrete."""
+
+    def __init__(
+        self,
+        num_samples: int = 1000,
+        warmup: int = 500,
+        *,
+        num_chains: int = 1,
+        thinning: int = 1,
+        store_samples: bool = True,
+        max_stored_bytes: int = 2**30,
+        gradient: str = "auto",
+        distributed: bool = False,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(progress)
+        self.num_samples = checks.count("num_samples", num_samples)
+        self.warmup = checks.count("warmup", warmup, minimum=0)
+        self.num_chains = checks.count("num_chains", num_chains)
+        self.thinning = checks.count("thinning", thinning)
+        self.store_samples, self.distributed = store_samples, bool(distributed)
+        self.max_stored_bytes = checks.count("max_stored_bytes", max_stored_bytes)
+        self.gradient = checks.one_of("gradient", gradient, ("auto", "pathwise", "score"))
+        if thinning > num_samples:
+            raise ValueError(f"thinning must be at most num_samples, {num_samples}; got {thinning}")
+        if gradient == "pathwise" and not self.has_pathwise_gradient:
+            raise ValueError(
+                f"gradient='pathwise' is biased for {type(self).__name__}; use 'score' or 'auto'"
+            )
+
+    @abstractmethod
+    def kernel(self, target: Target) -> Kernel:
+        """Set the method up for ``target``."""
+
+    def _reason_against(self, problem: Any) -> str | None:
+        if not isinstance(problem, Objective | Target):
+            return "it needs a model's posterior, or a log-density"
+        return super()._reason_against(problem)
+
+    def objection(self, problem: Any) -> str | None:
+        if isinstance(problem, Objective):
+            return lacking(problem.terms, "has no energy for the accept step", lambda term: term.has_energy)
+        if isinstance(problem.problem, Intractable):
+            return "its likelihood has an unknown normalising constant"
+        return None if problem.has_density else "it needs a log-density"
+
+    def forward(
+        self,
+        target: Any,
+        init: Any = None,
+        *,
+        constraints: Any = None,
+        generator: torch.Generator | None = None,
+        callbacks: Iterable[Callback] = (),
+        checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    ) -> Draws:
+        """Sample ``target``.
+
+        Args:
+            target: A posterior, a ``Distribution``, or a callable or module that maps
+                ``(chains, *batch, *event)`` to a log-density ``(chains, *batch)``.
+            init: Where the chains start: a tensor or a dict of them, optional for the first two kinds of
+                target. Or the ``state`` of earlier draws, to carry on with no second warm-up.
+            constraints: A ``torch.distributions`` constraint, or a dict of them by variable. The density,
+                the start and the draws are all in the constrained space.
+            generator: The source of randomness. By default a resumed run continues its saved stream, and
+                a new one uses the global generator.
+            callbacks: Each is called with a ``Progress`` after every chunk of iterations.
+            checkpoint: A :class:`Checkpoint`, or its path: the run saves itself there, and carries on from there.
+        """
+        if not (checkpoint is None or isinstance(checkpoint, Checkpoint)):
+            checkpoint = Checkpoint(checkpoint)
+        return self._isolated(self._drive, target, init, constraints, generator, callbacks, checkpoint)
+
+    def init(self, target: Any, init: Any = None, *, constraints: Any = None) -> Saved:
+        """The state to give :meth:`step` first, for a loop of your own."""
+        return self._isolated(self._init, target, init, constraints)
+
+    def step(
+        self,
+        target: Any,
+        state: Saved,
+        *,
+        adapt: bool = False,
+        constraints: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> tuple[Saved, Info]:
+        """One transition: the new state, and statistics such as ``acceptance``.
+
+        The target, and ``state["position"]``, may change between calls, as in a Gibbs sweep. Each call
+        therefore sets the method up again, which costs more than a step inside a run. Pass ``adapt=True``
+        during your warm-up.
+        """
+        if not saving.is_saved(state):
+            raise ValueError("state must come from init(), step() or draws.state")
+        return self._isolated(self._step, target, state, adapt, constraints, generator)
+
+    def extra_repr(self) -> str:
+        return f"num_samples={self.num_samples}, warmup={self.warmup}"
+
+    def _init(self, problem: Any, init: Any, constraints: Any) -> Saved:
+        kernel, state, tuning = self._set_up(problem, init, constraints)
+        return self._save(kernel, state, tuning, init["num_adapted"] if saving.is_saved(init) else 0, None)
+
+    def _step(
+        self, problem: Any, saved: Saved, adapt: bool, constraints: Any, generator: torch.Generator | None
+    ) -> tuple[Saved, Info]:
+        kernel, state, tuning = self._set_up(problem, saved, constraints)
+        own_stream, index = generator is None and saved["generator"] is not None, saved["num_adapted"]
+        generator = generator or saving.random_stream(saved, kernel.target.start.device)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
+            if adapt:
+                state, tuning, info = kernel.learn(state, tuning, generator, index)
+            else:
+                tuning = kernel.settle(tuning)
+                state, info = kernel.move(state, tuning, generator)
+        stats = {key: info[key] for key in kernel.statistics}
+        return self._save(kernel, state, tuning, index + adapt, generator if own_stream else None), stats
+
+    def _drive(
+        self,
+        problem: Any,
+        init: Any,
+        constraints: Any,
+        generator: torch.Generator | None,
+        callbacks: Iterable[Callback],
+        checkpoint: Checkpoint | None,
+    ) -> Draws:
+        resumed = saving.is_saved(init)
+        kernel, state, tuning = self._set_up(problem, init, constraints)
+        target, warmup = kernel.target, 0 if resumed else self.warmup
+        device, continues = (
+            target.start.device,
+            resumed and generator is None and init["generator"] is not None,
+        )
+        generator = generator or saving.random_stream(init if resumed else None, device)
+        if self.distributed and not continues:
+            generator = ranks.own_stream(generator)
+        anchor = kernel.anchor(state) if torch.is_grad_enabled() else None
+        anchor = anchor if anchor is not None and anchor.requires_grad else None
+        pathwise = self.has_pathwise_gradient and self.gradient != "score"
+        if anchor is not None and self.has_pathwise_gradient and not (pathwise or target.has_density):
+            raise ValueError("gradient='score' needs the energy of every part of the model; use 'pathwise'")
+        if anchor is not None and (self.distributed or (pathwise and checkpoint is not None)):
+            what = "chains on other ranks" if self.distributed else "a checkpoint on disk"
+            raise ValueError(f"gradients cannot pass through {what}; sample under torch.no_grad()")
+        example = target.coordinates.constrain(target.start)
+        record = Record(example, len(target.lead_shape), self.num_samples, self._stored_thinning(example))
+        run = Run(
+            kernel,
+            generator,
+            record,
+            warmup,
+            None if checkpoint is None else self._keeper(checkpoint, target, record, warmup),
+        )
+        with (
+            Reporter(type(self).__name__, run.total, self.progress, callbacks) as reporter,
+            torch.set_grad_enabled(pathwise and anchor is not None),
+        ):
+            state, tuning = run(state, tuning, reporter)
+        judged = state
+        if self.distributed:
+            snapshots, ends = zip(
+                *ranks.gather((record.snapshot(), state.get("log_prob")), device), strict=True
+            )
+            record.restore(list(snapshots))
+            judged = {"log_prob": torch.cat(ends)} if "log_prob" in state else {}
+        samples = {name: trace.collect() for name, trace in record.traces.items()} or None
+        num_adapted = init["num_adapted"] if resumed else warmup
+        score = None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle)
+        if score is not None and not isinstance(target.problem, Posterior) and not target.constraints:
+            score.doubt(record.totals)
+        return Draws(
+            record,
+            samples,
+            target.coordinates,
+            score,
+            converged=judge(type(self).__name__, kernel, record, judged, self.independent),
+            state=saving.detached(self._save(kernel, state, tuning, num_adapted, generator)),
+            step_size=kernel.step_size(tuning).detach(),
+        )
+
+    def _keeper(self, checkpoint: Checkpoint, target: Target, record: Record, warmup: int) -> Keeper:
+        rank, num_ranks = ranks.place() if self.distributed else (None, 1)
+        plan = {"sampler": type(self).__name__, "num_samples": self.num_samples, "warmup": warmup}
+        plan |= {"thinning": record.thinning, "num_ranks": num_ranks, "device": target.start.device.type}
+        plan |= {"shape": list(target.start.shape), "dtype": str(target.start.dtype)}
+        return Keeper(checkpoint, plan, target, rank)
+
+    def _bind(self, problem: Any, init: Any, constraints: Any, trusted: bool) -> Target:
+        target = bind(
+            problem,
+            init,
+            constraints,
+            self.num_chains,
+            check=self._check_pairing,
+            trusted=trusted,
+            transformed=self.transformed,
+        )
+        if not trusted and self.needs_gradient and target.objective is None:
+            require_differentiable(
+                "the log-density", lambda x: target.log_density(target.position(x)), target.start
+            )
+        return target
+
+    def _kernel(self, target: Target, warmup: int) -> Kernel:
+        kernel = self.kernel(target)
+        kernel.compiler, kernel.warmup = self._compiler, warmup
+        return kernel
+
+    def _set_up(self, problem: Any, init: Any, constraints: Any) -> tuple[Kernel, State, Tuning]:
+        saved = init if saving.is_saved(init) else None
+        if saved is not None:
+            saving.check(saved, type(self).__name__)
+        position = init if saved is None else saved["position"]
+        kernel = self._kernel(self._bind(problem, position, constraints, saved is not None), self.warmup)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
+            x = kernel.target.start if saved is None else saving.exact_start(saved, kernel.target)
+            state = standing(kernel.state_at(x))
+            if saved is None:
+                check_start(kernel, state, self.needs_gradient)
+            if saved is not None and saved["tuning"]:
+                return kernel, state, saving.tuning_for(saved, x)
+            return kernel, state, standing(kernel.first_tuning(state))
+
+    def _save(
+        self,
+        kernel: Kernel,
+        state: State,
+        tuning: Tuning,
+        num_adapted: int,
+        generator: torch.Generator | None,
+    ) -> Saved:
+        name = type(self).__name__
+        return saving.save(name, kernel.target, state["position"], tuning, num_adapted, generator)
+
+    def _stored_thinning(self, example: Variables) -> int | None:
+        if not self.store_samples:
+            return None
+        size = sum(value.numel() * value.element_size() for value in example.values())
+        room = max(1, self.max_stored_bytes // (size * (ranks.place()[1] if self.distributed else 1)))
+        return max(self.thinning, math.ceil(self.num_samples / room))

@@ -1,0 +1,111 @@
+"""What a sampling method gives the driver."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._base.compilation import Compiler
+from ..._base.tensors import like, standard_normal
+from .coordinates import Variables
+from .score import dependence
+from .target import Target
+
+State = dict[str, Tensor]
+"""``position``, and whatever is computed from it. It is rebuilt when a run resumes."""
+Tuning = dict[str, Tensor]
+"""What warm-up learns. It is saved with a run."""
+Info = dict[str, Tensor]
+"""Statistics of one transition, each ``(chains, *batch)``."""
+Noise = tuple[Tensor, ...]
+Trouble = tuple[Tensor, str]
+"""The problems whose result is in doubt, and what to tell the user."""
+
+
+class Kernel:
+    """One method, set up for one target. Most define :meth:`transition`; the others, :meth:`move`."""
+
+    cost = 1
+    """About how many gradients a transition takes."""
+    compiles_itself = False
+    """Whether the transition runs eagerly and passes its own parts to :attr:`compiler`."""
+    has_loop = False
+    """Whether the transition holds a loop that is compiled with it."""
+    statistics: tuple[str, ...] = ()
+    """The keys of a transition's :data:`Info` that are reported."""
+    score_obstacle: str | None = None
+    """Why the target's log-density does not give the score gradient."""
+
+    compiler = Compiler()
+    warmup = 0
+    """How many transitions of warm-up to plan for. The driver sets this and the compiler."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+
+    def state_at(self, x: Tensor) -> State:
+        """The state of chains that stand at ``x``."""
+        return {"position": x}
+
+    def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
+        """The random numbers of one transition. They are drawn outside it, as a generator does not compile."""
+        return (standard_normal(x, generator),)
+
+    def controls(self, tuning: Tuning) -> Tuning:
+        """What a transition reads of the tuning, in one layout for both phases, so that it compiles once."""
+        return tuning
+
+    def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
+        """One step of every chain: a pure function of tensors, which is what gets compiled."""
+        raise NotImplementedError(f"{type(self).__name__} must define transition or move")
+
+    def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
+        """One transition, with fresh noise."""
+        arguments = self, state, self.controls(tuning), self.noise(state["position"], generator)
+        return (
+            _transition(*arguments)
+            if self.compiles_itself
+            else self.compiler(_transition, *arguments, loops=self.has_loop)
+        )
+
+    def learn(
+        self, state: State, tuning: Tuning, generator: torch.Generator, index: int
+    ) -> tuple[State, Tuning, Info]:
+        """The transition of warm-up with this index."""
+        state, info = self.move(state, tuning, generator)
+        with torch.no_grad():
+            return state, self.adapt(tuning, state, info, index), info
+
+    def first_tuning(self, state: State) -> Tuning:
+        """The tuning before warm-up."""
+        return {}
+
+    def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
+        """The tuning after one more transition of warm-up. It may pool chains, but never problems."""
+        return tuning
+
+    def settle(self, tuning: Tuning) -> Tuning:
+        """The tuning to sample with. Settling twice changes nothing."""
+        return tuning
+
+    def step_size(self, tuning: Tuning) -> Tensor:
+        """The step in use, broadcastable against one chain's position; NaN for a method without one."""
+        return like(math.nan, self.target.start)
+
+    def anchor(self, state: State) -> Tensor:
+        """A tensor that requires a gradient if anything that shapes the draws does."""
+        return dependence(self.target)
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        """The method's own reasons to distrust a run with these results."""
+        return []
+
+
+def _transition(kernel: Kernel, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
+    state, info = kernel.transition(state, controls, noise)
+    return {key: value.contiguous() for key, value in state.items()}, info
+
+
+def standing(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Distinct, contiguous copies: laid out as a transition's results are, so one compiled step serves all."""
+    return {key: value.clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}

@@ -1,0 +1,147 @@
+"""The density that a kernel moves on, whatever form the user gave it in."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ..._base.autodiff import value_and_gradient
+from ..._base.tensors import choose, flatten, num_components, unflatten
+from ...model.hierarchy import Hierarchy
+from ...model.objective import Objective
+from .coordinates import SOLE, Coordinates, Position
+
+LogDensity = Callable[[Any], Tensor]
+Several = Callable[[Tensor], tuple[Tensor, ...]]
+
+# What a log-density raises at a point outside its domain: a failed Cholesky, a distribution's validation.
+DOMAIN_ERRORS = (torch.linalg.LinAlgError, ValueError)
+
+
+class Target:
+    """A log-density on unconstrained tensors ``(chains, *batch, *event)``.
+
+    Attributes:
+        log_density: The user's function, of the user's variables.
+        start: The first position, where the density is known to work.
+        ndim: How many axes one problem has.
+        dimension: How many real numbers it has.
+        problem: What the user gave.
+        constraints: By variable. ``coordinates`` removes them, unless the kernel sees to them itself.
+        temperature: What annealing has divided the log-density by.
+        objective: The model's terms, if kernels may use them.
+        hierarchy: The model, if some of its values are unknown.
+    """
+
+    problem: Any = None
+    temperature: Tensor | None = None
+    objective: Objective | None = None
+    hierarchy: Hierarchy | None = None
+
+    def __init__(self, log_density: LogDensity, coordinates: Coordinates, start: Tensor) -> None:
+        self.log_density = log_density
+        self.coordinates = coordinates
+        self.start = start
+        self.constraints: dict[str, Constraint] = {}
+        self.lead_shape = start.shape[: coordinates.lead_ndim]
+        self.event_shape = start.shape[coordinates.lead_ndim :]
+        self.ndim = len(self.event_shape)
+        self.dimension = self.event_shape.numel() * num_components(start)
+
+    @property
+    def has_density(self) -> bool:
+        """Whether values of the density are known, and not just its gradient or its conditionals."""
+        if self.log_density is no_density:
+            return False
+        return self.objective is None or all(term.has_energy for term in self.objective.terms)
+
+    @property
+    def discrete(self) -> set[str]:
+        """The variables that are known to take single values with a positive probability."""
+        objective = self.objective if self.hierarchy is None else self.hierarchy.objective
+        return {
+            *self.coordinates.discrete,
+            *([SOLE] if objective is not None and "atoms" in objective.needs else []),
+        }
+
+    def flat(self, x: Tensor) -> Tensor:
+        """``x`` as real vectors, ``(chains, *batch, dimension)``."""
+        return flatten(x, x.ndim - self.ndim)
+
+    def shaped(self, vector: Tensor) -> Tensor:
+        """The inverse of :meth:`flat`."""
+        return unflatten(vector, self.event_shape, self.start.is_complex())
+
+    def position(self, x: Tensor) -> Position:
+        """``x`` as the user's variables."""
+        return self.coordinates.structure(self.coordinates.typed(self.coordinates.constrain(x)))
+
+    def admits(self, x: Tensor) -> Tensor:
+        """Whether each chain meets the constraints, for kernels that move on the user's own variables."""
+        inside = torch.ones(self.lead_shape, dtype=torch.bool, device=x.device)
+        variables = self.coordinates.constrain(x)
+        for name, constraint in self.constraints.items():
+            inside = inside & constraint.check(variables[name]).reshape(*self.lead_shape, -1).all(-1)
+        return inside
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log-density, ``(chains, *batch)``."""
+        variables = self.coordinates.constrain(x)
+        value = self.log_density(self.coordinates.structure(self.coordinates.typed(variables)))
+        return sum(self.coordinates.log_jacobian(x, variables), value)
+
+    def guarded_log_prob(self, x: Tensor) -> Tensor:
+        """:meth:`log_prob`, with NaN for a chain at which it raises."""
+        return self.guarded(lambda point: (self.log_prob(point),), x)[0]
+
+    def log_prob_and_gradient(self, x: Tensor) -> tuple[Tensor, ...]:
+        """Both are NaN for a chain at which the user's function raises."""
+        return self.guarded(lambda point: value_and_gradient(self.log_prob, point), x)
+
+    def guarded(self, function: Several, x: Tensor) -> tuple[Tensor, ...]:
+        """``function(x)``, with NaN for each chain at which it raises, and only for that chain."""
+        try:
+            return function(x)
+        except DOMAIN_ERRORS:
+            return self._isolate_failures(function, x)
+
+    def _isolate_failures(self, function: Several, x: Tensor) -> tuple[Tensor, ...]:
+        """Bisects over chains and problems, holding those not under test at their start."""
+        index = torch.arange(self.lead_shape.numel(), device=x.device).reshape(self.lead_shape)
+        results = tuple(torch.full_like(part, math.nan) for part in function(self.start))
+        finite = self.flat(x).isfinite().all(-1)
+        pending = [(0, index.numel())]
+        while pending:
+            low, high = pending.pop()
+            tested = (index >= low) & (index < high) & finite
+            try:
+                parts = function(choose(tested, x, self.start))
+            except DOMAIN_ERRORS:
+                middle = (low + high) // 2
+                pending += [(low, middle), (middle, high)] if middle > low else []
+            else:
+                results = tuple(choose(tested, new, old) for new, old in zip(parts, results, strict=True))
+        return results
+
+
+def no_density(position: Position) -> Tensor:
+    """The log-density of a target that is given by its conditionals alone."""
+    raise ValueError("this needs the joint log-density, but the target is None")
+
+
+class PosteriorTarget(Target):
+    """A model's posterior, with its gradient from formulas and its energy in float64."""
+
+    objective: Objective
+
+    def __init__(self, objective: Objective, start: Tensor) -> None:
+        coordinates = Coordinates(start, {}, start.ndim - objective.ndim)
+        super().__init__(lambda x: -objective.energy(x), coordinates, start)
+        self.objective = objective
+
+    def log_prob_and_gradient(self, x: Tensor) -> tuple[Tensor, ...]:
+        energy, gradient = self.objective.energy_and_gradient(x)
+        return -energy, -gradient

@@ -1,0 +1,1 @@
+"""Samplers for Gaussian posteriors of high dimension."""

@@ -1,0 +1,1 @@
+"""Discretised Langevin diffusions, with and without an accept step."""

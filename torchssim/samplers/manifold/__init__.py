@@ -1,0 +1,1 @@
+"""Samplers whose metric depends on the position."""

@@ -1,0 +1,1 @@
+"""The accept step and its adaptation, and the samplers that need no gradient."""

@@ -1,0 +1,149 @@
+"""What the samplers with an accept step have in common."""
+
+from abc import ABC
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from ..._base import checks
+from ..._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
+from ...model.objective import total
+from ..driver.base import Sampler, Settings
+from ..driver.kernel import Info, Kernel, Noise, State, Tuning
+from ..driver.target import Target
+from .geometry import KEYS, Geometry, settle_geometry
+from .step_size import adapt_step, restart_step, settle_step, start_step, voices
+
+
+class Adjusted(Sampler, ABC):
+    """An exact sampler whose step is fixed, or tuned to an acceptance rate."""
+
+    handles = frozenset({"hyperpriors"})
+
+    def __init__(
+        self,
+        num_samples: int,
+        warmup: int,
+        step_size: float | None,
+        target_acceptance: float,
+        **settings: Unpack[Settings],
+    ) -> None:
+        super().__init__(num_samples, warmup, **settings)
+        self.step_size = None if step_size is None else checks.positive("step_size", step_size)
+        self.target_acceptance = checks.fraction("target_acceptance", target_acceptance)
+
+
+def accept(
+    state: State, proposal: State, log_correction: Tensor | float, uniform: Tensor
+) -> tuple[State, Info]:
+    """Move each chain to its proposal with probability min(1, π(x′)/π(x) · exp(log_correction))."""
+    log_prob = proposal["log_prob"]
+    log_ratio = log_prob.double() - state["log_prob"].double() + log_correction
+    log_ratio = soft_threshold(log_ratio, slack(state["log_prob"]).double())
+    # A zero density is an ordinary rejection. NaN, or an infinite density, is a failure to report.
+    failed = (log_ratio.isnan() | log_prob.isposinf()) & ~log_prob.isneginf()
+    acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
+    accepted = uniform < acceptance
+    new = {key: choose(accepted, proposal[key], value) for key, value in state.items()}
+    return new, {
+        "acceptance": acceptance,
+        "failure": failed.to(uniform.dtype),
+        "outside": log_prob.isneginf().to(uniform.dtype),
+    }
+
+
+def slack(log_prob: Tensor) -> Tensor:
+    """The error in energy that is put down to rounding, where that exceeds 1.
+
+    It lets a chain leave a start far out in the tails. A run that ends there is reported.
+    """
+    rounding = eps(log_prob) * log_prob.abs()
+    return torch.where(rounding > 1, 16 * rounding, 0)
+
+
+def half_square(vector: Tensor) -> Tensor:
+    """½‖v‖² in float64, so that the difference of two keeps its digits."""
+    return vector.square().sum(-1, dtype=torch.float64) / 2
+
+
+def uniforms(target: Target, generator: torch.Generator, *shape: int) -> Tensor:
+    """Uniform numbers on [0, 1), in the precision of the chains."""
+    x = target.start.real
+    return torch.rand(shape, dtype=x.dtype, device=x.device, generator=generator)
+
+
+class MetropolisKernel(Kernel):
+    """Learns a step and a :class:`Geometry` in warm-up. Its noise is a flat normal vector and a uniform number.
+
+    A step that the user has fixed is in the units of x, so ``"auto"`` then leaves the geometry alone.
+    """
+
+    statistics: tuple[str, ...] = ("acceptance", "failure", "outside")
+    step_power = 1
+    """The step is in proportion to this power of the target's width."""
+
+    def __init__(self, target: Target, sampler: Adjusted, covariance: str | Tensor = "identity") -> None:
+        super().__init__(target)
+        self.fixed_step, self.goal = sampler.step_size, sampler.target_acceptance
+        plain = self.fixed_step is not None and isinstance(covariance, str) and covariance == "auto"
+        self.geometry = Geometry(target, "identity" if plain else covariance, self.efficiency())
+
+    def typical_step(self) -> float:
+        """About the right step for a standard normal target."""
+        raise NotImplementedError
+
+    def efficiency(self) -> float:
+        """About how many independent draws a transition is worth."""
+        return 0.5
+
+    def state_at(self, x: Tensor) -> State:
+        log_prob, gradient = self.target.log_prob_and_gradient(x)
+        return {"position": x, "log_prob": log_prob, "gradient": gradient}
+
+    def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
+        target = self.target
+        return standard_normal(target.flat(x), generator), uniforms(target, generator, *target.lead_shape)
+
+    def controls(self, tuning: Tuning) -> Tuning:
+        """``step`` is each chain's own, ``(chains, *batch, 1)``."""
+        step = tuning["step_size"] * tuning["brake"] if "brake" in tuning else tuning["step_size"]
+        step = step.expand(self.target.lead_shape).unsqueeze(-1).clone(memory_format=torch.contiguous_format)
+        return {key: tuning[key] for key in KEYS if key in tuning} | {"step": step}
+
+    def step_size(self, tuning: Tuning) -> Tensor:
+        return spread(tuning["step_size"], self.target.ndim)
+
+    def first_tuning(self, state: State) -> Tuning:
+        tuning, objective = self.geometry.first(), self.target.objective
+        if self.fixed_step is not None:
+            return tuning | start_step(self._per_problem(self.fixed_step))
+        step_size = self._per_problem(self.typical_step())
+        if not tuning and self.step_power and objective is not None:
+            curvature = like(total(objective.stiffness).detach(), step_size)
+            step_size = step_size * coarse(torch.where(curvature > 0, curvature, 1)) ** (-self.step_power / 2)
+        return tuning | start_step(step_size)
+
+    def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
+        tuning = self.geometry.observe(tuning, state, voices(tuning, info["acceptance"]), index, self.warmup)
+        if self.fixed_step is None:
+            tuning = adapt_step(tuning, info["acceptance"], self.goal)
+        if self.geometry.is_due(tuning, index, self.warmup):
+            tuning, changed = self.geometry.update(tuning, index, self.warmup)
+            tuning = self.restart(tuning, state, changed)
+        return tuning
+
+    def restart(self, tuning: Tuning, state: State, changed: Tensor) -> Tuning:
+        """The tuning after the geometry of some problems has changed."""
+        if self.fixed_step is not None:
+            return tuning
+        return restart_step(tuning, changed, self._per_problem(self.typical_step()))
+
+    def settle(self, tuning: Tuning) -> Tuning:
+        tuning = settle_geometry(settle_step(tuning))
+        return (
+            tuning if self.fixed_step is None else tuning | {"step_size": self._per_problem(self.fixed_step)}
+        )
+
+    def _per_problem(self, value: float) -> Tensor:
+        return self.target.start.real.new_full(self.target.lead_shape[1:], value)

@@ -1,0 +1,221 @@
+"""The linear change of variables x = Lz under which a kernel moves, and how warm-up learns it.
+
+LLᵀ is the proposal's covariance, and the inverse of the mass matrix. With gradients, it is the geometric mean of
+the draws' covariance and the inverse of their gradients' covariance. That is exact for a Gaussian from a few
+draws, even before the chains have mixed. Without gradients it is the draws' covariance. Either is measured within
+chains, over windows that grow geometrically.
+"""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._base import checks
+from ..._base.tensors import choose, coarse, like
+from ..driver.kernel import State, Tuning
+from ..driver.target import Target
+
+KINDS = ("auto", "dense", "diagonal", "identity")
+KEYS = ("scale", "factor")
+
+_MAX_AUTO_DENSE, _MAX_DENSE = 64, 4096
+_LAST_WINDOW_ENDS, _WINDOW_RATIO, _MIN_WINDOW = 0.8, 1.5, 10
+_FIRST_DENSE_WINDOW = 45
+_MAX_FUSED = 2**15
+# How far the deviation that gradients suggest may exceed the one measured. At a hard boundary they mislead.
+_EARLY_GROWTH, _LATE_GROWTH = 100.0, 2.0
+_SUMS = ("window_mean", "window_scatter", "window_count")
+
+
+def read_matrix(name: str, value: Any) -> str | Tensor:
+    """One of :data:`KINDS`, a diagonal ``(N,)``, or a positive definite ``(N, N)``."""
+    if isinstance(value, str):
+        return checks.one_of(name, value, KINDS)
+    matrix = checks.as_floating(name, value).detach()
+    checks.finite(name, matrix)
+    if matrix.is_complex() or matrix.ndim not in (1, 2) or matrix.shape[0] != matrix.shape[-1]:
+        raise ValueError(f"{name} must be a real vector or square matrix, got shape {tuple(matrix.shape)}")
+    if matrix.ndim == 1:
+        checks.require(name, matrix, matrix > 0, "positive")
+    elif torch.linalg.cholesky_ex(matrix).info or (matrix - matrix.T).norm() > 1e-4 * matrix.norm():
+        raise ValueError(f"{name} must be symmetric and positive definite")
+    return matrix
+
+
+def color(controls: Tuning, vector: Tensor) -> Tensor:
+    """Lv: from the whitened space to positions."""
+    if "factor" in controls:
+        return _times(controls["factor"], vector)
+    return controls["scale"] * vector if "scale" in controls else vector
+
+
+def pull(controls: Tuning, gradient: Tensor) -> Tensor:
+    """Lᵀg: a gradient in the whitened space."""
+    if "factor" in controls:
+        return _times(controls["factor"].mT, gradient)
+    return controls["scale"] * gradient if "scale" in controls else gradient
+
+
+def whiten(tuning: Tuning, vector: Tensor) -> Tensor:
+    """L⁻¹v."""
+    if "factor" in tuning:
+        return _times(tuning["inverse"], vector)
+    return vector / tuning["scale"] if "scale" in tuning else vector
+
+
+class Geometry:
+    """L for one target. Vectors are flat, ``(chains, *batch, dimension)``.
+
+    Args:
+        target: Its dimension decides what ``"auto"`` means.
+        choice: What :func:`read_matrix` gives; a tensor is a covariance.
+        efficiency: About how many independent draws a transition is worth.
+    """
+
+    def __init__(self, target: Target, choice: str | Tensor, efficiency: float) -> None:
+        self.target, self.efficiency, size = target, efficiency, target.dimension
+        self.given = choice if isinstance(choice, Tensor) else None
+        if self.given is not None and len(self.given) != size:
+            raise ValueError(
+                f"the mass or covariance has size {len(self.given)}, but a problem has {size} entries"
+            )
+        kind = choice if isinstance(choice, str) else "given"
+        if kind == "dense" and size > _MAX_DENSE:
+            raise ValueError(f"a 'dense' mass or covariance is for at most {_MAX_DENSE} entries, got {size}")
+        self.dense = kind == "dense" or (kind == "auto" and 1 < size <= _MAX_AUTO_DENSE)
+        self.learns = kind in ("auto", "dense", "diagonal")
+
+    def first(self) -> Tuning:
+        """The tuning before warm-up: the given matrix, or a posterior's rough variances."""
+        target = self.target
+        flat = target.flat(target.start)[0].detach()
+        if self.given is not None:
+            given = self.given.to(flat.device).double()
+            root = given.sqrt() if given.ndim == 1 else torch.linalg.cholesky_ex(given).L
+            return _tuning(root.expand(*flat.shape[:-1], *given.shape), flat)
+        if not self.learns:
+            return {}
+        scale = torch.ones_like(flat)
+        if target.objective is not None and any(term.has_scale for term in target.objective.terms):
+            rough = coarse(target.objective.variance).sqrt().nan_to_num(1, 1).expand(target.start.shape[1:])
+            rough = torch.complex(rough, rough) if target.start.is_complex() else rough
+            scale = like(target.flat(rough), flat)
+        return _tuning(scale.diag_embed() if self.dense else scale, flat)
+
+    def observe(self, tuning: Tuning, state: State, weights: Tensor, index: int, warmup: int) -> Tuning:
+        """The tuning with one more draw in the window's sums, by Welford's update."""
+        ends = _window_ends(warmup)
+        if not self.learns or not ends or index >= ends[-1]:
+            return tuning
+        parts = [state[key] for key in ("position", "gradient") if key in state]
+        values = torch.stack([self.target.flat(part) for part in parts]).double()
+        if "window_count" not in tuning:
+            return tuning | dict(zip(_SUMS, (values, values.new_zeros(()), values.new_ones(())), strict=True))
+        count, deviation = tuning["window_count"] + 1, values - tuning["window_mean"]
+        weighted = deviation * (weights * (1 - 1 / count))[..., None]
+        left, right = weighted.movedim(1, -1), deviation.movedim(1, -2)
+        scatter = left @ right if self.dense else (weighted * deviation).sum(1)
+        sums = tuning["window_mean"] + deviation / count, tuning["window_scatter"] + scatter, count
+        return tuning | dict(zip(_SUMS, sums, strict=True))
+
+    def is_due(self, tuning: Tuning, index: int, warmup: int) -> bool:
+        """Whether a window ends with the transition that has this index."""
+        return (
+            index + 1 in _window_ends(warmup)
+            and "window_count" in tuning
+            and tuning["window_scatter"].ndim > 0
+        )
+
+    def update(self, tuning: Tuning, index: int, warmup: int) -> tuple[Tuning, Tensor]:
+        """The tuning with L fitted to the window, and the problems for which that worked."""
+        num_chains, flat = len(self.target.start), self.target.flat(self.target.start)[0]
+        num_draws = num_chains * (tuning["window_count"].double() - 1)
+        covariances = tuning["window_scatter"].double() / num_draws
+        growth = _EARLY_GROWTH if index < warmup / 3 else _LATE_GROWTH
+        noise = (num_chains + self.efficiency * num_draws / 2).rsqrt()
+        old = tuning["factor" if self.dense else "scale"].double()
+        if not self.dense:
+            new = old * _fit_diagonal(covariances, old, growth, noise)
+        elif index < _FIRST_DENSE_WINDOW:
+            scale = old.diagonal(dim1=-2, dim2=-1)
+            new = (
+                scale * _fit_diagonal(covariances.diagonal(dim1=-2, dim2=-1), scale, growth, noise)
+            ).diag_embed()
+        else:
+            ridge = self.target.dimension / (self.efficiency * num_draws)
+            new = old @ _fit_dense(covariances, old, growth, noise, ridge)
+        moved = covariances[0].diagonal(dim1=-2, dim2=-1) if self.dense else covariances[0]
+        usable = like(new, flat).isfinite().flatten(moved.ndim - 1).all(-1) & (moved > 0).any(-1)
+        return settle_geometry(tuning) | _tuning(choose(usable, new, old), flat), usable
+
+
+def settle_geometry(tuning: Tuning) -> Tuning:
+    """The tuning without a window's sums."""
+    return {key: value for key, value in tuning.items() if key not in _SUMS}
+
+
+@functools.cache
+def _window_ends(warmup: int) -> tuple[int, ...]:
+    """The rest of warm-up, after the last one, is for the step alone."""
+    ends, end = [], int(_LAST_WINDOW_ENDS * warmup)
+    while end >= _MIN_WINDOW and warmup - end >= _MIN_WINDOW:
+        ends.append(end)
+        end = min(int(end / _WINDOW_RATIO), end - _MIN_WINDOW)
+    return tuple(reversed(ends))
+
+
+def _tuning(root: Tensor, flat: Tensor) -> Tuning:
+    """``root`` is a diagonal or a matrix per problem, and ``flat`` one chain's position."""
+    if root.ndim == flat.ndim:
+        return {"scale": like(root, flat).contiguous()}
+    inverse = torch.linalg.inv_ex(root.double()).inverse
+    return {"factor": like(root, flat).contiguous(), "inverse": like(inverse, flat)}
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() and vector.numel() * vector.shape[-1] <= _MAX_FUSED:
+        return (matrix * vector[..., None, :]).sum(
+            -1
+        )  # a library's product would cut the fused kernel in two
+    return vector @ matrix.mT if matrix.ndim == 2 else (vector.movedim(0, -2) @ matrix.mT).movedim(-2, 0)
+
+
+def _fit_diagonal(variances: Tensor, old: Tensor, growth: float, noise: Tensor) -> Tensor:
+    """The factor on each scale. An entry that has not moved keeps its own."""
+    spread = variances[0] / old.square()
+    if len(variances) == 1:
+        factor = _without_noise(spread, noise).sqrt()
+    else:
+        factor = spread.sqrt() * (variances[0] * variances[1]).pow(-0.25).clamp_max(growth)
+    return torch.where(spread > 0, factor, 1)
+
+
+def _without_noise(variances: Tensor, noise: Tensor) -> Tensor:
+    """Differences that chance explains are removed. Over many windows they would compound."""
+    logs = torch.where(variances > 0, variances, 1).log()
+    level = logs.mean(-1, keepdim=True)
+    return (logs - (logs - level).clamp(-2 * noise, 2 * noise)).exp()
+
+
+def _fit_dense(covariances: Tensor, old: Tensor, growth: float, noise: Tensor, ridge: Tensor) -> Tensor:
+    """The factor on L. Correlations in the old whitened space are shrunk, so each window refines the last."""
+    inverse = torch.linalg.inv_ex(old).inverse
+    draws = inverse @ covariances[0] @ inverse.mT
+    if len(covariances) == 1:
+        variances = draws.diagonal(dim1=-2, dim2=-1)
+        rescale = (_without_noise(variances, noise) / variances).sqrt()
+        return rescale[..., None] * _root(_shrunk(draws, ridge))
+    root, gradients = _root(_shrunk(draws, ridge / 4)), _shrunk(old.mT @ covariances[1] @ old, ridge / 4)
+    values, vectors = torch.linalg.eigh((root.mT @ gradients @ root).nan_to_num(0, 0, 0))
+    return root @ (vectors * values.clamp_min(growth**-4).pow(-0.25)[..., None, :]) @ vectors.mT
+
+
+def _shrunk(covariance: Tensor, ridge: Tensor) -> Tensor:
+    return (covariance + ridge * covariance.diagonal(dim1=-2, dim2=-1).diag_embed()) / (1 + ridge)
+
+
+def _root(covariance: Tensor) -> Tensor:
+    root, info = torch.linalg.cholesky_ex(covariance)
+    return choose(info == 0, root, torch.full_like(root, torch.nan))
