@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
-from torchssim.layers.approximation import PosteriorLayer
+from torchssim.layers.messages.approximation import PosteriorLayer
 
 from .. import choices
 from ..runtime import Job

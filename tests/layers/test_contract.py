@@ -6,7 +6,7 @@ from oracles import close, exported, finite_difference, gradient, short_run
 
 import torchssim as ts
 from torchssim import layers, likelihoods, operators, priors
-from torchssim.layers.mode import ModeLayer
+from torchssim.layers.proximal.base import ModeLayer
 
 every = pytest.mark.parametrize("layer", exported(layers, ModeLayer))
 modes = pytest.mark.parametrize("mode", ["unroll", "checkpoint", "implicit"])

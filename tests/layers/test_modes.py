@@ -10,7 +10,7 @@ from oracles import array, close, dense, exported, gaussian_posterior
 
 import torchssim as ts
 from torchssim import layers, likelihoods, operators, priors
-from torchssim.layers.mode import ModeLayer
+from torchssim.layers.proximal.base import ModeLayer
 
 every = pytest.mark.parametrize("layer", exported(layers, ModeLayer))
 splitting = pytest.mark.parametrize("layer", [layers.PrimalDual, layers.ADMM])

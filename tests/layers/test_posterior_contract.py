@@ -19,7 +19,7 @@ from oracles import (
 
 import torchssim as ts
 from torchssim import layers, likelihoods, operators, priors
-from torchssim.layers.approximation import PosteriorLayer
+from torchssim.layers.messages.approximation import PosteriorLayer
 
 KINDS = [*exported(layers, PosteriorLayer), layers.GaussianVI]
 VARIANTS = {kind.__name__: kind for kind in KINDS} | {

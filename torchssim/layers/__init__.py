@@ -1,12 +1,10 @@
 """Deterministic iterations, unrolled as network layers."""
 
-from .admm import ADMM
 from .amp.admm_gamp import ADMMGAMP
 from .amp.amp import AMP
 from .amp.gamp import GAMP
 from .amp.state_evolution import state_evolution
 from .amp.vamp import VAMP
-from .approximation import Approximation
 from .base import Layer
 from .discrete.beliefs import Beliefs
 from .discrete.chain import ChainForwardBackward, Viterbi
@@ -19,13 +17,15 @@ from .discrete.propagation import BeliefPropagation
 from .ep.double_loop import DoubleLoopEP
 from .ep.factorized import FactorizedEP
 from .ep.full import ExpectationConsistent, ExpectationPropagation
-from .fista import FISTA
-from .forward_backward import ForwardBackward
 from .gaussian_bp import GaussianBeliefPropagation
 from .learned.lista import LISTA
 from .learned.message_passing import LearnedAMP, LearnedVAMP
-from .mode import Estimate
-from .primal_dual import PrimalDual
+from .messages.approximation import Approximation
+from .proximal.admm import ADMM
+from .proximal.base import Estimate
+from .proximal.fista import FISTA
+from .proximal.forward_backward import ForwardBackward
+from .proximal.primal_dual import PrimalDual
 from .variational.gaussian_vi import GaussianVI
 from .variational.linear import VariationalBayes
 from .variational.mixture import Clusters, VariationalMixture

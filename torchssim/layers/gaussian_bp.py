@@ -10,8 +10,8 @@ from .._base import checks
 from .._base.tensors import divide
 from ..graphs.gaussian import GaussianProblem
 from ..graphs.problem import conditioned
-from .approximation import Approximation, as_damping, conclude, damp
 from .base import Iteration, Layer, Settings, State, Verdict
+from .messages.approximation import Approximation, as_damping, conclude, damp
 
 
 class GaussianBeliefPropagation(Layer[Approximation]):

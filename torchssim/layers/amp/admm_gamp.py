@@ -9,9 +9,9 @@ from ..._base import checks
 from ..._base.tensors import eps
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...model.objective import Objective
-from ..approximation import Approximation, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
-from ..port import output_power
+from ..messages.approximation import Approximation, as_damping, conclude, damp, relative_change
+from ..messages.port import output_power
 from .gamp import GeneralizedLayer, bethe_free_energy
 from .ridge import make_ridge
 from .system import System

@@ -11,9 +11,16 @@ from ..._base.tensors import abs_square, like, num_components
 from ...model.objective import Objective
 from ...moments.base import Channel, log_normal
 from ...moments.outputs import GaussianNoise
-from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
-from ..channels import ScaledThreshold
+from ..messages.approximation import (
+    Approximation,
+    PosteriorLayer,
+    as_damping,
+    conclude,
+    damp,
+    relative_change,
+)
+from ..messages.channels import ScaledThreshold
 from .system import System, as_tune, objection
 
 _GUARD, _FADE = 100.0, 0.85

@@ -12,9 +12,16 @@ from ..._base.tensors import abs_square, choose, eps, num_components, tiny
 from ...model.objective import Objective
 from ...moments.base import Score
 from ...operators import Matrix
-from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
-from ..port import output_power
+from ..messages.approximation import (
+    Approximation,
+    PosteriorLayer,
+    as_damping,
+    conclude,
+    damp,
+    relative_change,
+)
+from ..messages.port import output_power
 from .mixing import CenteredMixing, Mixing
 from .system import System, as_tune, objection, squared
 

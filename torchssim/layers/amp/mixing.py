@@ -7,7 +7,7 @@ from ..._base.tensors import abs_square, eps
 from ...moments.base import Score, log_normal
 from ...operators import Matrix
 from ..base import State
-from ..dense import matrix_of, times
+from ..messages.dense import matrix_of, times
 from .system import System
 
 

@@ -11,7 +11,7 @@ from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.lanczos import spectral_rule
 from ...operators import Matrix
 from ...operators.gram import WoodburyGram
-from ..dense import matrix_of, times
+from ..messages.dense import matrix_of, times
 from .system import System, probes
 
 SOLVERS = ("auto", "svd", "direct", "cg")

@@ -14,7 +14,7 @@ from ...model import Model
 from ...moments.base import Channel, log_normal
 from ...moments.quadrature import column, panels
 from ...priors.terms import offers
-from ..channels import likelihood_channel
+from ..messages.channels import likelihood_channel
 from .amp import AMP, AMPIteration, noise_variance
 from .gamp import GAMP
 from .system import System, blank_objective

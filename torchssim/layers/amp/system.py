@@ -16,8 +16,8 @@ from ...moments.base import Channel
 from ...operators import Diagonal, Identity, Mask, Matrix, Operator
 from ...priors.terms import offers
 from ..base import State
-from ..channels import likelihood_channel, mode_channel, posterior_channel
-from ..port import Port, event_shape, input_power, output_power
+from ..messages.channels import likelihood_channel, mode_channel, posterior_channel
+from ..messages.port import Port, event_shape, input_power, output_power
 
 _PROBE_ENTRIES = 2**16
 _MAX_EXACT = 256

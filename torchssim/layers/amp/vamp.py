@@ -10,8 +10,15 @@ from ..._base import checks
 from ..._base.tensors import abs_square, eps, num_components
 from ...model.objective import Objective
 from ...moments.base import log_normal
-from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, damp, relative_change
 from ..base import Iteration, Settings, State, Verdict
+from ..messages.approximation import (
+    Approximation,
+    PosteriorLayer,
+    as_damping,
+    conclude,
+    damp,
+    relative_change,
+)
 from .amp import noise_variance
 from .ridge import SOLVERS, Ridge, make_ridge
 from .system import System, as_tune, objection

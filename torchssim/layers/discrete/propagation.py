@@ -15,8 +15,8 @@ from ...graphs.blocks import TableBlock
 from ...graphs.layout import Layout
 from ...graphs.logspace import negligible, normalize
 from ...graphs.problem import DiscreteProblem
-from ..approximation import as_damping
 from ..base import Iteration, Settings, State, Verdict
+from ..messages.approximation import as_damping
 from . import bethe
 from .beliefs import MAX_COMPILED_PARTS, Beliefs, DiscreteLayer, first_beliefs, largest
 

@@ -15,8 +15,8 @@ from ...moments.cubature import joint_moments
 from ...priors.composite import parts_of
 from ...priors.scalar_density import in_own_precision
 from ...priors.terms import Term
-from ..channels import likelihood_channel, posterior_channel
-from ..port import Port
+from ..messages.channels import likelihood_channel, posterior_channel
+from ..messages.port import Port
 from .factors import factors_of, widened
 from .sites import Site
 

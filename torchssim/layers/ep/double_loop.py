@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import abs_square, like
 from ...model.objective import Objective, total
-from ..approximation import PosteriorLayer, relative_change
 from ..base import Settings, State
-from ..gaussian import size_objection
+from ..messages.approximation import PosteriorLayer, relative_change
+from ..messages.gaussian import size_objection
 from .factors import moments_objection
 from .full import EPIteration, sites_in, with_sites
 from .sites import Site, cavity_of

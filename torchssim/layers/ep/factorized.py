@@ -11,8 +11,8 @@ from ..._base.tensors import like
 from ...graphs.continuous import ContinuousProblem
 from ...model.objective import Objective
 from ...moments.base import in_float64
-from ..approximation import Approximation, conclude, relative_change
 from ..base import Iteration, State, Verdict
+from ..messages.approximation import Approximation, conclude, relative_change
 from . import cliques
 from .cliques import Cliques
 from .factors import moments_objection

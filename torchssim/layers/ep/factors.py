@@ -10,9 +10,9 @@ from ..._base.tensors import abs_square, tiny
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
 from ...priors.terms import Term
-from ..channels import likelihood_channel, posterior_channel
-from ..gaussian import Rows
-from ..port import Port, event_shape, input_power, output_power
+from ..messages.channels import likelihood_channel, posterior_channel
+from ..messages.gaussian import Rows
+from ..messages.port import Port, event_shape, input_power, output_power
 from .sites import Site
 
 _SHARPEST = 1e-6

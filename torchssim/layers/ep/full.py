@@ -12,10 +12,10 @@ from ...model.objective import Objective
 from ...moments.base import in_float64, log_normal
 from ...moments.inputs import Normal
 from ...moments.outputs import GaussianNoise
-from ..approximation import Approximation, PosteriorLayer, as_damping, conclude, relative_change
 from ..base import Iteration, Settings, State, Verdict
-from ..dense import times
-from ..gaussian import Gaussian, gaussian_of, size_objection
+from ..messages.approximation import Approximation, PosteriorLayer, as_damping, conclude, relative_change
+from ..messages.dense import times
+from ..messages.gaussian import Gaussian, gaussian_of, size_objection
 from .factors import Factors, factors_of, moments_objection, positive_variance
 from .sites import RULES, Site, cavity_of, is_improper, matched, overlap, report_improper
 

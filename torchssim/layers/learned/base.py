@@ -16,7 +16,7 @@ from ...operators import Operator
 from ...priors import PlugAndPlay
 from ..amp.system import blank_objective
 from ..base import Layer, Result
-from ..dense import matrix_of, times
+from ..messages.dense import matrix_of, times
 
 _MAX_WEIGHTS = 2**27
 _TYPICAL_WEIGHT = 3.0

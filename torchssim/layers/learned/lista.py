@@ -14,7 +14,7 @@ from ...model.objective import Objective
 from ..amp.amp import white_noise_objection
 from ..amp.system import System, prior_channel
 from ..base import Iteration, State, Verdict
-from ..mode import Estimate
+from ..proximal.base import Estimate
 from .base import BackProjection, LearnedLayer, back_project
 
 

@@ -18,9 +18,9 @@ from ..amp.amp import AMP, AMPIteration
 from ..amp.ridge import SOLVERS, make_ridge
 from ..amp.system import System
 from ..amp.vamp import VAMP, VAMPIteration
-from ..approximation import Approximation
 from ..base import Iteration, State, Verdict
-from ..channels import ScaledThreshold, likelihood_channel, posterior_channel
+from ..messages.approximation import Approximation
+from ..messages.channels import ScaledThreshold, likelihood_channel, posterior_channel
 from .base import BackProjection, LearnedLayer, back_project, trainable
 
 Inner = TypeVar("Inner", bound=AMPIteration | VAMPIteration)

@@ -15,10 +15,10 @@ from ..._base.tensors import choose, eps, event_sum, flatten, like, num_componen
 from ...model import Model, Posterior, objective_of
 from ...model.objective import Objective, lacking
 from ...priors.terms import batched, offers
-from ..approximation import Approximation, conclude
 from ..base import Iteration, Layer, Settings, State, Verdict
-from ..dense import times
-from ..gaussian import size_objection
+from ..messages.approximation import Approximation, conclude
+from ..messages.dense import times
+from ..messages.gaussian import size_objection
 
 Energy = Callable[[Tensor], tuple[Tensor, Tensor]]
 

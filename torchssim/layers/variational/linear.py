@@ -11,13 +11,13 @@ from ..._base.tensors import abs_square, like, num_components
 from ...model.objective import Objective, total
 from ...moments.base import in_float64
 from ...moments.inputs import Normal
-from ..approximation import Approximation, PosteriorLayer, conclude, relative_change
 from ..base import Iteration, Settings, State, Verdict
-from ..channels import posterior_channel
-from ..dense import times
 from ..ep.factors import widened
-from ..gaussian import Gaussian, Rows, gaussian_of, size_objection
-from ..port import Port, event_shape, input_power
+from ..messages.approximation import Approximation, PosteriorLayer, conclude, relative_change
+from ..messages.channels import posterior_channel
+from ..messages.dense import times
+from ..messages.gaussian import Gaussian, Rows, gaussian_of, size_objection
+from ..messages.port import Port, event_shape, input_power
 from .precisions import Precision, conjugacy_objection, is_gaussian
 
 

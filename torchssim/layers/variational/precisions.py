@@ -13,7 +13,7 @@ from ..._base.tensors import like, num_components
 from ...model.objective import Objective
 from ...priors.terms import Term
 from ..base import State
-from ..gaussian import Rows
+from ..messages.gaussian import Rows
 
 
 def is_gaussian(term: Term) -> bool:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.tensors import eps, event_norm, like, spread
-from ..model.objective import Objective, lacking, lipschitz_bound, total
-from ..priors.terms import Term
-from .base import State
-from .mode import ModeIteration
+from ..._base.tensors import eps, event_norm, like, spread
+from ...model.objective import Objective, lacking, lipschitz_bound, total
+from ...priors.terms import Term
+from ..base import State
+from .base import ModeIteration
 
 _FIRST_RETUNING = 4
 _MAX_DOUBLINGS = 3

@@ -4,12 +4,12 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._base import checks
-from .._base.tensors import like, spread
-from ..model.objective import Objective, lipschitz_bound, total
-from ..priors.dual import Prox
-from .base import Settings, State
-from .mode import ModeIteration, ModeLayer, with_duals
+from ..._base import checks
+from ..._base.tensors import like, spread
+from ...model.objective import Objective, lipschitz_bound, total
+from ...priors.dual import Prox
+from ..base import Settings, State
+from .base import ModeIteration, ModeLayer, with_duals
 
 
 class ForwardBackward(ModeLayer):

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._base import checks
-from .._base.engine import distrust
-from .._base.tensors import abs_square, num_components, tiny
-from ..model import objective_of
-from ..model.objective import Objective
-from .base import Iteration, Layer, Verdict
+from ..._base import checks
+from ..._base.engine import distrust
+from ..._base.tensors import abs_square, num_components, tiny
+from ...model import objective_of
+from ...model.objective import Objective
+from ..base import Iteration, Layer, Verdict
 
 
 class Message(NamedTuple):

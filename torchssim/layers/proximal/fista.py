@@ -5,11 +5,11 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from .._base.tensors import event_dot, spread
-from ..model.objective import Objective
-from .base import Settings, State
+from ..._base.tensors import event_dot, spread
+from ...model.objective import Objective
+from ..base import Settings, State
+from .base import ModeIteration
 from .forward_backward import ForwardBackward, ForwardBackwardIteration
-from .mode import ModeIteration
 
 
 class FISTA(ForwardBackward):

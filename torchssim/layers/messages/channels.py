@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import likelihoods, priors
-from .._base.autodiff import value_and_gradient
-from .._base.tensors import abs_square, eps, like, num_components, probe, soft_threshold
-from ..likelihoods.base import WithMoments
-from ..moments.base import Channel, Moments, Outline, average
-from ..moments.quadrature import Numeric
-from ..priors.composite import joint_channel
-from ..priors.scalar_density import in_own_precision
-from ..priors.separable import Separable
-from ..priors.terms import Term, batched, offers
+from ... import likelihoods, priors
+from ..._base.autodiff import value_and_gradient
+from ..._base.tensors import abs_square, eps, like, num_components, probe, soft_threshold
+from ...likelihoods.base import WithMoments
+from ...moments.base import Channel, Moments, Outline, average
+from ...moments.quadrature import Numeric
+from ...priors.composite import joint_channel
+from ...priors.scalar_density import in_own_precision
+from ...priors.separable import Separable
+from ...priors.terms import Term, batched, offers
 
 
 @dataclass(frozen=True)

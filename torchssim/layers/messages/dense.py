@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..operators import Matrix
-from ..priors.terms import Term
+from ...operators import Matrix
+from ...priors.terms import Term
 
 
 def matrix_of(term: Term, x: Tensor) -> Tensor:

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
-from .._base.tensors import eps, event_mean, event_norm, tiny
-from ..model import objective_of
-from ..model.objective import Objective, total
-from ..priors.terms import Term
-from .base import Iteration, Layer, State, Verdict
+from ..._base import checks
+from ..._base.tensors import eps, event_mean, event_norm, tiny
+from ...model import objective_of
+from ...model.objective import Objective, total
+from ...priors.terms import Term
+from ..base import Iteration, Layer, State, Verdict
 
 # Residuals are relative to quantities that can vanish at the optimum. This share of a larger scale is added.
 _FLOOR = 1e-4

@@ -4,12 +4,12 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._base import checks
-from .._base.tensors import materialize, spread
-from ..model.objective import Objective, total
-from ..priors.dual import pick_direct
-from .base import Settings, State
-from .mode import ModeIteration, ModeLayer, with_duals
+from ..._base import checks
+from ..._base.tensors import materialize, spread
+from ...model.objective import Objective, total
+from ...priors.dual import pick_direct
+from ..base import Settings, State
+from .base import ModeIteration, ModeLayer, with_duals
 from .splitting import SplittingIteration, splitting_objection
 
 _MARGIN = 0.99

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.tensors import num_components
-from ..model.objective import Objective, total
-from ..moments.base import in_float64
-from ..priors.terms import Term
+from ..._base.tensors import num_components
+from ...model.objective import Objective, total
+from ...moments.base import in_float64
+from ...priors.terms import Term
 from .dense import matrix_of, times
 
 MAX_ENTRIES = 8192

@@ -1,0 +1,1 @@
+"""What the layers that pass Gaussian messages share."""

@@ -1,0 +1,1 @@
+"""Proximal splitting methods, which find the mode."""
