@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
-from torchssim.optim.settings import share
+from torchssim.optim.driver.settings import share
 
 from .deblur import build
 from .imaging.measures import accuracy

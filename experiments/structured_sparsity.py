@@ -15,10 +15,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchssim as ts
 from torchssim._base import checks
-from torchssim.optim.base import ProximalOptimizer
-from torchssim.optim.finite_sum import FiniteSum
-from torchssim.optim.rows import RowOptimizer
-from torchssim.optim.settings import non_negative
+from torchssim.optim.driver.base import ProximalOptimizer
+from torchssim.optim.driver.settings import non_negative
+from torchssim.optim.finite_sum.base import FiniteSum
+from torchssim.optim.rowwise.base import RowOptimizer
 from torchssim.training import FiniteSumCallback
 
 from .fitting import fit

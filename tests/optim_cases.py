@@ -10,9 +10,9 @@ from oracles import array, exported
 
 import torchssim as ts
 from torchssim import optim
-from torchssim.optim.base import ProximalOptimizer
-from torchssim.optim.finite_sum import FiniteSum
-from torchssim.optim.rows import RowOptimizer
+from torchssim.optim.driver.base import ProximalOptimizer
+from torchssim.optim.finite_sum.base import FiniteSum
+from torchssim.optim.rowwise.base import RowOptimizer
 
 METHODS = exported(optim, ProximalOptimizer)
 BY_ROWS = [method for method in METHODS if issubclass(method, RowOptimizer)]

@@ -9,9 +9,9 @@ from oracles import array, close, finite_difference, gaussian_posterior, gradien
 import torchssim as ts
 from torchssim import optim
 from torchssim.io import read_libsvm
-from torchssim.optim import slabs
-from torchssim.optim.driven import DRIVEN
-from torchssim.optim.linear import LinearProblem
+from torchssim.optim.rowwise import slabs
+from torchssim.optim.solver.driven import DRIVEN
+from torchssim.optim.solver.problem import LinearProblem
 
 WRITTEN_OUT = [optim.SAGA, optim.SAG, optim.SVRG, optim.S2GD, optim.BlockForwardBackward]
 EXACT = [

@@ -7,8 +7,8 @@ from oracles import Z, close, gradient, seeded
 
 import torchssim as ts
 from torchssim import optim
-from torchssim.optim.penalty import Penalty, group_prox, terms_of
-from torchssim.optim.shrinkage import shrink
+from torchssim.optim.driver.penalty import Penalty, group_prox, terms_of
+from torchssim.optim.driver.shrinkage import shrink
 
 LR, L1, L2 = 0.3, 0.2, 0.6
 NET = ts.priors.ElasticNet(L1 + L2, L1 / (L1 + L2))

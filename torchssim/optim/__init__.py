@@ -1,24 +1,24 @@
 """Methods that drop into a training loop as a ``torch.optim.Optimizer``, and :func:`solve` for linear models."""
 
-from .adaptive import ProxAdagrad, ProxAdam
-from .batches import FixedBatches
-from .blocks import BlockForwardBackward, BlockPrimalDual, BlockSGD
-from .consensus import ConsensusADMM
-from .douglas_rachford import BlockADMM, BlockDouglasRachford
-from .finite_sum import IncrementalGradient
-from .finito import MISO, Finito
-from .mirror_descent import MirrorDescent
-from .natural_gradient import NaturalGradient
-from .prox_sgd import AcceleratedProxSGD, ProxSGD
-from .rda import RDA
-from .s3mg import S3MG
-from .saga import SAG, SAGA
-from .sdca import SDCA
-from .sgld import SGLD
-from .solution import Solution, solve
-from .splitting import ProxAverage, StochasticADMM
-from .subgradient import ProjectedSubgradient
-from .svrg import S2GD, SVRG
+from .block.blocks import BlockForwardBackward, BlockPrimalDual, BlockSGD
+from .block.consensus import ConsensusADMM
+from .finite_sum.base import IncrementalGradient
+from .finite_sum.batches import FixedBatches
+from .finite_sum.finito import MISO, Finito
+from .finite_sum.saga import SAG, SAGA
+from .finite_sum.svrg import S2GD, SVRG
+from .online.adaptive import ProxAdagrad, ProxAdam
+from .online.mirror_descent import MirrorDescent
+from .online.natural_gradient import NaturalGradient
+from .online.prox_sgd import AcceleratedProxSGD, ProxSGD
+from .online.rda import RDA
+from .online.sgld import SGLD
+from .online.splitting import ProxAverage, StochasticADMM
+from .online.subgradient import ProjectedSubgradient
+from .rowwise.douglas_rachford import BlockADMM, BlockDouglasRachford
+from .rowwise.s3mg import S3MG
+from .rowwise.sdca import SDCA
+from .solver.solution import Solution, solve
 
 __all__ = [
     "MISO",

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SequentialSampler
 
 from ..optim import SVRG, FixedBatches
-from ..optim.batches import BatchIndex
-from ..optim.finite_sum import FiniteSum
+from ..optim.finite_sum.base import FiniteSum
+from ..optim.finite_sum.batches import BatchIndex
 
 _REMEDY = "use DataLoader(dataset, batch_sampler=torchssim.optim.FixedBatches(len(dataset), batch_size))"
 

@@ -1,0 +1,1 @@
+"""Optimizers that update some blocks of the parameters at each step."""

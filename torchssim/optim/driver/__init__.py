@@ -1,0 +1,1 @@
+"""What every optimizer shares: its settings, the proximal step and its saved state."""

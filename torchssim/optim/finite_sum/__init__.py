@@ -1,0 +1,1 @@
+"""Variance-reduced optimizers for a fixed set of batches."""

@@ -1,0 +1,1 @@
+"""Optimizers that see each batch once, and keep nothing about it."""

@@ -1,0 +1,88 @@
+"""Stochastic forward-backward steps, plain and accelerated."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..driver.base import Group, Params, ProximalOptimizer
+
+
+class ProxSGD(ProximalOptimizer):
+    """Stochastic forward-backward: x ← x + relaxation·(prox_{lr·g}(x − lr·∇loss) − x).
+
+    The first choice for a network. It converges as ``lr`` falls, or on average at a constant ``lr``. The noise of
+    the gradients keeps knocking entries off zero, so :class:`RDA` and the finite-sum methods give sparser results.
+
+    References: Duchi and Singer (2009), "Efficient online and batch learning using forward backward splitting";
+    Polyak and Juditsky (1992), "Acceleration of stochastic approximation by averaging".
+
+    Args:
+        params: As for any optimizer.
+        lr: The step, at most 2 / (the curvature of a batch's loss).
+        regularizer: g, for each parameter tensor.
+        relaxation: The share of the move that is made. Below 1, zeros are reached only in the limit.
+        average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+
+    Example:
+        >>> import torchssim as ts
+        >>> weight = torch.zeros(3, requires_grad=True)
+        >>> optimizer = ProxSGD([weight], lr=1.0, regularizer=ts.priors.L1(weight=1.0))
+        >>> ((weight - torch.tensor([3.0, 0.5, -2.0])).square().sum() / 2).backward()
+        >>> optimizer.step()
+        >>> weight.detach()
+        tensor([ 2.,  0., -1.])
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | Tensor = 1e-2,
+        *,
+        regularizer: Any = None,
+        relaxation: float = 1.0,
+        average_after: int | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            {"lr": lr, "regularizer": regularizer, "relaxation": relaxation, "average_after": average_after},
+        )
+
+    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        if group["relaxation"] == 1:
+            self._forward_backward(group, params, grads, lr)
+            return
+        points = list(torch._foreach_add(params, grads, alpha=-lr))
+        self._prox(group, params, lr, points)
+        torch._foreach_lerp_(params, points, group["relaxation"])
+
+
+class AcceleratedProxSGD(ProximalOptimizer):
+    """Stochastic forward-backward with Nesterov's extrapolation. At step k,
+
+        x⁺ = prox_{lr·g}(y − lr·∇loss(y)),   y ← x⁺ + min(momentum, (k − 1)/(k + 2))·(x⁺ − x).
+
+    The parameters hold y, where the next gradient is needed. Within :meth:`estimate` they hold x, which obeys the
+    constraints and has the zeros.
+
+    Reference: Atchadé, Fort and Moulines (2017), "On perturbed proximal gradient algorithms".
+
+    Args:
+        params: As for any optimizer.
+        lr: The step, at most 1 / curvature. The noise is that of ``ProxSGD`` at lr / (1 − momentum).
+        regularizer: g, for each parameter tensor.
+        momentum: At 1 this is FISTA, under which noise builds up unless the batches grow.
+    """
+
+    def __init__(
+        self, params: Params, lr: float | Tensor = 1e-2, *, regularizer: Any = None, momentum: float = 0.9
+    ) -> None:
+        super().__init__(params, {"lr": lr, "regularizer": regularizer, "momentum": momentum})
+
+    def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        iterates = self._slots(params, "estimate", torch.clone)
+        self._forward_backward(group, params, grads, lr)
+        moves = torch._foreach_sub(params, iterates)
+        torch._foreach_copy_(iterates, params)
+        torch._foreach_mul_(moves, [min(group["momentum"], (k - 1) / (k + 2)) for k in self._count(params)])
+        torch._foreach_add_(params, moves)

@@ -1,0 +1,1 @@
+"""Optimizers that read the rows of a linear model themselves."""

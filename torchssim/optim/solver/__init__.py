@@ -1,0 +1,1 @@
+"""The function ``solve``, which fits a linear model."""

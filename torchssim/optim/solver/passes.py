@@ -1,0 +1,215 @@
+"""The methods of :func:`solve` that are written for linear models: no autograd, and one stored number per row."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..driver.base import shuffled
+from ..rowwise.base import Misfit
+from ..rowwise.slabs import cut, entries_per_row
+from .problem import Check, LinearProblem
+
+_FEWEST_BLOCKS, _MOST_BLOCKS, _ENTRIES_PER_BLOCK = 16, 64, 10_000
+MANY_BATCHES = 32
+_EARLY_PASSES = 12
+_BOLD = 3  # a logistic slope is bounded, and its curvature falls at once, so a long first step is safe
+_POWER_ITERATIONS = 6
+
+
+class Passes(ABC):
+    """A method at work on a problem.
+
+    Attributes:
+        x: Its current answer.
+        accelerated: Per problem, whether passes are extrapolated. That pays only where they make slow progress.
+        descends: Whether a rising objective means that its step is too long.
+    """
+
+    x: Tensor
+    descends = True
+
+    def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
+        self.problem, self.x, self.generator = problem, start.clone(), generator
+        self._move, self._streak = torch.zeros_like(start), torch.zeros_like(start[..., :1])
+        self.accelerated = torch.zeros_like(self._streak, dtype=torch.bool)
+
+    @abstractmethod
+    def run(self, num_passes: int, pace: Tensor) -> None:
+        """Read the data that many times, with ``pace`` times the usual step."""
+
+    def passes_until_check(self, done: int) -> int:
+        """Checks grow rarer, so that they cost little and the run overshoots by little."""
+        return max(2, done // 5)
+
+    def warm_up(self, pace: Tensor) -> int:
+        """Make a cheap start from far away, if the method has one; return how many passes that took."""
+        return 0
+
+    def remember(self, index: int, slope: Tensor) -> None:  # noqa: B027
+        """A check has found these slopes in a batch."""
+
+    def checked(self, check: Check) -> None:  # noqa: B027
+        """A check of ``x`` has ended."""
+
+    def restart(self, x: Tensor) -> None:
+        """Carry on from ``x``. A check follows."""
+        same = (x == self.x).all(-1, keepdim=True)
+        self.x, self._move, self._streak = x.clone(), self._move.where(same, 0), self._streak.where(same, 0)
+
+    def _momentum(self) -> Tensor:
+        """The share of the last pass's move that the next one starts with, as in Nesterov's method."""
+        return (self._streak - 1).relu() / (self._streak + 2)
+
+    def _arrive(self, start: Tensor, end: Tensor) -> None:
+        """A pass has ended. The momentum is dropped if the pass had to work against it."""
+        self._move, self.x = end - self.x, end
+        agrees = ((end - start) * self._move / self.problem.step).sum(-1, keepdim=True) > 0
+        self._streak = torch.where(agrees & self.accelerated, self._streak + 1, 0)
+
+
+class Table(Passes):
+    """SAGA. A row's gradient is its slope times the row, so the table holds only slopes. Each check renews it.
+
+    With many batches, noise rather than curvature limits what a pass achieves. A pass then ends at the mean of its
+    later iterates, unless progress has proved slow.
+    """
+
+    step_factor = 1.0
+
+    def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
+        super().__init__(problem, start, generator)
+        self.slopes = [start.new_empty(0)] * len(problem.slabs)
+        self._noisy = len(problem.slabs) >= MANY_BATCHES
+
+    def remember(self, index: int, slope: Tensor) -> None:
+        self.slopes[index] = slope
+
+    def checked(self, check: Check) -> None:
+        self.gradient, self.duals = check.gradient, list(self.problem.duals)
+
+    def run(self, num_passes: int, pace: Tensor) -> None:
+        for _ in range(num_passes):
+            self._steps(self._order(), pace, renews=True, weight=self._weight())
+
+    def passes_until_check(self, done: int) -> int:
+        return 1 if self._noisy and done < _EARLY_PASSES else super().passes_until_check(done)
+
+    def warm_up(self, pace: Tensor) -> int:
+        """A pass of plain stochastic steps. Slopes from far away would add noise, not remove it."""
+        if not self._noisy:
+            return 0
+        self.slopes, self.gradient = [self.x.new_zeros(())] * len(self.slopes), torch.zeros_like(self.x)
+        pace = _BOLD * pace if self.problem.misfits[0].logistic else pace
+        self._steps(shuffled(len(self.slopes), self.generator), pace, renews=False, weight=len(self.slopes))
+        return 1
+
+    def _order(self) -> list[int]:
+        return shuffled(len(self.slopes), self.generator)
+
+    def _weight(self) -> int:
+        return len(self.slopes)
+
+    def _steps(self, order: list[int], pace: Tensor, renews: bool, weight: int) -> None:
+        problem, gradient, slopes = self.problem, self.gradient, self.slopes
+        start = x = torch.addcmul(self.x, self._momentum(), self._move)
+        step = self.step_factor * pace * problem.step
+        penalty, prox = problem.penalty, problem.penalty.at(step, self.duals)
+        tail, total = len(order) // 2 if self._noisy else 0, torch.zeros_like(x)
+        for left, index in zip(range(len(order), 0, -1), order, strict=True):
+            slab = problem.slabs[index]
+            slope = problem.misfits[index].slope(slab.times(x))
+            change = slab.adjoint(slope - slopes[index])
+            estimate = torch.add(gradient, change, alpha=weight)
+            if penalty.explicit:
+                estimate += penalty.gradient(x)
+            x = prox(torch.addcmul(x, step, estimate, value=-1))
+            if renews:
+                slopes[index] = slope
+                gradient += change
+            if left <= tail:
+                total += x - start  # the differences are small, and so is their rounding
+        self._arrive(start, torch.where(self.accelerated, x, start + total / tail) if tail else x)
+
+
+class AverageTable(Table):
+    """SAG, which needs its batches drawn independently."""
+
+    step_factor = 0.5
+
+    def _order(self) -> list[int]:
+        count, device = len(self.slopes), "cpu" if self.generator is None else self.generator.device
+        return torch.randint(count, (count,), generator=self.generator, device=device).tolist()
+
+    def _weight(self) -> int:
+        return 1
+
+
+class Snapshots(Table):
+    """SVRG. The slopes at the snapshot are kept, so a step costs one gradient."""
+
+    def run(self, num_passes: int, pace: Tensor) -> None:
+        """Passes of steps alternate with snapshots. The checks before and after are snapshots too."""
+        num_rounds = (num_passes + 1) // 2
+        lengths = [1] * (num_rounds - 1) + [num_passes - 2 * (num_rounds - 1)]
+        for turn, order in enumerate(self._rounds(lengths)):
+            if turn:
+                self._snapshot()
+            self._steps(order, pace, renews=False, weight=self._weight())
+
+    def _rounds(self, lengths: list[int]) -> list[list[int]]:
+        return [[index for _ in range(length) for index in self._order()] for length in lengths]
+
+    def _snapshot(self) -> None:
+        self.gradient = torch.zeros_like(self.x)
+        for index, (slab, misfit) in enumerate(zip(self.problem.slabs, self.problem.misfits, strict=True)):
+            self.slopes[index] = misfit.slope(slab.times(self.x))
+            self.gradient += slab.adjoint(self.slopes[index])
+
+
+class RandomSnapshots(Snapshots):
+    """S2GD: the snapshots fall at random places among the steps."""
+
+    def _rounds(self, lengths: list[int]) -> list[list[int]]:
+        order = [index for indices in super()._rounds(lengths) for index in indices]
+        places = sorted(shuffled(len(order), self.generator)[: len(lengths) - 1])
+        return [order[first:last] for first, last in zip([0, *places], [*places, None], strict=True)]
+
+
+class Columns(Passes):
+    """Block-coordinate forward-backward. Hx is kept up to date, so a step reads only its block's columns."""
+
+    def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
+        super().__init__(problem, start, generator)
+        count = int(problem.num_rows * entries_per_row(problem.operator) / _ENTRIES_PER_BLOCK)
+        self.blocks = cut(
+            problem.operator, min(max(count, _FEWEST_BLOCKS), _MOST_BLOCKS), start, transposed=True
+        )
+        self.misfit = Misfit(problem.objective.data.function, problem.y)
+        curvature = self.misfit.curvature()
+        self.step = 1 / torch.where(problem.diagonal > 0, problem.diagonal, 1)
+        for block in self.blocks:
+            step = self.step[..., block.rows]
+            step /= block.norm_square(step, curvature, _POWER_ITERATIONS).clamp_min(1)
+
+    def checked(self, check: Check) -> None:
+        """Rounding errors build up in the running products, so they are computed afresh."""
+        both = torch.stack([self.x, self._move])
+        self.z, self._z_move = sum(
+            (block.adjoint(both[..., block.rows]) for block in self.blocks), torch.zeros_like(self.misfit.y)
+        )
+
+    def run(self, num_passes: int, pace: Tensor) -> None:
+        step = pace * self.step
+        prox = self.problem.penalty.at(step, [])
+        for _ in range(num_passes):
+            start = torch.addcmul(self.x, self._momentum(), self._move)
+            x, z = start.clone(), torch.addcmul(self.z, self._momentum(), self._z_move)
+            for index in shuffled(len(self.blocks), self.generator):
+                block, point = self.blocks[index], x.clone()
+                point[..., block.rows] -= step[..., block.rows] * block.times(self.misfit.slope(z))
+                moved = prox(point)[..., block.rows]
+                z += block.adjoint(moved - x[..., block.rows])
+                x[..., block.rows] = moved
+            self.z, self._z_move = z, z - self.z
+            self._arrive(start, x)
