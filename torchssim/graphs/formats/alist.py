@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ..io._tokens import MAX_ENTRIES, FilePath, Tokens
-from .code import ParityCheckCode
-from .discrete import on_host
+from ...io._tokens import MAX_ENTRIES, FilePath, Tokens
+from ..code import ParityCheckCode
+from ..discrete import on_host
 
 
 def read_alist(path: FilePath, max_entries: int = MAX_ENTRIES) -> ParityCheckCode:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
-from ..io._tokens import MAX_ENTRIES, FilePath, Tokens, quote, write_lines
-from .discrete import FactorGraph, on_host
-from .logspace import external
-from .problem import DiscreteProblem
+from ..._base import checks
+from ...io._tokens import MAX_ENTRIES, FilePath, Tokens, quote, write_lines
+from ..discrete import FactorGraph, on_host
+from ..logspace import external
+from ..problem import DiscreteProblem
 
 _MAX_AXES = 16
 

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from ..io._tokens import MAX_ENTRIES, FilePath, Tokens
-from .discrete import FactorGraph, on_host
+from ...io._tokens import MAX_ENTRIES, FilePath, Tokens
+from ..discrete import FactorGraph, on_host
 from .uai import assemble
 
 
