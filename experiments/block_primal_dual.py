@@ -13,9 +13,9 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.optim.driver.settings import share
 
+from .command.runtime import Job
 from .deblur import build
 from .imaging.measures import accuracy
-from .runtime import Job
 
 _RESULT = "mode.png"
 _NUM_POINTS = 40

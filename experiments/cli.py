@@ -18,8 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue
 
-from . import choices, processes, spelling, sweep
-from .overrides import protect_paths
+from .command import choices, processes, spelling, sweep
+from .command.overrides import protect_paths
 
 _USERS_ERRORS = (ValueError, OSError, MemoryError, InstantiationException, MissingMandatoryValue)
 

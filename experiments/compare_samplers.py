@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 import torchssim as ts
 from torchssim._base import checks
 
-from .runtime import Job
+from .command.runtime import Job
 from .sampling.targets import TARGETS, Target
 
 Row = dict[str, Any]

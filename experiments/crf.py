@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchssim._base import checks
 
-from .fitting import Curves, fit
-from .runtime import Job
+from .command.fitting import Curves, fit
+from .command.runtime import Job
 
 _LABELS = {"alone": "CNN alone", "crf": "CNN and CRF"}
 _NUM_SHOWN = 3

@@ -13,9 +13,9 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.priors.terms import offers
 
-from . import choices
-from .runtime import Job
-from .sensing import nmse
+from .command import choices
+from .command.runtime import Job
+from .data.sensing import nmse
 
 _NUM_STEPS, _NUM_SHOWN = 8, 200
 

@@ -13,7 +13,7 @@ from torch import Tensor
 import torchssim as ts
 from torchssim._base import checks
 
-from .runtime import Job
+from .command.runtime import Job
 
 
 def run(config: DictConfig, folder: Path) -> float:

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchssim._base import checks
 from torchssim.io.audio import Audio, read_audio, write_audio
 
-from . import choices
-from .echoes import babble, convolve, decibels, echo_path, frame_power
-from .recordings import conform
-from .runtime import Job
+from .command import choices
+from .command.runtime import Job
+from .data.echoes import babble, convolve, decibels, echo_path, frame_power
+from .data.recordings import conform
 
 _CLEANED, _SIMULATED = "cleaned.wav", ("far_end.wav", "microphone.wav")
 _FRAME_SECONDS, _MAX_POINTS, _LEAST_REDUCTION_DB = 0.05, 2000, 3

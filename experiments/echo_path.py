@@ -13,8 +13,8 @@ from torch import Tensor
 import torchssim as ts
 from torchssim._base import checks
 
-from .echoes import coloured_noise, convolve, decibels, echo_path
-from .runtime import Job
+from .command.runtime import Job
+from .data.echoes import coloured_noise, convolve, decibels, echo_path
 
 _CHUNK, _PER_PANEL, _GOAL_DB = 50, 6, -20
 

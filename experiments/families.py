@@ -12,8 +12,8 @@ from torch import Tensor
 import torchssim as ts
 from torchssim._base import checks
 
-from . import sensing
-from .runtime import Job
+from .command.runtime import Job
+from .data import sensing
 
 _LEVEL = 0.9
 

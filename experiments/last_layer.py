@@ -18,9 +18,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchssim as ts
 from torchssim._base import checks
 
-from . import resnet_features
-from .fitting import fit
-from .runtime import Job
+from .command.fitting import fit
+from .command.runtime import Job
+from .data import resnet_features
 
 _BINS = torch.tensor([0.0, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1.01])
 _TITLES = {"maximum_likelihood": "Maximum likelihood", "ep": "Expectation propagation"}

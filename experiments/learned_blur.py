@@ -14,10 +14,10 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.training import EngineModule
 
-from .fitting import fit
+from .command.fitting import fit
+from .command.runtime import Job
 from .imaging import patches
 from .imaging.measures import psnr
-from .runtime import Job
 
 _WEIGHTS = (8.0, 14.0, 24.0, 40.0)
 

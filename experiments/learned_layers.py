@@ -13,9 +13,9 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.training import EngineModule, Simulated
 
-from . import sensing
-from .fitting import fit
-from .runtime import Job
+from .command.fitting import fit
+from .command.runtime import Job
+from .data import sensing
 
 
 def run(config: DictConfig, folder: Path) -> float:

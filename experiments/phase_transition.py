@@ -14,8 +14,8 @@ from torch import Tensor
 import torchssim as ts
 from torchssim._base import checks
 
-from . import sensing
-from .runtime import Job
+from .command.runtime import Job
+from .data import sensing
 
 _SUCCESS = 1e-3
 _THEORY_LAYERS = 300

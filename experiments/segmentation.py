@@ -15,8 +15,8 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.samplers import Block
 
+from .command.runtime import Job
 from .imaging.task import read
-from .runtime import Job
 
 _FILES = ("labels.png", "labels.npy", "confidence.npy")
 _MIN_SIDE = 4

@@ -15,8 +15,8 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.io import Table, read_libsvm, read_table
 
-from .runtime import Job
-from .tables import write_table
+from .command.runtime import Job
+from .command.tables import write_table
 
 _WEIGHTS = "weights.csv"
 _FLOOR, _NUM_BARS = 1e-14, 20

@@ -14,7 +14,7 @@ from torch import Tensor
 import torchssim as ts
 from torchssim._base import checks
 
-from .runtime import Job
+from .command.runtime import Job
 
 _TITLES = {"plain": "Plain Gibbs", "collapsed": "Partially collapsed Gibbs"}
 _LEAST_PROBABILITY, _NUM_LAGS = 0.02, 40

@@ -13,9 +13,9 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.training import EngineModule
 
-from .echoes import coloured_noise, convolve, decibels, echo_path, frame_power
-from .fitting import Curves, fit
-from .runtime import Job
+from .command.fitting import Curves, fit
+from .command.runtime import Job
+from .data.echoes import coloured_noise, convolve, decibels, echo_path, frame_power
 
 _FRAME, _SMOOTHED_SAMPLES = 32, 4
 _FIXED_STEPS = torch.logspace(-2, 0.25, 19)

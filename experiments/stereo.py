@@ -13,8 +13,8 @@ from torch.nn import functional
 import torchssim as ts
 from torchssim._base import checks
 
+from .command.runtime import Job
 from .imaging.task import read
-from .runtime import Job
 
 _FILES = ("disparity.png", "disparity.npy", "std.npy")
 _MIN_SIDE = 4

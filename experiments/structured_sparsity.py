@@ -21,8 +21,8 @@ from torchssim.optim.finite_sum.base import FiniteSum
 from torchssim.optim.rowwise.base import RowOptimizer
 from torchssim.training import FiniteSumCallback
 
-from .fitting import fit
-from .runtime import Job
+from .command.fitting import fit
+from .command.runtime import Job
 
 _NUM_HELD_OUT = 450
 

@@ -13,8 +13,8 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.io._tokens import write_lines
 
-from .choices import build
-from .runtime import Job
+from .command.choices import build
+from .command.runtime import Job
 
 _MARGINALS, _PARTITION = "marginals.MAR", "partition.PR"
 _MAX_POINTS = 20_000

@@ -13,10 +13,10 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.training import EngineModule
 
-from .fitting import fit
+from .command.fitting import fit
+from .command.runtime import Job
 from .imaging import patches
 from .imaging.measures import psnr
-from .runtime import Job
 
 _WEIGHTS = (2.0, 4.0, 6.0, 9.0, 13.0, 20.0, 40.0)
 

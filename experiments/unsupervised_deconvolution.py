@@ -9,11 +9,11 @@ from torch import Tensor
 
 import torchssim as ts
 
+from .command.runtime import Job
 from .deblur import build
 from .imaging import report
 from .imaging.figure import draw_overview
 from .imaging.measures import accuracy, posterior_images
-from .runtime import Job
 
 _UNKNOWNS = {"noise_std": "likelihood.precision", "prior_std": "prior.precision"}
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from timing import empty_compile_cache, milliseconds_per_step, seconds, start
 from torch import Tensor
-from torchssim.experiments.sensing import nmse
+from torchssim.experiments.data.sensing import nmse
 
 import torchssim as ts
 from torchssim.training import EngineModule

@@ -12,8 +12,8 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.layers.messages.approximation import PosteriorLayer
 
-from .. import choices
-from ..runtime import Job
+from ..command import choices
+from ..command.runtime import Job
 from . import report
 from .figure import draw_overview
 from .measures import accuracy, posterior_images

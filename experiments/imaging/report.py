@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..runtime import Job
+from ..command.runtime import Job
 from .task import Task, describe
 
 _PICTURES = ("observed", "mean", "mode", "std")

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 from omegaconf import OmegaConf
-from torchssim.experiments import choices, cli
-from torchssim.experiments.runtime import choose_device
+from torchssim.experiments import cli
+from torchssim.experiments.command import choices
+from torchssim.experiments.command.runtime import choose_device
 
 pytestmark = pytest.mark.host_only
 

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 import torchvision
 from oracles import Z, close
-from torchssim.experiments import resnet_features
+from torchssim.experiments.data import resnet_features
 
 pytestmark = pytest.mark.host_only
 

@@ -14,7 +14,7 @@ from torchvision.transforms import v2
 
 from torchssim._base import checks
 
-from .imaging.patches import picture_files, read_picture
+from ..imaging.patches import picture_files, read_picture
 
 HUB_MODEL = "timm/resnet18.a1_in1k"
 _MEANS, _STDS = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

@@ -1,0 +1,1 @@
+"""What the ``torchssim`` command is made of: options, run folders, sweeps and processes."""
