@@ -21,7 +21,7 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
     summary:
-      _target_: torchssim.experiments.sweep.Summary
+      _target_: torchssim.experiments.command.sweep.Summary
   job:
     name: torchssim
     chdir: false

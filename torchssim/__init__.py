@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ._base.engine import ConvergenceWarning
+from ._base.moved import former_names
 from .model import Model, PointEstimate, Posterior
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def __getattr__(name: str) -> ModuleType:
     """A package loads at its first use. ``training`` is left out of ``__all__``, as Lightning takes seconds."""
     if name in __all__ or name == "training":
         return importlib.import_module(f".{name}", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return former_names(__name__)(name)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,6 @@
 """What every experiment does: its settings, and the files of its run folder."""
 
 import contextlib
-import hashlib
 import json
 import shutil
 import tempfile
@@ -19,11 +18,11 @@ from torchssim._base import checks
 from torchssim._base.events import open_writer
 
 from . import processes
+from .identity import run_name
 from .overrides import FILE_KEYS
 
 EVENTS, CHECKPOINTS = "tensorboard", "checkpoints"
 COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
-_HARMLESS = ("progress", "checkpoint_seconds")
 
 Engine = TypeVar("Engine", bound=Any)
 
@@ -50,10 +49,7 @@ class Job:
         self.checkpoint_seconds = (
             seconds if seconds in (None, 0) else checks.positive("checkpoint_seconds", seconds)
         )
-        # Other settings in the same folder start afresh.
-        settings = {key: value for key, value in config.items_ex(resolve=False) if key not in _HARMLESS}
-        name = hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
-        self.checkpoints = processes.first_ranks_folder(folder) / CHECKPOINTS / name
+        self.checkpoints = processes.first_ranks_folder(folder) / CHECKPOINTS / run_name(config)
         if seconds is not None and any(self.checkpoints.glob("[!.]*")):
             print(f"Carrying on from {self.checkpoints}", flush=True)
 

@@ -1,5 +1,6 @@
 """Factor graphs."""
 
+from .._base.moved import former_names
 from .chain import Chain
 from .code import ParityCheckCode
 from .continuous import ContinuousGraph
@@ -26,3 +27,5 @@ __all__ = [
     "write_marginals",
     "write_uai",
 ]
+
+__getattr__ = former_names(__name__)

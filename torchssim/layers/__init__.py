@@ -1,5 +1,6 @@
 """Deterministic iterations, unrolled as network layers."""
 
+from .._base.moved import former_names
 from .amp.admm_gamp import ADMMGAMP
 from .amp.amp import AMP
 from .amp.gamp import GAMP
@@ -66,3 +67,5 @@ __all__ = [
     "Viterbi",
     "state_evolution",
 ]
+
+__getattr__ = former_names(__name__)

@@ -1,5 +1,6 @@
 """Methods that drop into a training loop as a ``torch.optim.Optimizer``, and :func:`solve` for linear models."""
 
+from .._base.moved import former_names
 from .block.blocks import BlockForwardBackward, BlockPrimalDual, BlockSGD
 from .block.consensus import ConsensusADMM
 from .finite_sum.base import IncrementalGradient
@@ -51,3 +52,5 @@ __all__ = [
     "StochasticADMM",
     "solve",
 ]
+
+__getattr__ = former_names(__name__)

@@ -1,5 +1,6 @@
 """Markov chain Monte Carlo: many chains and problems at once, with gradients."""
 
+from .._base.moved import former_names
 from .driver.base import Sampler
 from .driver.checkpoint import Checkpoint
 from .driver.draws import Draws
@@ -56,3 +57,5 @@ __all__ = [
     "RandomWalkMetropolis",
     "Sampler",
 ]
+
+__getattr__ = former_names(__name__)

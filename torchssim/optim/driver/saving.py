@@ -67,7 +67,8 @@ class PriorOptimizer(torch.optim.Optimizer):
 
     def _layout(self) -> str:
         """The method, and those of its settings that decide the shape of its state."""
-        return next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
+        ours = (kind for kind in type(self).__mro__ if kind.__module__.startswith("torchssim.optim."))
+        return next(ours).__name__
 
     def __getstate__(self) -> dict[str, Any]:
         """Like torch's, this leaves out hooks, and a scheduler's wrapper of ``step``."""
