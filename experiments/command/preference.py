@@ -10,7 +10,7 @@ def prefers(config: DictConfig, switch: str, **defaults: str) -> bool:
     """Whether the experiment's preferred method runs, in place of what the groups in ``defaults`` describe.
 
     Args:
-        config: The run's settings. Without the key ``switch``, as a run of the first release saved them, the answer is no.
+        config: The run's settings. Those that the first release saved lack the key ``switch``, which means no.
         switch: A key that is ``true``, ``false`` or ``auto``. ``auto`` is yes unless the command line or a config
             of the user's sets one of the groups, or one of their keys.
         **defaults: Each group's default option, such as ``method="skrock"``.
