@@ -9,21 +9,34 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
+from torchssim.imaging.degradations import Degradation
 
-from .imaging.job import restore
+from .imaging.cases import Damage
+from .imaging.inputs import Inputs, Part
+from .imaging.picture_job import restore
 from .imaging.task import Source, Task, describe, read
+
+_NEEDS_MASK = "data.observed needs data.mask, an image that is white where pixels are known"
 
 
 def run(config: DictConfig, folder: Path) -> float | None:
     """Restore an image with missing pixels, real or simulated."""
-    return restore(build, config, folder)
+    return restore(damage, build, config, folder)
+
+
+def damage(data: DictConfig, inputs: Inputs, part: Part) -> Damage:
+    """Without a mask, a real picture lacks its NaN pixels, and a simulated one lacks random ones."""
+    if inputs.observed is not None and inputs.mask is None and inputs.observed.isfinite().all():
+        raise ValueError(_NEEDS_MASK)
+    is_random = inputs.observed is None and inputs.mask is None
+    return Damage(Degradation(), _known(data, tuple(inputs.main[part].shape)) if is_random else None)
 
 
 def build(data: DictConfig) -> Task:
     """The engines start with each missing pixel set to the nearest known one."""
     source = Source(data)
     if source.observed is not None and data.mask is None:
-        raise ValueError("data.observed needs data.mask, an image that is white where pixels are known")
+        raise ValueError(_NEEDS_MASK)
     known = _known(data, source.shape)
     operator = ts.operators.Mask(known, source.shape)
     if source.observed is None:

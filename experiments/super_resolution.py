@@ -2,36 +2,47 @@
 
 from pathlib import Path
 
-import torch
 from omegaconf import DictConfig
 
-import torchssim as ts
 from torchssim._base import checks
+from torchssim.imaging.degradations import Binning
 
-from .imaging.job import restore
+from .imaging.cases import Damage
+from .imaging.inputs import Inputs, Part
+from .imaging.picture_job import restore
 from .imaging.task import Source, Task
 
 
 def run(config: DictConfig, folder: Path) -> float | None:
     """Enlarge an image, real or simulated."""
-    return restore(build, config, folder)
+    return restore(damage, build, config, folder)
+
+
+def damage(data: DictConfig, inputs: Inputs, part: Part) -> Damage:
+    """Each observed pixel is the mean of a square."""
+    return Damage(_binning(data, tuple(inputs.main[part].shape), inputs.observed is not None))
 
 
 def build(data: DictConfig) -> Task:
     """The observation is shown with each pixel repeated."""
-    source, factor = Source(data), checks.count("data.factor", data.factor)
-    channels, height, width = source.shape
-    if source.observed is None:
-        operator = ts.operators.Downsample(source.shape, factor)
-        y, noise_std = source.simulate(operator)
-    else:
-        height, width = factor * height, factor * width
-        if height * width > data.max_pixels:
-            raise ValueError(
-                f"data.factor: the result, {width}×{height}, would exceed {data.max_pixels:,} pixels"
-            )
-        operator = ts.operators.Downsample((channels, height, width), factor)
-        y, noise_std = source.observed, source.real_noise_std()
-    repeated = factor**2 * operator.adjoint(y)[:, : height - height % factor, : width - width % factor]
-    shown = torch.nn.functional.pad(repeated, (0, width % factor, 0, height % factor), mode="replicate")
+    source = Source(data)
+    binning = _binning(data, source.shape, source.observed is not None)
+    operator = binning.operator(
+        binning.picture_shape(source.shape) if source.observed is None else source.shape
+    )
+    y, noise_std = (
+        source.simulate(operator) if source.observed is None else (source.observed, source.real_noise_std())
+    )
+    shown = binning.enlarge(y)
     return Task(operator, y, noise_std, shown, shown, source.truth, source.white)
+
+
+def _binning(data: DictConfig, shape: tuple[int, ...], is_observed: bool) -> Binning:
+    factor = checks.count("data.factor", data.factor)
+    _, height, width = shape
+    if not is_observed and factor > min(height, width):
+        raise ValueError(f"data.factor is {factor}, but the image is only {width}×{height}")
+    if is_observed and factor**2 * height * width > data.max_pixels:
+        size = f"{factor * width}×{factor * height}"
+        raise ValueError(f"data.factor: the result, {size}, would exceed {data.max_pixels:,} pixels")
+    return Binning(factor) if is_observed else Binning(factor, (height % factor, width % factor))

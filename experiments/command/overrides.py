@@ -35,9 +35,14 @@ def _protect(argument: str, sweeping: bool) -> str:
         return argument  # the user has quoted it for Hydra
     if name in _FOLDER_KEYS:  # these may use interpolations, such as ${now:%H}
         return f"{key}={_quote(os.path.expanduser(value))}"
-    paths = value.split(",") if sweeping and not exists else [value]
-    literal = (re.sub(r"(\\*)\$\{", r"\1\1\\${", path) for path in paths)
-    return f"{key}={','.join(map(_quote, literal))}"
+    # A comma inside brackets belongs to its value, as in motion(15,30).
+    paths = re.split(r",(?![^(\[]*[)\]])", value) if sweeping and not exists else [value]
+    return f"{key}={','.join(_quote(literal(path)) for path in paths)}"
+
+
+def literal(text: str) -> str:
+    """``text``, escaped so that a config does not take it for an interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _quote(text: str) -> str:

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import math
+import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 import torchssim as ts
 from torchssim._base import checks
 from torchssim._base.events import open_writer
+from torchssim.io.images import split_entry
 
 from . import processes
 from .identity import run_name
@@ -23,6 +26,7 @@ from .overrides import FILE_KEYS
 
 EVENTS, CHECKPOINTS = "tensorboard", "checkpoints"
 COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
+_LONGEST_SHOWN = 1024
 
 Engine = TypeVar("Engine", bound=Any)
 
@@ -37,6 +41,12 @@ def choose_device(name: str) -> torch.device:
         raise ValueError(f"device {name!r} is not available: {str(error).splitlines()[0]}") from None
 
 
+def reduced(picture: torch.Tensor) -> torch.Tensor:
+    """``(channels, height, width)``, small enough for a figure or for TensorBoard."""
+    factor = min(math.ceil(max(picture.shape[1:]) / _LONGEST_SHOWN), *picture.shape[1:])
+    return torch.nn.functional.avg_pool2d(picture, factor) if factor > 1 else picture
+
+
 class Job:
     """One run of an experiment. Nothing is written before :meth:`logging`, so check the user's input first."""
 
@@ -44,7 +54,7 @@ class Job:
         self.config, self.folder, self._began = config, folder, time.perf_counter()
         torch.manual_seed(checks.count("seed", config.seed, minimum=0))
         self.device = choose_device(config.device)
-        self._check_inputs_are_safe((*results, *COMMON_FILES))
+        self.check_inputs_are_safe((*results, *COMMON_FILES))
         seconds = config.checkpoint_seconds
         self.checkpoint_seconds = (
             seconds if seconds in (None, 0) else checks.positive("checkpoint_seconds", seconds)
@@ -78,31 +88,40 @@ class Job:
         return [ts.callbacks.TensorBoard(self.writer, prefix, num_images)]
 
     def save(
-        self, figure: Figure, metrics: dict[str, Any], images: Mapping[str, torch.Tensor] | None = None
+        self,
+        figure: Figure,
+        metrics: dict[str, Any],
+        images: Mapping[str, torch.Tensor] | None = None,
+        writers: Mapping[str, Callable[[Path], None]] | None = None,
     ) -> None:
         """Write the results, and add ``seconds`` to ``metrics``.
 
-        ``images`` are by file name. All files are moved into place only once they exist, with ``metrics.json`` last.
+        ``images``, and the ``writers`` of other files, are by file name. All files are moved into place only once
+        they exist, with ``metrics.json`` last.
         """
         images = images or {}
+        writers = writers or {}
         metrics["seconds"] = time.perf_counter() - self._began
         with tempfile.TemporaryDirectory(dir=self.folder, prefix=".partial-") as temporary:
             staging = Path(temporary)
             for name, image in images.items():
                 ts.io.write_image(staging / name, image)
                 if name.endswith(".png"):
-                    self.writer.add_image(f"result/{name.removesuffix('.png')}", image.clamp(0, 1))
+                    self.writer.add_image(f"result/{name.removesuffix('.png')}", reduced(image).clamp(0, 1))
+            for name, write in writers.items():
+                write(staging / name)
             figure.savefig(staging / "overview.png", dpi=100)
             (staging / "config.yaml").write_text(
                 OmegaConf.to_yaml(self.config, resolve=True), encoding="utf-8"
             )
             (staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n", encoding="utf-8")
             self.writer.add_image("result/overview", ts.io.read_image(staging / "overview.png").pixels)
-            for name in (*images, *COMMON_FILES):
+            for name in (*images, *writers, *COMMON_FILES):
                 (staging / name).replace(self.folder / name)
         self._drop_checkpoints()
         for name, value in metrics.items():
-            self.writer.add_scalar(f"result/{name}", value)
+            add = self.writer.add_text if isinstance(value, str) else self.writer.add_scalar
+            add(f"result/{name}", value)
 
     def conclude(self, lines: list[str]) -> None:
         """Print the figures, and where the files are."""
@@ -116,11 +135,12 @@ class Job:
         with contextlib.suppress(OSError):
             self.checkpoints.parent.rmdir()  # unless runs with other settings have some there
 
-    def _check_inputs_are_safe(self, results: tuple[str, ...]) -> None:
+    def check_inputs_are_safe(self, results: Sequence[str]) -> None:
+        """Refuse to go on if one of these results would replace one of the user's files."""
         for key in FILE_KEYS:
             path = OmegaConf.select(self.config, key)
-            given = None if path is None else Path(str(path)).expanduser()
-            for name in results if given is not None and given.exists() else ():
+            given = None if path is None else split_entry(str(path))[0]
+            for name in results if given is not None and os.path.exists(given) else ():
                 if (self.folder / name).exists() and (self.folder / name).samefile(str(given)):
                     raise ValueError(
                         f"{key} would be replaced by the result {name}; choose another hydra.run.dir"

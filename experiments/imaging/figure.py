@@ -5,13 +5,14 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .task import Task
+from ..command.runtime import reduced
+from .task import Task, View
 
 _PANEL_INCHES = 3.0
 
 
 def draw_overview(
-    task: Task, images: dict[str, Tensor], metrics: dict[str, Any], num_plots: int = 0
+    task: Task | View, images: dict[str, Tensor], metrics: dict[str, Any], num_plots: int = 0
 ) -> Figure:
     """The observation, the estimate and its uncertainty; with a truth, that and the actual error too.
 
@@ -28,6 +29,9 @@ def draw_overview(
     if task.truth is not None:
         maps["Actual error"] = estimate - task.truth
     maps = {title: task.white * values.square().mean(0).sqrt() for title, values in maps.items()}
+
+    pictures = {title: reduced(picture) for title, picture in pictures.items()}
+    maps = {title: reduced(values[None])[0] for title, values in maps.items()}
 
     count, (_, height, width) = len(pictures) + len(maps) + num_plots, estimate.shape
     panel_height = _PANEL_INCHES * min(max(height / width, 0.4), 1.8)

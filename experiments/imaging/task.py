@@ -10,8 +10,8 @@ from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
-
-from .noise import estimate_noise
+from torchssim.imaging.noise import estimate_noise
+from torchssim.imaging.pipeline import white_of
 
 _MIN_SIDE = 8
 
@@ -45,6 +45,19 @@ class Task:
             raise ValueError(f"data.path is {describe(self.truth)}, but the result is {describe(self.shown)}")
 
 
+@dataclass(frozen=True)
+class View:
+    """What a result is shown beside and compared with. The attributes are those of a :class:`Task`.
+
+    Its pictures may also be ``(frames, channels, slices, height, width)``.
+    """
+
+    shown: Tensor
+    truth: Tensor | None
+    white: float
+    is_rgb: bool = False
+
+
 class Source:
     """The images that ``data`` names: a clean one, an observed one, or both."""
 
@@ -62,8 +75,7 @@ class Source:
             )
         if (main == main[:, :1, :1]).all():
             raise ValueError(f"data.{key} has the same value in every pixel, so there is nothing to restore")
-        brightest = main.abs().max().item()
-        self.white = 1.0 if 0.25 <= brightest <= 1.5 else brightest
+        self.white = white_of(main.abs().max().item())
         self.shape = tuple(main.shape)
         self.truth = None if clean is None else (clean / self.white).float()
         self.observed = None if observed is None else (observed.pixels / self.white).float()

@@ -117,6 +117,7 @@ MODULES = {
     "experiments.processes": "experiments.command.processes",
     "experiments.fitting": "experiments.command.fitting",
     "experiments.tables": "experiments.command.tables",
+    "experiments.imaging.noise": "imaging.noise",
     "experiments.echoes": "experiments.data.echoes",
     "experiments.recordings": "experiments.data.recordings",
     "experiments.resnet_features": "experiments.data.resnet_features",

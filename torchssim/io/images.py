@@ -1,11 +1,17 @@
 """Images as tensors."""
 
+import math
 import os
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
 from torch import Tensor
+
+from .._base.files import replacing
+from ._text import Unreadable, reading
 
 MAX_PIXELS = 4096 * 4096
 
@@ -15,8 +21,8 @@ class Image:
     """An image read from a file.
 
     Attributes:
-        pixels: ``(1 or 3, height, width)`` in float64, upright. Unsigned 8-bit and 16-bit values are scaled
-            to [0, 1]; all others are kept as they are.
+        pixels: ``(channels, height, width)`` in float64, upright. Unsigned 8-bit and 16-bit values are scaled
+            to [0, 1], except in FITS; all others are kept as they are.
         quantization: The standard deviation of the error that rounding, or JPEG compression, has added.
     """
 
@@ -24,42 +30,120 @@ class Image:
     quantization: float
 
 
-def read_image(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> Image:
-    """Read a PNG, JPEG, TIFF, NPY, BMP, GIF, PNM or WebP file, which is recognised by its content.
+@dataclass(frozen=True)
+class Stack:
+    """All the images in a file.
 
-    EXIF orientation is applied, a palette is looked up, and an alpha channel is dropped. Values are not
-    linearised. An array may be ``(height, width)``, or have up to four channels last or first.
+    Attributes:
+        pixels: ``(frames, channels, slices, height, width)``, with values as in :class:`Image`. They may be NaN.
+        quantization: As in :class:`Image`.
+        full_scale: The count that became 1, if the values were scaled.
+        is_rgb: Whether the channels are the colours of one picture.
+        suffix: The usual one of the file's format, such as ``".ome.tif"``.
+        notes: A sentence for each choice that reading had to make.
+        write: ``write(path, pixels)`` saves other pixels in the file's format, depth and units, with its calibration.
+            They may have a whole multiple of its rows and columns. Integers are rounded, and clipped to their range.
+    """
+
+    pixels: Tensor
+    quantization: float
+    full_scale: int | None
+    is_rgb: bool
+    suffix: str
+    notes: tuple[str, ...]
+    write: Callable[[str | os.PathLike[str], Tensor], None] = field(repr=False)
+
+
+def read_stack(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS, slices: bool = False) -> Stack:
+    """Read a PNG, JPEG, TIFF, FITS, NPY, MAT, BMP, GIF, PNM, WebP or text file, which is recognised by its content.
+
+    EXIF orientation is applied, a palette is looked up, and an alpha channel is dropped. Values are not linearised.
+
+    Args:
+        path: Brackets after it choose an HDU of a FITS file, a variable of a MAT file or a series of a TIFF, as in
+            ``"galaxies.fits[1]"``.
+        max_pixels: The limit over all frames and slices, which is checked before they are decoded.
+        slices: Whether an axis that the file does not name holds slices. Otherwise one of up to four holds channels.
+
+    Raises:
+        ValueError: The file is missing, damaged or too large. The message is one line.
+    """
+    import numpy as np
+
+    from ._pictures.base import Request
+    from ._pictures.detection import decode
+
+    name, entry = split_entry(path)
+    with reading(name) as file:
+        decoded = decode(file, Request(max_pixels, slices, entry))
+    white = decoded.full_scale or 1
+    dtype = decoded.values.dtype
+    shape = decoded.values.shape
+    save = decoded.write
+    top = decoded.full_scale
+
+    def write(path: str | os.PathLike[str], pixels: Tensor) -> None:
+        if pixels.ndim != 5 or pixels.shape[:3] != shape[:3] or pixels.shape[3] < shape[3]:
+            raise ValueError(
+                f"pixels must have shape {shape}, or more rows and columns; got {tuple(pixels.shape)}"
+            )
+        values = pixels.numpy(force=True) * white
+        if dtype.kind == "b":
+            values = values > 0.5
+        elif dtype.kind != "f":
+            values = np.nan_to_num(values).round().clip(np.iinfo(dtype).min, top or np.iinfo(dtype).max)
+        with replacing(Path(path)) as partial:
+            save(partial, values.astype(dtype), pixels.shape[3] // shape[3])
+
+    pixels = torch.from_numpy(np.array(decoded.values, np.float64, order="C")).div_(white)
+    rounding = 0.0 if dtype.kind in "bf" else 1 / math.sqrt(12)
+    quantization = math.hypot(rounding, decoded.compression_error) / white
+    return Stack(pixels, quantization, top, decoded.is_rgb, decoded.suffix, decoded.notes, write)
+
+
+def split_entry(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file, and what brackets after its name choose in it."""
+    file = Path(path).expanduser()
+    found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(file), re.DOTALL)
+    return (file, None) if found is None or file.exists() else (Path(found[1]), found[2])
+
+
+def read_image(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> Image:
+    """Read one image, as :func:`read_stack` does. An array may be ``(height, width)``, or have up to four channels.
 
     Raises:
         ValueError: The file is missing, damaged or not one image, has more than ``max_pixels`` pixels (which is
             found before they are decoded), or holds NaN or infinite values. The message is one line.
     """
-    import numpy as np
-
-    from ._decoders import Refused, decode
-
-    file = Path(path).expanduser()
-    try:
-        array, quantization = decode(file, max_pixels)
-        if not (valid := np.isfinite(array)).all():
-            row, column, _ = np.argwhere(~valid)[0]
-            raise Refused(
-                f"it has {(~valid).sum()} NaN or infinite values, the first at row {row}, column {column}"
+    stack = read_stack(path, max_pixels)
+    frames, _, depth, height, width = stack.pixels.shape
+    pixels = stack.pixels[0, :, 0]
+    with reading(path):
+        if frames * depth > 1:
+            raise Unreadable(
+                f"it holds a stack of {frames * depth} {width}×{height} images, not one grey or colour image"
             )
-    except Refused as error:
-        raise ValueError(f"cannot read {str(file)!r}: {error}") from None
-    return Image(torch.from_numpy(array.transpose(2, 0, 1).copy()), quantization)
+        if len(invalid := (~pixels.isfinite()).permute(1, 2, 0).nonzero()):
+            row, column, _ = invalid[0].tolist()
+            raise Unreadable(
+                f"it has {len(invalid)} NaN or infinite values, the first at row {row}, column {column}"
+            )
+    return Image(pixels, stack.quantization)
 
 
 def write_image(path: str | os.PathLike[str], pixels: Tensor) -> None:
-    """Write ``(1 or 3, height, width)``: to ``.npy`` in full, with channels last; else clipped to [0, 1], in 8 bits."""
+    """Write ``(1 or 3, height, width)``: to ``.npy`` in full, with channels last; else clipped to [0, 1], in 8 bits.
+
+    An ``.npy`` file takes any number of channels, and any axes between those and the rows.
+    """
     import numpy as np
     import PIL.Image
 
-    if pixels.ndim != 3 or len(pixels) not in (1, 3):
+    is_array = Path(path).suffix == ".npy"
+    if not (pixels.ndim >= 3 if is_array else pixels.ndim == 3 and len(pixels) in (1, 3)):
         raise ValueError(f"pixels must have shape (1 or 3, height, width), got {tuple(pixels.shape)}")
-    array = pixels.permute(1, 2, 0).squeeze(-1).contiguous().numpy(force=True)
-    if Path(path).suffix == ".npy":
+    array = pixels.movedim(0, -1).squeeze(-1).contiguous().numpy(force=True)
+    if is_array:
         np.save(path, array)
     else:
         PIL.Image.fromarray((array.clip(0, 1) * 255).round().astype(np.uint8)).save(path)

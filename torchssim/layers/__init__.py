@@ -26,6 +26,7 @@ from .proximal.admm import ADMM
 from .proximal.base import Estimate
 from .proximal.fista import FISTA
 from .proximal.forward_backward import ForwardBackward
+from .proximal.half_quadratic import HalfQuadratic
 from .proximal.primal_dual import PrimalDual
 from .variational.gaussian_vi import GaussianVI
 from .variational.linear import VariationalBayes
@@ -55,6 +56,7 @@ __all__ = [
     "GaussianBeliefPropagation",
     "GaussianVI",
     "GridCRF",
+    "HalfQuadratic",
     "LDPCDecoder",
     "Layer",
     "LearnedAMP",

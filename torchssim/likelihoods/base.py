@@ -24,6 +24,7 @@ class Likelihood(Parametrized):
     ``grad(z, y)``           Its derivative in z. Autograd stands in where it is missing.
     ``prox(z, y, step)``     argmin over u of step·energy(u, y) + ½|u − z|².
     ``lipschitz(y)``         A bound on the second derivative. Having one marks the energy as smooth.
+    ``curvature(z, y)``      The second derivative itself, for Newton steps. The bound stands in where it is missing.
     ``stiffness(y)``         Without a bound: about 1 / variance of z given y. It sets step sizes.
     ``guess(y)``             A z of finite energy to start from; zero where it is missing.
     ``moments(r, v, y)``     The mean, variance and log-evidence of z given y and the message N(r, v).

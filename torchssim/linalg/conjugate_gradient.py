@@ -81,6 +81,29 @@ def advance(apply: LinearMap, ndim: int, progress: Progress) -> Progress:
     return Progress(x, residual, direction, square, goal, count + active)
 
 
+def preconditioned_steps(
+    apply: LinearMap, precondition: LinearMap, b: Tensor, ndim: int, count: int
+) -> Tensor:
+    """``count`` preconditioned steps from zero towards the solution of ``apply(x) = b``. It reads no value."""
+    x = torch.zeros_like(b)
+    residual = b
+    direction = precondition(residual)
+    product = event_dot(residual, direction, ndim)
+    goal = eps(b) * product.detach()  # further steps would divide one rounding error by another
+    for index in range(count):
+        image = apply(direction)
+        curvature = event_dot(direction, image, ndim)
+        step = spread(divide(product, torch.where(product > goal, curvature, 0)), ndim)
+        x = x + step * direction
+        if index < count - 1:
+            residual = residual - step * image
+            preconditioned = precondition(residual)
+            previous = torch.where(product > goal, product, 0)
+            product = event_dot(residual, preconditioned, ndim)
+            direction = preconditioned + spread(divide(product, previous), ndim) * direction
+    return x
+
+
 class _SolveGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Tensor, x: Tensor, solve: LinearMap) -> Tensor:

@@ -7,6 +7,7 @@ from .composite import OnOperator, Sum
 from .constraints import Box, L1Ball, NonNegative
 from .gaussian import Gaussian
 from .huber import Huber
+from .learned_denoiser import LearnedDenoiser
 from .mixture import GaussianMixture
 from .nuclear import NuclearNorm
 from .plug_and_play import PlugAndPlay
@@ -26,6 +27,7 @@ __all__ = [
     "GroupL1",
     "Huber",
     "L1Ball",
+    "LearnedDenoiser",
     "NonNegative",
     "NuclearNorm",
     "OnOperator",

@@ -1,0 +1,1 @@
+"""The parts of ``experiment=train_prior``: its pictures, its two networks' tasks, and their optimizer."""

@@ -1,0 +1,89 @@
+"""The course of one restoration: choose a method, solve the tiles, and check the fit."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+
+from .._base.engine import distrust
+from . import fit_check, tiles
+from .diagnosis import Capture, Findings
+from .method import Maps, Method
+from .problem import Problem
+
+_STACK = "this is a stack"
+_SAMPLE_PIXELS = 2**20
+_MIN_PEAK = 10  # above the median, in interquartile ranges
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A restored picture.
+
+    Attributes:
+        maps: On the scale of the user's picture.
+        converged: Whether the engines converged, and the result fits the picture.
+        residual: Its root mean square, over the noise's.
+    """
+
+    maps: Maps
+    converged: bool
+    residual: float
+
+
+def white_of(brightest: float) -> float:
+    """The value that counts as white in a picture whose largest magnitude is ``brightest``."""
+    return 1.0 if 0.25 <= brightest <= 1.5 or brightest == 0 else brightest
+
+
+def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
+    """Why the learned prior does not apply, if it does not."""
+    if problem.image.ndim > 3:
+        return _STACK
+    if capture.is_eight_bit or not problem.response.stores_light or problem.has_highlights:
+        return None
+    values = problem.response.decode(problem.image.detach())[problem.known]
+    values = values[:: 1 + len(values) // _SAMPLE_PIXELS]
+    low, quarter, median, three_quarters, peak = values.quantile(
+        values.new_tensor([0.01, 0.25, 0.5, 0.75, 0.999])
+    )
+    if peak - median > torch.maximum(_MIN_PEAK * (three_quarters - quarter), 5 * (median - low)):
+        return "this picture has sparse lights on a dark field, as in astronomy or fluorescence"
+    return None
+
+
+def uses_learned_prior(wish: bool | None, objections: Iterable[str | None], notes: list[str]) -> bool:
+    """Whether it serves a batch of problems, given the user's ``wish``. If it is passed over, ``notes`` says why."""
+    found = [] if wish is False else [objection for objection in objections if objection]
+    if wish and _STACK in found:
+        raise ValueError("the learned prior does not apply to stacks; leave learned and weights out")
+    if wish is None and found:
+        notes.append(
+            f"The learned prior knows only photographs, and {found[0]}. Total variation takes its place."
+        )
+    return not found if wish is None else wish
+
+
+def run(
+    problem: Problem, method: Method, capture: Capture, findings: Findings | None, progress: bool | None
+) -> Outcome:
+    """Restore ``problem``. A simulated one has no ``findings``, and needs no check of the fit."""
+    residual = fit_check.Residual()
+    verdicts = []
+
+    def solve(index: int, tile: Problem) -> Maps:
+        solution = method.solve(tile, index)
+        residual.add(tile, solution.scene)
+        verdicts.append(solution.converged)
+        return solution.maps
+
+    method.begin(problem)
+    maps = tiles.stitch(problem, solve, progress)
+    doubt = (
+        None
+        if findings is None
+        else fit_check.doubt(problem, findings, residual, capture.noise_std is not None)
+    )
+    if doubt is not None:
+        distrust(doubt)
+    return Outcome(maps, all(verdicts) and doubt is None, residual.rms)

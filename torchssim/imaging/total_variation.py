@@ -1,0 +1,136 @@
+"""Restores with total variation: SAPG estimates its weight, and SK-ROCK samples the posterior."""
+
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..diagnostics import credible_interval
+from ..estimation import SAPG
+from ..layers import ADMM
+from ..likelihoods import Gaussian
+from ..model import Model, Posterior
+from ..priors import NonNegative, Sum, TotalVariation
+from ..samplers import SKROCK, Draws
+from . import highlights, tiles
+from .method import LEVEL, Maps, Method, Solution, on_other_scale
+from .problem import Problem
+
+# Quantiles of fewer stored draws are too coarse, and the interval becomes mean ± 1.645 std.
+_MIN_DRAWS_FOR_QUANTILES = 100
+_MAX_STORED_BYTES = 2**28
+# The most precise pixel sets the step of all, so none counts as more precise than this share of the typical noise.
+_LEAST_NOISE_SHARE = 0.4
+_START_ITERATIONS = 100
+
+
+class Sampling(Method):
+    """The model is linear in light. A subclass may bring its own prior and engines.
+
+    Args:
+        weight: The prior's; by default it is estimated from a tile of typical contrast.
+        progress: Whether the engines draw bars.
+    """
+
+    name = "skrock"
+
+    def __init__(self, weight: float | None = None, progress: bool | None = None) -> None:
+        self.given_weight = weight
+        self.weight: Tensor | float | None = weight
+        self.progress = progress
+
+    def begin(self, problem: Problem) -> None:
+        self.weight = self.given_weight
+        self._position = None
+        # Most of a stack's light is out of focus. Only the bound at zero keeps that from turning into ripples.
+        self._is_non_negative = problem.image.ndim > 3 and _is_light(problem)
+        if self.weight is None:
+            tile = tiles.typical(problem)
+            with torch.no_grad():
+                found = self.estimate(*self._posterior(tile, None))
+            self.weight = found.weight
+            self._position = found.position[0] if tile is problem else None
+
+    def solve(self, tile: Problem, index: int) -> Solution:
+        posterior, start = self._posterior(tile, self.weight)
+        result = self.infer(posterior, start if self._position is None else self._position, index)
+        scenes = maps_of(result)
+        window = tile.degradation.window(tuple(tile.image.shape))
+        maps = {name: scene[window] for name, scene in scenes.items()}
+        if not tile.response.stores_light:
+            maps = on_other_scale(maps, tile.response.encode)
+        return Solution(maps, next(iter(scenes.values())), bool(result.converged))
+
+    def prior(self, shape: tuple[int, ...], weight: Tensor | float | None) -> Any:
+        """The prior on a scene of this shape. Without ``weight``, it is the one whose weight is to be estimated."""
+        return TotalVariation(1.0 if weight is None else weight)
+
+    def estimate(self, posterior: Posterior, start: Tensor) -> Any:
+        """The estimate of the prior's weight."""
+        return SAPG(120, sampler=SKROCK(prox_iterations=3), progress=self.progress)(posterior, start)
+
+    def infer(self, posterior: Posterior, start: Tensor, index: int) -> Any:
+        """An engine's result for one tile."""
+        sampler = SKROCK(
+            1200,
+            20,
+            prox_iterations=3,
+            num_chains=1,
+            max_stored_bytes=_MAX_STORED_BYTES,
+            progress=self.progress,
+        )
+        return sampler(posterior, start)
+
+    def bounded(self, prior: Any) -> Any:
+        """``prior``, for a scene that cannot be negative."""
+        return Sum(prior, NonNegative())
+
+    def _posterior(self, tile: Problem, weight: Tensor | float | None) -> tuple[Posterior, Tensor]:
+        """With a rough scene to start from."""
+        light = tile.response.decode(tile.image)
+        start = tile.degradation.enlarge(light)
+        operator = tile.degradation.operator(tuple(light.shape))
+        if self._is_non_negative:
+            fit = ADMM(_START_ITERATIONS, progress=False)
+            with torch.no_grad():
+                start = fit(Model(operator, Gaussian(tile.level), NonNegative()).to(light)(light), start).mode
+        if tile.is_plain:
+            operator, gaussian, y = tile.gaussian()
+            likelihood: Any = gaussian
+        else:
+            y = light
+            std = tile.noise_in_light()
+            std = std.clamp_min(_LEAST_NOISE_SHARE * std.median())
+            if tile.degradation.kernel is not None and tile.has_highlights:
+                start = highlights.rough_scene(tile)
+                std = torch.hypot(std, highlights.glare(tile, start))
+            likelihood = tile.sensor(std)
+        prior = self.prior(tuple(operator.input_shape), weight)
+        model = Model(operator, likelihood, self.bounded(prior) if self._is_non_negative else prior)
+        return model.to(light)(y), start
+
+
+def _is_light(problem: Problem) -> bool:
+    """Whether no background has been subtracted: the picture goes below zero by no more than noise explains."""
+    light = problem.response.decode(problem.image.detach())
+    return bool(
+        (light < -3 * problem.noise_in_light().detach()).float().mean() < 0.005 and light.median() >= 0
+    )
+
+
+def maps_of(result: Any) -> Maps:
+    """The images in an engine's result."""
+    if isinstance(result, Draws):
+        return posterior_images(result.mean, result.std, result.samples if result.thinning else None)
+    return posterior_images(result.mean, result.std, None) if result.mode is None else {"mode": result.mode}
+
+
+def posterior_images(mean: Any, std: Any, samples: Any) -> Maps:
+    """These, with the bounds of the 90% intervals."""
+    if samples is not None and samples.shape[:2].numel() >= _MIN_DRAWS_FOR_QUANTILES:
+        lower, upper = credible_interval(samples, LEVEL)
+    else:
+        half_width = NormalDist().inv_cdf((1 + LEVEL) / 2) * std
+        lower, upper = mean - half_width, mean + half_width
+    return {"mean": mean, "std": std, "lower": lower, "upper": upper}

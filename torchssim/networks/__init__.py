@@ -1,0 +1,1 @@
+"""The small networks behind the learned prior, and the file of their weights."""
