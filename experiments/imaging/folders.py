@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -21,7 +22,7 @@ from . import report
 
 Metrics = dict[str, Any]
 
-_SUFFIXES = [".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pnm", ".npy", ".mat", ".fits", ".fit", ".fts", ".fz", ".dng", ".heic"]
+_SUFFIX = re.compile(r"\.(png|jpe?g|tiff?|bmp|gif|webp|p[gpn]m|npy|mat|fi?ts?|fz|dng|heic)(\.gz)?$", re.I)
 _RESULTS = "pictures"
 _TABLE = "results.csv"
 _NUM_SHOWN = 12
@@ -97,7 +98,7 @@ def _names(job: Job, source: Path) -> list[str]:
     return sorted(
         path.name
         for path in source.iterdir()
-        if Path(path.name.removesuffix(".gz")).suffix.lower() in _SUFFIXES
+        if _SUFFIX.search(path.name)
         and not path.name.startswith(".")
         and path.is_file()
         and path.resolve() not in others

@@ -114,7 +114,7 @@ def _read(data: DictConfig, key: str, slices: bool) -> ts.io.Stack:
 
 
 def named_psf(value: object) -> Tensor | None:
-    """The PSF that text such as ``gaussian:1.5`` or ``motion(length=15,angle=30)`` names, unless a file has that name."""
+    """The PSF that text such as ``gaussian:1.5`` or ``motion(length=15,angle=30)`` names, if no file has that name."""
     found = _NAMED_PSF.fullmatch(str(value).strip())
     if found is None or Path(str(value)).exists():
         return None

@@ -64,9 +64,12 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 def test_every_exported_prior_has_a_case():
-    """Atoms and densities that are not log-concave have no prox; test_normalizers.py and moments/ check those."""
+    """Atoms and densities that are not log-concave have no prox; test_normalizers.py and moments/ check those.
+
+    The learned denoiser has no energy, and is checked in networks/.
+    """
     names = {kind.__name__ for kind in exported(priors, priors.Prior) if not kind.has_atoms}
-    assert names - set(CASES) == {"GaussianMixture", "ScalarDensity"}
+    assert names - set(CASES) == {"GaussianMixture", "ScalarDensity", "LearnedDenoiser"}
 
 
 def test_energies_of_densities_without_a_prox():

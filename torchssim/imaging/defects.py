@@ -5,7 +5,6 @@ import math
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 import torch
 from torch import Tensor
 
@@ -132,8 +131,10 @@ def _matched_filters(cleaned: np.ndarray, kernel: np.ndarray, noise_std: float) 
 
 
 def _filtered(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    from scipy.signal import fftconvolve  # a slow import, which most pictures do not need
+
     padded = np.pad(values - values.mean(), [(size // 2, size // 2) for size in taps.shape], mode="reflect")
-    return scipy.signal.fftconvolve(padded, taps.astype(values.dtype), "valid")
+    return fftconvolve(padded, taps.astype(values.dtype), "valid")
 
 
 def _square(ndim: int, reach: int) -> np.ndarray:

@@ -125,7 +125,7 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
     ):
         degradation = replace(degradation, psf=_turned(degradation.psf))
         findings.notes.append(
-            "The PSF fits far better when it is turned by 180°, as if it was saved for correlation, so it has been turned."
+            "The PSF has been turned by 180°, as it fits far better so. It may have been saved for correlation."
         )
     problem = Problem(encoded, known, saturated, degradation, response, level, level)
     if capture.noise_std is not None:

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.optimize
-import scipy.signal
 
 from .noise import Noise
 from .stationary import completed, frequencies
@@ -93,12 +92,18 @@ def _equivalent_level(scene: np.ndarray, transfer: np.ndarray, noise: np.ndarray
     return math.exp(scipy.optimize.minimize_scalar(error, bounds=np.log([noise.min(), noise.max()])).x / 2)
 
 
+def _taper(side: int) -> np.ndarray:
+    """Tukey's, which rises over the first quarter. Importing scipy's would take longer than the fit."""
+    from_edge = 1 - abs(np.linspace(-1, 1, side + 2)[1:-1])
+    return np.sin(np.pi * from_edge.clip(max=0.5)) ** 2
+
+
 class _Model:
     """Its values are the coefficients of log S, and last the log of a factor on the sensor's noise."""
 
     def __init__(self, pieces: np.ndarray, kernel: np.ndarray, noise: Noise) -> None:
         height, width = grid = pieces.shape[1:]
-        tapers = [scipy.signal.windows.tukey(side + 2)[1:-1] for side in grid]
+        tapers = [_taper(side) for side in grid]
         window = np.outer(*(taper / np.linalg.norm(taper) for taper in tapers))
         power = abs(scipy.fft.rfft2(window * (pieces - pieces.mean((1, 2), keepdims=True)))) ** 2
         # The taper spreads each frequency over its neighbours, which partly fills the kernel's zeros.

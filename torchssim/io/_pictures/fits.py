@@ -43,7 +43,8 @@ def read(file: Path, request: Request) -> Decoded:
             written = [fits.PrimaryHDU(header=primary), fits.ImageHDU(stored, cards)]
         fits.HDUList(written).writeto(path, output_verify="silentfix+ignore", overwrite=True)
 
-    note = f"The file holds {len(pictures)} pictures, and HDU {index} is used. Put [{pictures[-1]}] after its name for the last."
+    note = f"The file holds {len(pictures)} pictures, and HDU {index} is used. "
+    note += f"Put [{pictures[-1]}] after its name for the last."
     notes = (note,) * (len(pictures) > 1 and request.entry is None)
     return Decoded(
         layout.to_standard(array.astype(array.dtype.newbyteorder("="))), ".fits", write, notes=notes
