@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -38,7 +39,10 @@ def restore(build: Callable[[DictConfig], Task], config: DictConfig, folder: Pat
             start = found.position[0]
         result = method.run(CHECKPOINT, posterior(), start)
         images = {name: image[task.window].cpu() for name, image in maps_of(result).items()}
-        metrics = {"method": method.name, "noise_std": task.noise_std * task.white} | method.metrics
+        metrics: dict[str, Any] = {
+            "method": method.name,
+            "noise_std": task.noise_std * task.white,
+        } | method.metrics
         metrics |= {"converged": bool(result.converged)} | accuracy(task, images)
         report.finish(job, task, draw_overview(task, images, metrics), images, metrics)
     return metrics.get("psnr")

@@ -81,7 +81,7 @@ def _outlines(kind: int, radius: float, rng: np.random.Generator) -> list[np.nda
 
 
 def _pick(photographs: Sequence[Tensor], rng: np.random.Generator) -> Tensor:
-    return photographs[rng.integers(len(photographs))].float().expand(3, -1, -1)
+    return photographs[int(rng.integers(len(photographs)))].float().expand(3, -1, -1)
 
 
 def _texture(photographs: Sequence[Tensor], rng: np.random.Generator) -> Tensor:

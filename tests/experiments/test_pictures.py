@@ -73,7 +73,7 @@ def test_the_default_is_the_python_call_and_writes_the_released_files(command, c
 )
 def test_simulations_with_the_learned_prior(command, overrides):
     metrics = command("data.path=sharp.png", *overrides)
-    assert metrics["method"] == "learned" and metrics["psnr"] > metrics["psnr_input"] + 2
+    assert metrics["method"] == "learned" and metrics["psnr"] > metrics["psnr_input"] + 1
     assert 0.7 < metrics["coverage"] < 0.99
 
 

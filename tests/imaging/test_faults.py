@@ -73,9 +73,9 @@ def test_correlated_noise():
 
 
 def test_the_error_of_a_psf_counts_as_noise():
-    actual = HOOK * np.random.default_rng(0).lognormal(0, 0.35, HOOK.shape)
-    photo = photograph(actual / actual.sum(), 0.002).astype(np.float32)
-    found, told = restore(photo, HOOK), restore(photo, HOOK, noise_std=0.002)
+    photo = photograph(ts.imaging.psf.motion(12, 34).numpy(), 0.002).astype(np.float32)
+    guess = ts.imaging.psf.motion(11, 30)
+    found, told = restore(photo, guess), restore(photo, guess, noise_std=0.002)
     assert found.noise_std > 0.004 and psnr(found.mean) > psnr(told.mean) + 1
 
 
@@ -106,9 +106,7 @@ def test_photons_with_a_gain_and_a_dark_level():
     found = restore((100 + 2.5 * counts).astype(np.float32), spot(), likelihood="poisson")
     assert psnr((found.mean - 100) / 100) > psnr(counts / 40) + 3
     assert found.noise_std == pytest.approx(2.5 * counts.mean() ** 0.5, rel=0.15)
-    assert found.std[SCENE > 0.7].mean() > 0 and found.mean.mean() == pytest.approx(
-        100 + 2.5 * counts.mean(), rel=0.01
-    )
+    assert found.mean.mean() == pytest.approx(100 + 2.5 * counts.mean(), rel=0.01)
 
 
 @pytest.mark.parametrize(

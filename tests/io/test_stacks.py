@@ -127,6 +127,8 @@ def test_integers_are_clipped_and_not_wrapped(tmp_path):
         ("a.dng", tiff(PLANE, extratags=[(50706, "B", 4, (1, 4, 0, 0))]), "raw file"),
         ("a.mat", lambda path: scipy.io.savemat(path, {"x": PLANE, "k": PLANE}), r"matrices x, k; put one"),
         ("a.txt", lambda path: path.write_text("1 2 3\n4 5 6\n7 8\n"), "line 3 has 2 values"),
+        ("a.csv", lambda path: path.write_text("#DIV/0!,2,3\n4,5,6\n"), "line 1 has '#DIV/0!'"),
+        ("a.csv", lambda path: path.write_text("1,x,3\n4,5,6\n"), "line 1 has 'x'"),
         ("a.tif", tiff(np.zeros((50, 9, 13), "u1")), "too large: 13×9×50"),
     ],
 )

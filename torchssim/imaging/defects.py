@@ -27,7 +27,7 @@ def saturated(
     spread = top - image.min(where=known, initial=math.inf)
     step = max(0.002 * spread, 3.5 * quantization)
     just_below = np.count_nonzero(known & ~at_top & (image >= top - 4 * step))
-    is_plateau = np.count_nonzero(known & (image == top)) >= max(4, just_below)
+    is_plateau = np.count_nonzero(known & (image == top)) >= max(4, int(just_below))
     return (
         at_top if is_plateau and not _has_larger_steps(image[known], top, 4 * step) else np.zeros_like(known)
     )
@@ -36,7 +36,7 @@ def saturated(
 def _has_larger_steps(values: np.ndarray, top: float, reach: float) -> bool:
     """Whether the highest value is just the rarest of a few whole counts."""
     second = values.max(where=values < top, initial=-math.inf)
-    return top - second > reach and np.count_nonzero(values == second) >= np.count_nonzero(values == top)
+    return bool(top - second > reach and (values == second).sum() >= (values == top).sum())
 
 
 def outliers(image: np.ndarray, known: np.ndarray, kernel: np.ndarray | None, noise_std: float) -> np.ndarray:
@@ -56,7 +56,7 @@ def _stuck(values: np.ndarray, known: np.ndarray, kernel: np.ndarray | None, noi
     if kernel is not None:
         steepest = max(abs(np.diff(kernel, axis=axis, prepend=0, append=0)).max() for axis in (-2, -1))
         is_smooth = steepest < 0.6 * kernel.max()
-        largest = math.inf if is_smooth else max(2, np.count_nonzero(kernel > kernel.max() / 2) - 1)
+        largest = math.inf if is_smooth else max(2, int((kernel > kernel.max() / 2).sum()) - 1)
     square = np.ones((*(1,) * (values.ndim - 2), 3, 3), bool)
     in_plane = np.pad(square, [(1, 1)] * (values.ndim - 2) + [(0, 0)] * 2)
     found = np.zeros_like(known)

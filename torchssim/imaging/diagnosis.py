@@ -137,8 +137,14 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
         )
     if psf_error:
         findings.notes.append("The PSF does not explain the picture exactly, and its error counts as noise.")
-    rounded = {"level": level, "sensor_std": sensor.std, "psf_error_std": psf_error}
-    return replace(problem, **{name: _rounded(value) for name, value in rounded.items()}), findings
+    if psf_error and capture.is_eight_bit and response.is_linear:
+        findings.notes.append(
+            "If the picture's values are not linear in light, as in most photographs, give gamma."
+        )
+    problem = replace(
+        problem, level=_rounded(level), sensor_std=_rounded(sensor.std), psf_error_std=_rounded(psf_error)
+    )
+    return problem, findings
 
 
 def _without_defects(

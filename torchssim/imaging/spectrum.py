@@ -46,7 +46,7 @@ def fit(image: np.ndarray, known: np.ndarray, kernel: np.ndarray, noise: Noise) 
     """Fit the spectrum of ``image``, ``(channels, height, width)``, by Whittle's likelihood."""
     model = _Model(_pieces(image, known, kernel, noise), kernel, noise)
     values = model.start()
-    candidates = []
+    candidates: list[tuple[float, float, np.ndarray]] = []
     for error in _ERRORS:
         values = model.improved(values, error, num_steps=4 if candidates else 12)
         candidates.append((model.cost(values, error), error, values))

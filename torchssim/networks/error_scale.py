@@ -53,4 +53,5 @@ class ErrorScale(nn.Module):
         place = -torch.log1p(-knots.new_tensor(level))
         upper = int(torch.searchsorted(knots, place).clamp(1, len(knots) - 1))
         share = (place - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-        return float(torch.lerp(*self.quantiles[upper - 1 : upper + 1].cpu().float(), share.float()))
+        below, above = self.quantiles[upper - 1 : upper + 1].tolist()
+        return below + float(share) * (above - below)

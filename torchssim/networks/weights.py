@@ -40,7 +40,10 @@ class PriorNetworks(nn.Module):
             raise ValueError(f"cannot read {str(file)!r}: it was not written by experiment=train_prior")
         if metadata.get("version") != _FORMAT["version"]:
             raise ValueError(f"cannot read {str(file)!r}: a later release of torchssim wrote it")
-        with torch.device("meta"):  # random starting weights would advance the user's generator
+        with (
+            torch.device("cpu"),
+            torch.random.fork_rng([]),
+        ):  # random starting weights would advance the user's generator
             networks = cls(Denoiser(_widths(state, "denoiser")), ErrorScale(_widths(state, "error")))
         networks.load_state_dict(state, assign=True)
         return networks.requires_grad_(False).eval()

@@ -20,7 +20,7 @@ _SUFFIXES = {
     "PPM": ".pnm",
     "WEBP": ".webp",
 }
-_QUALITY = {"JPEG": {"quality": 98, "subsampling": 0}, "WEBP": {"lossless": True}}
+_QUALITY: dict[str, dict[str, Any]] = {"JPEG": {"quality": 98, "subsampling": 0}, "WEBP": {"lossless": True}}
 ORIENTATION_TAG = 274
 _PNG_BIT_DEPTH = 24  # its offset in the file
 _PNG_HEADER_END = 33

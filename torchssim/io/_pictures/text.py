@@ -13,6 +13,7 @@ from .base import Decoded, Layout, Request
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BYTES_PER_PIXEL = 64
+_COMMENT = re.compile(r'[ "]*(%|#(?!N/A|[A-Z/0]+[!?]))')  # a spreadsheet's error is no comment
 _MISSING = ("", "nan", "na", "n/a", "#n/a")
 
 Rows = list[tuple[int, list[str]]]
@@ -29,9 +30,7 @@ def read(file: Path, request: Request) -> Decoded | None:
             raise
         return None
     numbered = enumerate(text.split("\n"), 1)
-    lines = [
-        (number, line) for number, line in numbered if line.strip() and line.lstrip(' "')[:1] not in "#%"
-    ]
+    lines = [(number, line) for number, line in numbered if line.strip() and not _COMMENT.match(line)]
     separator = max(_SEPARATORS, key=lambda separator: _score(_rows(lines[-20:], separator)))
     rows = _without_labels(_rows(lines, separator))
     if not rows:
@@ -78,9 +77,10 @@ def _score(rows: Rows) -> tuple[int, int]:
 
 def _without_labels(rows: Rows) -> Rows:
     def is_text(cells: list[str]) -> bool:
-        return not any(map(is_number, cells)) or not all(
-            is_number(c) or c.lower() in _MISSING for c in cells[1:]
-        )
+        """A row of numbers with one spoiled cell is not."""
+        numbers = sum(map(is_number, cells))
+        words = sum(not is_number(cell) and cell.lower() not in _MISSING for cell in cells[1:])
+        return not numbers or words >= numbers or (words > 0 and len(cells) != len(rows[-1][1]))
 
     while rows and is_text(rows[0][1]):
         rows = rows[1:]

@@ -35,7 +35,9 @@ def read(file: Path, request: Request) -> Decoded:
         layout = _layout(series, tiff.is_shaped, request)
         if page.photometric not in (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB):
             if layout.size("T") * layout.size("Z") > 1:
-                raise Unreadable(f"it is a stack of {page.photometric.name} pictures; save it as grey or RGB")
+                raise Unreadable(
+                    f"it is a stack of {_KINDS(page.photometric).name} pictures; save it as grey or RGB"
+                )
             return raster.read(file, request)  # it converts palettes and other colour spaces
         orientation = page.tags.valueof(raster.ORIENTATION_TAG)
         values = upright(layout.to_standard(series.asarray()), orientation)
