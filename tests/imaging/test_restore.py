@@ -96,6 +96,12 @@ def test_inpainting_and_enlarging_beat_interpolation():
     assert psnr(restore(small, factor=2, noise_std=0.003).mean) > psnr(cubic) + 1
 
 
+def test_a_picture_with_holes_is_enlarged():
+    holed = SMALL.copy()
+    holed[10, 12] = np.nan
+    assert psnr(restore(holed, factor=2).mean, restore(SMALL, factor=2).mean) > 45
+
+
 @pytest.mark.slow
 def test_error_bars_hold_on_a_picture_that_no_network_saw():
     scene = skimage.transform.downscale_local_mean(skimage.data.camera(), 2) / 255

@@ -1,5 +1,7 @@
 """The shipped networks, their file, and the denoiser as a prior of other engines."""
 
+from pathlib import Path
+
 import pytest
 import scipy.stats
 import skimage.restoration
@@ -73,6 +75,18 @@ def test_calibration_recovers_a_known_distribution():
     assert network.std_factor.item() == pytest.approx(1, abs=0.01)
     for level in (0.5, 0.68, 0.9, 0.97):
         assert network.half_width(level) == pytest.approx(scipy.stats.norm.ppf((1 + level) / 2), rel=0.015)
+
+
+def test_a_file_of_version_1_opens_and_gives_what_it_gave():
+    saved = Path(__file__).parents[1] / "saved"
+    networks = PriorNetworks.load(saved / "learned_prior.safetensors")
+    x = torch.arange(9 * 64.0).sin().reshape(1, 9, 8, 8).float() + 2
+    found = [
+        networks.denoiser(x[:, :3], 0.1).std().item(),
+        networks.error(x).mean().item(),
+        networks.error.half_width(0.9),
+    ]
+    assert found == pytest.approx([0.706575, 1.281057, 0.916327], rel=1e-4)
 
 
 def test_the_file(tmp_path):

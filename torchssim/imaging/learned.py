@@ -73,7 +73,8 @@ def solve(problem: Problem, denoiser: Denoiser, callbacks: Iterable[Callback] = 
     """The scene behind ``problem``."""
     start = problem.degradation.enlarge(problem.image)
     is_blurred = problem.degradation.kernel is not None
-    if problem.is_plain and (problem.known.all() or not is_blurred):
+    only_has_holes = not is_blurred and problem.degradation.factor == 1
+    if problem.is_plain and (problem.known.all() or only_has_holes):
         operator, gaussian, y = problem.gaussian()
         likelihood: Any = gaussian
     else:

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,11 @@ from .._base.engine import full_precision
 from ..networks.weights import PriorNetworks
 from . import kernel, pipeline
 from .degradations import Binning, Blur, Degradation, default_boundary
-from .diagnosis import Capture, diagnose, in_units, known_pixels
+from .diagnosis import Capture, Findings, diagnose, in_units, known_pixels
 from .layout import Layout, as_tensor, indices
 from .learned import Learned
 from .method import LEVEL, Method
-from .problem import check_size
+from .problem import Problem, check_size
 from .response import from_gamma
 from .total_variation import Sampling
 
@@ -128,37 +128,26 @@ def restore(
     with full_precision():
         for index in indices(batch_shape):
             picture = pictures[index]
-            # A power of two stays the same under a small change of the picture, as the gradient assumes.
-            brightest = float(picture.detach().nan_to_num(0, 0, 0).abs().max())
-            white = 2.0 ** round(math.log2(pipeline.white_of(brightest)))
-            capture = Capture(
-                known=None if masks is None else known_pixels("mask", masks[index], tuple(picture.shape)),
-                noise_std=None if noise_std is None else in_units("noise_std", noise_std, full_scale) / white,
-                response=from_gamma(gamma, 1 / white if brightest <= 1.5 else brightest / white),
-                counts_photons=counts_photons,
-                quantization=0.0 if full_scale is None else 1 / (math.sqrt(12) * full_scale * white),
-                full_scale=None if full_scale is None else 1 / white,
-                is_eight_bit=full_scale == 255,
-            )
+            shape = tuple(picture.shape)
             degradation = Degradation() if factor == 1 else Binning(factor)
             if psfs is not None:
-                taps, repairs = kernel.prepare(psfs[index], tuple(picture.shape))
+                taps, repairs = kernel.prepare(psfs[index], shape)
                 degradation = Blur(taps, boundary or default_boundary(picture, taps))
                 notes += repairs
-            problem, findings = diagnose(picture / white, degradation, capture)
-            notes += findings.notes
-            cases.append((problem, capture, findings, white))
+            known = None if masks is None else known_pixels("mask", masks[index], shape)
+            white, capture = _capture(picture, known, full_scale, noise_std, gamma, counts_photons)
+            cases.append(_Case(*diagnose(picture / white, degradation, capture), capture, white))
+            notes += cases[-1].findings.notes
 
-        reasons = (pipeline.unlike_a_photograph(problem, capture) for problem, capture, _, _ in cases)
+        objections = (pipeline.unlike_a_photograph(case.problem, case.capture) for case in cases)
         method: Method = Sampling(progress=progress)
-        if pipeline.uses_learned_prior(True if weights is not None else learned, reasons, notes):
+        if pipeline.uses_learned_prior(True if weights is not None else learned, objections, notes):
             method = Learned(PriorNetworks.load(weights).to(pixels))
         notes = list(dict.fromkeys(notes))
         for note in notes:
             _LOG.info(note)
         outcomes = [
-            pipeline.run(problem, method, capture, findings, progress)
-            for problem, capture, findings, _ in cases
+            pipeline.run(case.problem, method, case.capture, case.findings, progress) for case in cases
         ]
 
     def output(values: Tensor) -> Any:
@@ -166,7 +155,7 @@ def restore(
 
     def joined(name: str) -> Any:
         parts = torch.stack(
-            [case[-1] * outcome.maps[name] for case, outcome in zip(cases, outcomes, strict=True)]
+            [case.white * outcome.maps[name] for case, outcome in zip(cases, outcomes, strict=True)]
         )
         return output(layout.original(parts.reshape(*batch_shape, *parts.shape[1:])))
 
@@ -178,15 +167,47 @@ def restore(
         )
 
     return Restoration(
-        joined("mean"),
-        joined("std"),
-        per_picture([white * problem.reported_noise_std() for problem, _, _, white in cases]),
-        per_picture([outcome.converged for outcome in outcomes]),
-        method.name,
-        {kind: sum(case[2].counts[kind] for case in cases) for kind in cases[0][2].counts},
-        tuple(notes),
-        (joined("lower"), joined("upper")),
-        method.half_width,
+        mean=joined("mean"),
+        std=joined("std"),
+        noise_std=per_picture([case.white * case.problem.reported_noise_std() for case in cases]),
+        converged=per_picture([outcome.converged for outcome in outcomes]),
+        method=method.name,
+        counts={kind: sum(case.findings.counts[kind] for case in cases) for kind in cases[0].findings.counts},
+        notes=tuple(notes),
+        _bounds=(joined("lower"), joined("upper")),
+        _half_width=method.half_width,
+    )
+
+
+class _Case(NamedTuple):
+    """One picture of a batch, in units of its ``white``."""
+
+    problem: Problem
+    findings: Findings
+    capture: Capture
+    white: float
+
+
+def _capture(
+    picture: Tensor,
+    known: Tensor | None,
+    full_scale: int | None,
+    noise_std: float | None,
+    gamma: float | str | None,
+    counts_photons: bool,
+) -> tuple[float, Capture]:
+    """The value that counts as white, and the user's settings in that unit."""
+    brightest = float(picture.detach().nan_to_num(0, 0, 0).abs().max())
+    # A power of two stays the same under a small change of the picture, as the gradient assumes.
+    white = 2.0 ** round(math.log2(pipeline.white_of(brightest)))
+    return white, Capture(
+        known=known,
+        noise_std=None if noise_std is None else in_units("noise_std", noise_std, full_scale) / white,
+        response=from_gamma(gamma, 1 / white if brightest <= 1.5 else brightest / white),
+        counts_photons=counts_photons,
+        quantization=0.0 if full_scale is None else 1 / (math.sqrt(12) * full_scale * white),
+        full_scale=None if full_scale is None else 1 / white,
+        is_eight_bit=full_scale == 255,
     )
 
 
