@@ -1,18 +1,20 @@
 """A Lightning module that trains an engine and its model."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
 from .._base import checks
 from .._base.tensors import abs_square, tiny
 from ..model import PointEstimate
+from . import architecture
+from .packages import LightningModule
 
 _WARMUP = 0.05
+_ARCHITECTURE = "torchssim_architecture"
 
 
 def error_in_decibels(result: Any, x: Tensor) -> Tensor:
@@ -21,11 +23,11 @@ def error_in_decibels(result: Any, x: Tensor) -> Tensor:
     return 10 * ((error + tiny(x)) / (energy + tiny(x))).log10()
 
 
-class EngineModule(pl.LightningModule):
+class EngineModule(LightningModule):
     """Trains every parameter of ``model`` and ``engine`` on batches (y, x), through ``engine(model(y))``.
 
-    It logs ``train/loss`` and ``validation/loss``. A step whose gradient is not finite is skipped, and counted in
-    ``train/skipped``.
+    It logs ``train/loss``, ``validation/loss`` and ``test/loss``, and predicts the engine's point estimate. A step
+    whose batch or gradient is not finite is skipped, and counted in ``train/skipped``.
 
     Args:
         model: A :class:`~torchssim.Model`, or any module that makes the engine's problem from y.
@@ -80,7 +82,11 @@ class EngineModule(pl.LightningModule):
         return int(index) + 1, share
 
     def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
-        (y, x), (depth, _) = batch, self._stage(self.global_step)
+        y, x = batch
+        if not (y.isfinite().all() and x.isfinite().all()):
+            # Through this gradient, the other ranks and a gradient scaler skip the step too.
+            return math.nan * torch.stack([p.real.sum() for p in self.parameters()]).sum()
+        depth, _ = self._stage(self.global_step)
         if depth is None:
             loss = self.loss(self(y), x)
         else:
@@ -96,8 +102,48 @@ class EngineModule(pl.LightningModule):
         return loss
 
     def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
-        y, x = batch
-        self.log("validation/loss", self.loss(self(y), x), prog_bar=True, batch_size=len(x), sync_dist=True)
+        self._evaluate("validation/loss", *batch)
+
+    def test_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
+        self._evaluate("test/loss", *batch)
+
+    def _evaluate(self, name: str, y: Tensor, x: Tensor) -> None:
+        self.log(name, self.loss(self(y), x), prog_bar=True, batch_size=len(x), sync_dist=True)
+
+    def predict_step(self, batch: Tensor | Sequence[Tensor], index: int) -> Tensor:
+        """The point estimate for a batch, which is y or starts with y."""
+        return PointEstimate()(self(batch if isinstance(batch, Tensor) else batch[0]))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        parts = {"model": self.model, "engine": self.engine, "lr": self.lr, "layerwise": self.layerwise}
+        checkpoint[_ARCHITECTURE] = architecture.pack(parts)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        *arguments: Any,
+        weights_only: bool | None = True,
+        **settings: Any,
+    ) -> Self:
+        """The module that was saved, without running code from the file.
+
+        A model and an engine made of this library's and torch's modules are rebuilt. Pass others as ``model=`` and
+        ``engine=``, and pass ``loss=`` and ``optimizer=`` if they are not the defaults.
+        """
+        if cls.__init__ is EngineModule.__init__ and not settings.keys() & {"model", "engine"}:
+            packed = torch.load(checkpoint_path, "cpu", weights_only=True).get(_ARCHITECTURE)
+            if packed is None:
+                raise ValueError(
+                    "the checkpoint holds only weights; pass model= and engine= to load them into"
+                )
+            settings = architecture.unpack(packed, "cpu") | settings
+            if hasattr(checkpoint_path, "seek"):
+                checkpoint_path.seek(0)
+        return super().load_from_checkpoint(
+            checkpoint_path, map_location, *arguments, weights_only=weights_only, **settings
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]

@@ -13,11 +13,12 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Se
 from ..optim import SVRG, FixedBatches
 from ..optim.finite_sum.base import FiniteSum
 from ..optim.finite_sum.batches import BatchIndex
+from .packages import Callback
 
 _REMEDY = "use DataLoader(dataset, batch_sampler=torchssim.optim.FixedBatches(len(dataset), batch_size))"
 
 
-class FiniteSumCallback(pl.Callback):
+class FiniteSumCallback(Callback):
     """Tells ``SAGA``, ``SVRG`` and the other finite-sum optimizers which batch each step is on, and how large it is.
 
     For the snapshots of ``SVRG`` and ``S2GD`` it runs ``training_step`` on the batches that they ask for, without

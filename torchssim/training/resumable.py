@@ -13,11 +13,12 @@ import torch.distributed as dist
 
 from .._base import checks
 from .._base.files import replacing
+from .packages import Callback
 
 FORMAT_VERSION = 1
 
 
-class Resumable(pl.Callback):
+class Resumable(Callback):
     """Saves Lightning's checkpoint at the end of an epoch, atomically, with the random streams of every rank.
 
     ``trainer.fit(..., ckpt_path=callback.saved, weights_only=True)`` then starts or carries on, and ends with the
