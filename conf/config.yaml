@@ -20,6 +20,8 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
+    guard:
+      _target_: torchssim.experiments.command.run_folder.Guard
     summary:
       _target_: torchssim.experiments.command.sweep.Summary
   job:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import sys
+import threading
 import traceback
 import warnings
 from pathlib import Path
@@ -18,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue
 
-from .command import choices, processes, spelling, sweep
+from .command import choices, processes, run_folder, spelling, sweep
 from .command.overrides import protect_paths
 
 _USERS_ERRORS = (ValueError, OSError, MemoryError, InstantiationException, MissingMandatoryValue)
@@ -29,6 +30,7 @@ def main() -> None:
     # Hydra's parser takes no flag between two overrides.
     sys.argv[1:] = sorted(protect_paths(sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
     _keep_compiled_kernels()
+    threading.excepthook = _report_in_thread
     choices.register()
     try:
         spelling.check(sys.argv[1:])
@@ -61,12 +63,13 @@ def _job(config: DictConfig) -> float | None:
     for chatty in ("matplotlib", "httpx", "httpx2"):
         logging.getLogger(chatty).setLevel(logging.WARNING)
     logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)  # it misses CUDA on a CPU
+    _import_from_own_configs()
     sweeping = HydraConfig.get().mode == RunMode.MULTIRUN
     with processes.joined(Path(HydraConfig.get().runtime.output_dir), config.device) as folder:
         if sweeping:
             sweep.record(folder)
         try:
-            with warnings.catch_warnings():
+            with run_folder.alone_in(folder), warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 objective = hydra.utils.get_method(config.entry)(config, folder)
         except Exception as error:
@@ -76,21 +79,36 @@ def _job(config: DictConfig) -> float | None:
         return objective
 
 
+def _import_from_own_configs() -> None:
+    """A user's configs may name the modules that lie beside them."""
+    for source in HydraConfig.get().runtime.config_sources:
+        if source.schema == "file" and source.path not in sys.path:
+            sys.path.append(source.path)
+
+
 def _report(error: Exception, folder: Path, sweeping: bool) -> NoReturn:
     cause = error.__cause__ if isinstance(error, InstantiationException) and error.__cause__ else error
     message = " ".join(str(cause).split("\n    full_key")[0].splitlines()) or type(cause).__name__
     is_bug = not isinstance(error, _USERS_ERRORS)
-    if sweeping:
+    if (full := run_folder.lack_of_space(error, folder)) is not None:
+        message = full
+        is_bug = False
+    elif sweeping:
         sweep.record(folder, error=message)
         if is_bug:
             (folder / "traceback.txt").write_text(traceback.format_exc(), encoding="utf-8")
-    with contextlib.suppress(OSError):
-        folder.rmdir()  # only if it is empty
+    run_folder.remove_if_unused(folder)
     if os.environ.get("HYDRA_FULL_ERROR") == "1" or (is_bug and not sweeping):
         raise error
     if sweeping:  # it goes on, and reports the failure at its end
         raise CompactHydraException(f"error: {message}") from None
     _fail(f"error: {message}")
+
+
+def _report_in_thread(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer passes its failure on to the job, which reports it."""
+    if not isinstance(failure.exc_value, OSError):
+        threading.__excepthook__(failure)
 
 
 def _fail(message: str) -> NoReturn:

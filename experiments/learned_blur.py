@@ -16,7 +16,7 @@ from torchssim.training import EngineModule
 
 from .command.fitting import fit
 from .command.runtime import Job
-from .imaging import patches
+from .imaging import patches, trained
 from .imaging.measures import psnr
 
 _WEIGHTS = (8.0, 14.0, 24.0, 40.0)
@@ -39,15 +39,20 @@ class UnknownBlur(nn.Module):
         return ts.Model(ts.operators.Convolution(self.kernel, y.shape[-3:]), self.likelihood, self.prior)(y)
 
 
-def run(config: DictConfig, folder: Path) -> float:
-    """Return the PSNR of the learned model's posterior mean on held-out pictures."""
-    job = Job(config, folder, ("weights.pt",))
-    data, side = config.data, config.data.patch_size
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Return the PSNR of the posterior mean on held-out pictures. Given weights, restore a picture with them."""
+    data = config.data
+    applies = trained.is_asked_for(data)
+    job = Job(config, folder, () if applies else ("weights.pt",))
+    side = data.patch_size
+    width = checks.count("data.blur_size", data.blur_size)
+    noise = checks.positive("data.noise_std", data.noise_std)
+    if applies:
+        samples = checks.count("test_samples", config.test_samples)
+        untrained = UnknownBlur(torch.ones(width, width), noise, config.weight, config.smoothing)
+        trained.apply(job, lambda _: untrained, job.prepare(instantiate(config.sampler, num_samples=samples)))
+        return None
     training, held_out = patches.load(data)
-    width, noise = (
-        checks.count("data.blur_size", data.blur_size),
-        checks.positive("data.noise_std", data.noise_std),
-    )
     offsets = torch.arange(width) - width // 2
     kernels = {"true": torch.eye(width) / width, "first": (-(offsets[:, None] ** 2 + offsets**2) / 3).exp()}
     kernels["first"] /= kernels["first"].sum()

@@ -25,6 +25,7 @@ def run(config: DictConfig, folder: Path) -> float:
     nets = {name: _build(truth, net) for name, net in config.nets.items() if net}
     if not nets:
         raise ValueError("nets must hold at least one net")
+    job.declare([f"{name}.pt" for name in nets])
     data = Simulated(truth, config.batch_size, config.epoch_length, seed=config.seed)
     steps = {name: checks.count(f"nets.{name}.steps", config.nets[name].steps) for name in nets}
     posterior, x = sensing.draw(truth, config.data.num_signals, job.device)

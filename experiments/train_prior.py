@@ -39,7 +39,7 @@ def run(config: DictConfig, folder: Path) -> float:
     if start is None:
         networks = PriorNetworks(Denoiser(config.denoiser.widths), ErrorScale())
     else:
-        networks = PriorNetworks.load(None if start == "shipped" else str(start)).requires_grad_().train()
+        networks = PriorNetworks.load(None if start == "shipped" else str(start)).requires_grad_()
     training, held_out = pictures.load(config.data, config.seed)
     torch.manual_seed(config.seed + processes.rank())
     networks.to(job.device)

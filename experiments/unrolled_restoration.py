@@ -15,7 +15,7 @@ from torchssim.training import EngineModule
 
 from .command.fitting import fit
 from .command.runtime import Job
-from .imaging import patches
+from .imaging import patches, trained
 from .imaging.measures import psnr
 
 _WEIGHTS = (2.0, 4.0, 6.0, 9.0, 13.0, 20.0, 40.0)
@@ -42,24 +42,31 @@ class Denoiser(nn.Module):
         return x - sigma * last(features)
 
 
-def run(config: DictConfig, folder: Path) -> float:
-    """Return the PSNR of the trained net on held-out pictures."""
-    job = Job(config, folder, ("weights.pt",))
-    data, side = config.data, config.data.patch_size
-    training, held_out = patches.load(data)
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Return the PSNR of the trained net on held-out pictures. Given weights, restore a picture with them."""
+    data = config.data
+    applies = trained.is_asked_for(data)
+    job = Job(config, folder, () if applies else ("weights.pt",))
     width = checks.count("data.blur_size", data.blur_size)
-    blur = ts.operators.Convolution(torch.ones(width, width) / width**2, (1, side, side))
     noise = ts.likelihoods.Gaussian(checks.positive("data.noise_std", data.noise_std))
     network = Denoiser(checks.count("width", config.width), checks.count("depth", config.depth, minimum=2))
-    truth = ts.Model(blur, noise, ts.priors.TotalVariation())
+    layer = job.prepare(instantiate(config.layer), quiet=True)
+
+    def make_model(shape: tuple[int, ...]) -> ts.Model:
+        blur = ts.operators.Convolution(torch.ones(width, width) / width**2, shape)
+        return ts.Model(blur, noise, ts.priors.PlugAndPlay(network, std=2 * data.noise_std, learnable=True))
+
+    if applies:
+        trained.apply(job, make_model, layer)
+        return None
+    training, held_out = patches.load(data)
+    model = make_model((1, data.patch_size, data.patch_size))
+    truth = ts.Model(model.operator, noise, ts.priors.TotalVariation())
     y, x = patches.Patches(held_out, truth, checks.count("data.num_tests", data.num_tests)).batch(job.device)
-    size, length = (
-        checks.count("batch_size", config.batch_size),
-        checks.count("epoch_length", config.epoch_length),
-    )
+    size = checks.count("batch_size", config.batch_size)
+    length = checks.count("epoch_length", config.epoch_length)
     loader = patches.Patches(training, truth, size * length).loader(size)
-    model = ts.Model(blur, noise, ts.priors.PlugAndPlay(network, std=2 * data.noise_std, learnable=True))
-    module = EngineModule(model, job.prepare(instantiate(config.layer), quiet=True), lr=config.lr)
+    module = EngineModule(model, layer, lr=config.lr)
     with job.logging():
         steps = checks.count("steps", config.steps)
         curves = fit(job, "unrolled", module, loader, max_steps=steps, gradient_clip_val=1.0)

@@ -203,9 +203,8 @@ def hubble() -> None:
     radius = np.hypot(*np.mgrid[-40:40, -40:40])
     scatter = found["mean"][radius > 32].std() / galaxy[radius > 32].std()
     flux = found["mean"][radius < 25].sum() / galaxy[radius < 25].sum()
-    print(
-        f"noise {metrics['noise_std']:.5f}, sky's scatter × {scatter:.2f}, flux × {flux:.3f}, {metrics['seconds']:.0f} s"
-    )
+    print(f"noise {metrics['noise_std']:.5f}, {metrics['seconds']:.0f} s")
+    print(f"the sky's scatter × {scatter:.2f}, the galaxy's flux × {flux:.3f}")
 
 
 def microscopy() -> None:

@@ -9,6 +9,8 @@ data:
   blur_size: 5  # the true blur is a diagonal stroke, and the first guess a round spot
   noise_std: 0.02
   num_tests: 32  # held-out patches
+  weights: null  # the weights.pt of an earlier run; nothing is trained then
+  observed: null  # with weights: the picture to restore
 weight: 3.0  # the first weight of the total variation
 smoothing: 0.02
 sampler:

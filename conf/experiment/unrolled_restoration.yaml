@@ -9,6 +9,8 @@ data:
   blur_size: 3
   noise_std: 0.03
   num_tests: 128  # held-out patches
+  weights: null  # the weights.pt of an earlier run; nothing is trained then
+  observed: null  # with weights: the picture to restore
 width: 24  # of the CNN
 depth: 4
 layer: {_target_: torchssim.layers.ADMM, num_layers: 4, penalty: 200.0}

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from hydra.core.config_store import ConfigStore
-from hydra.utils import get_class, instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 import torchssim as ts
@@ -84,7 +84,7 @@ def defaults(kind: type) -> dict[str, Any]:
 
 def build(node: DictConfig, **offered: Any) -> Any:
     """The object that ``node`` describes, given those of the ``offered`` values that it takes and ``node`` lacks."""
-    signature, kind = inspect.signature(get_class(node._target_)), node._target_.rpartition(".")[2]
+    signature, kind = inspect.signature(get_object(node._target_)), node._target_.rpartition(".")[2]
     taken = signature.parameters
     if missing := OmegaConf.missing_keys(node):
         raise ValueError(f"{kind} needs a value for {', '.join(sorted(missing))}")

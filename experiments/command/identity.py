@@ -14,6 +14,8 @@ run which that release began is still found."""
 _PICTURE_KEYS = {"learned": "auto", "data.weights": None}
 _ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
     "torchssim.experiments.deblur.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
+    "torchssim.experiments.learned_blur.run": {"data.weights": None, "data.observed": None},
+    "torchssim.experiments.unrolled_restoration.run": {"data.weights": None, "data.observed": None},
     "torchssim.experiments.inpaint.run": _PICTURE_KEYS,
     "torchssim.experiments.super_resolution.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
 }

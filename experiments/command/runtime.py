@@ -20,12 +20,13 @@ from torchssim._base import checks
 from torchssim._base.events import open_writer
 from torchssim.io.images import split_entry
 
-from . import processes
+from . import processes, run_folder
 from .identity import run_name
 from .overrides import FILE_KEYS
 
 EVENTS, CHECKPOINTS = "tensorboard", "checkpoints"
 COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
+_INPUTS = ".inputs.json"
 _LONGEST_SHOWN = 1024
 
 Engine = TypeVar("Engine", bound=Any)
@@ -54,14 +55,19 @@ class Job:
         self.config, self.folder, self._began = config, folder, time.perf_counter()
         torch.manual_seed(checks.count("seed", config.seed, minimum=0))
         self.device = choose_device(config.device)
-        self.check_inputs_are_safe((*results, *COMMON_FILES))
+        self._results: list[str] = []
+        self._has_room = False
+        self.declare((*results, *COMMON_FILES))
         seconds = config.checkpoint_seconds
         self.checkpoint_seconds = (
             seconds if seconds in (None, 0) else checks.positive("checkpoint_seconds", seconds)
         )
         self.checkpoints = processes.first_ranks_folder(folder) / CHECKPOINTS / run_name(config)
-        if seconds is not None and any(self.checkpoints.glob("[!.]*")):
-            print(f"Carrying on from {self.checkpoints}", flush=True)
+
+    @property
+    def can_carry_on(self) -> bool:
+        """Whether a killed run with these settings has left checkpoints."""
+        return self.checkpoint_seconds is not None and any(self.checkpoints.glob("[!.]*"))
 
     def prepare(self, engine: Engine, quiet: bool = False) -> Engine:
         """``engine``, with the job's settings for progress and compilation. A ``quiet`` one draws no bar."""
@@ -80,8 +86,44 @@ class Job:
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:
         """The part of the job that computes, with :attr:`writer` open."""
+        self.make_room()
         with torch.no_grad(), open_writer(self.folder / EVENTS) as self.writer:
             yield
+
+    def make_room(self) -> None:
+        """Set an earlier run's files aside, and checkpoints whose data has changed. :meth:`logging` calls this."""
+        if self._has_room:
+            return
+        self._has_room = True
+        if not processes.rank():
+            self._set_earlier_files_aside()
+        if processes.count() > 1:
+            torch.distributed.barrier()
+
+    def _set_earlier_files_aside(self) -> None:
+        inputs = self._inputs()
+        record = self.checkpoints / _INPUTS
+        present = {} if self.checkpoint_seconds is None else run_folder.fingerprints(inputs, self.folder)
+        changed = run_folder.changed_inputs(record, present) if self.can_carry_on else []
+        carries_on = self.can_carry_on and not changed
+        names = {EVENTS, *self._results, *run_folder.listed(self.folder / "config.yaml")}
+        is_finished = (self.folder / "metrics.json").exists()
+        earlier = [
+            path
+            for path in (self.folder.iterdir() if self.folder.exists() else ())
+            if path.name in names
+            and (is_finished or not carries_on)
+            and not any(given.resolve().is_relative_to(path.resolve()) for given in inputs.values())
+        ]
+        if changed:
+            place = run_folder.set_aside(self.folder, [*earlier, self.checkpoints])
+            print(f"{changed[0]} has changed, so this run starts afresh; the killed one is now in {place}")
+        elif earlier:
+            print(f"An earlier run's files are now in {run_folder.set_aside(self.folder, earlier)}")
+        if carries_on:
+            print(f"Carrying on from {self.checkpoints}", flush=True)
+        if present:
+            run_folder.record_inputs(record, present)
 
     def callbacks(self, prefix: str, num_images: int = 0) -> list[Any]:
         """What an engine needs to log its run."""
@@ -110,9 +152,10 @@ class Job:
                     self.writer.add_image(f"result/{name.removesuffix('.png')}", reduced(image).clamp(0, 1))
             for name, write in writers.items():
                 write(staging / name)
+            written = {*images, *writers, *(name for name in self._results if (self.folder / name).exists())}
             figure.savefig(staging / "overview.png", dpi=100)
             (staging / "config.yaml").write_text(
-                OmegaConf.to_yaml(self.config, resolve=True), encoding="utf-8"
+                run_folder.listing(written) + OmegaConf.to_yaml(self.config, resolve=True), encoding="utf-8"
             )
             (staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n", encoding="utf-8")
             self.writer.add_image("result/overview", ts.io.read_image(staging / "overview.png").pixels)
@@ -135,13 +178,18 @@ class Job:
         with contextlib.suppress(OSError):
             self.checkpoints.parent.rmdir()  # unless runs with other settings have some there
 
-    def check_inputs_are_safe(self, results: Sequence[str]) -> None:
-        """Refuse to go on if one of these results would replace one of the user's files."""
-        for key in FILE_KEYS:
-            path = OmegaConf.select(self.config, key)
-            given = None if path is None else split_entry(str(path))[0]
-            for name in results if given is not None and os.path.exists(given) else ():
-                if (self.folder / name).exists() and (self.folder / name).samefile(str(given)):
+    def declare(self, results: Sequence[str]) -> None:
+        """Name more files that the run may write. Refuse to go on if one is a file of the user's."""
+        self._results += results
+        for key, given in self._inputs().items():
+            for name in results:
+                if (self.folder / name).exists() and (self.folder / name).samefile(given):
                     raise ValueError(
                         f"{key} would be replaced by the result {name}; choose another hydra.run.dir"
                     )
+
+    def _inputs(self) -> dict[str, Path]:
+        """The user's files and folders, by their keys."""
+        values = {key: OmegaConf.select(self.config, key) for key in FILE_KEYS}
+        paths = {key: split_entry(str(value))[0] for key, value in values.items() if value is not None}
+        return {key: path for key, path in paths.items() if os.path.exists(path)}

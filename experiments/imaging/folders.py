@@ -40,7 +40,8 @@ def restore_all(job: Job, key: str, restore: Callable[[Job], Metrics]) -> Metric
     names = _names(job, source)
     if not names:
         raise ValueError(f"data.{key} is a folder without pictures")
-    job.check_inputs_are_safe([_TABLE])
+    job.declare([_TABLE, _RESULTS])
+    job.make_room()
     record = job.checkpoints / "finished.json"
     keeps_record = job.checkpoint_seconds is not None
     finished: dict[str, Metrics] = (

@@ -73,7 +73,7 @@ def _restore(job: Job, describe: Describe, wish: bool | None) -> dict[str, Any]:
         inputs.observed is not None or shown.shape == inputs.main.shape
     )
     own_name = f"restored{inputs.file.suffix}" if inputs.file is not None and has_own_format else None
-    job.check_inputs_are_safe([own_name] if own_name else [])
+    job.declare([own_name] if own_name else [])
 
     notes = [*inputs.notes, *(note for case in cases for note in case.notes)]
     objections = (pipeline.unlike_a_photograph(case.problem, case.capture) for case in cases)

@@ -98,3 +98,25 @@ def test_a_sweep_keeps_its_sound_jobs_and_its_text_as_text(tmp_path, monkeypatch
 def test_auto_is_cuda_where_there_is_one(available, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
     assert choose_device("auto").type == ("cuda" if available else "cpu")
+
+
+def test_a_users_config_names_their_own_factory_and_class(command, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name, text in {
+        "my_parts.py": "import torchssim as ts\ntight = lambda scale: ts.priors.L1(1 / scale)\n"
+        "class Mine(ts.layers.FISTA): pass",
+        "prior/tight.yaml": "{_target_: my_parts.tight, scale: 0.25}",
+        "method/mine.yaml": "{_target_: my_parts.Mine, num_layers: 7}",
+    }.items():
+        Path("mine", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("mine", name).write_text(text)
+    own = command("experiment=custom", "prior=tight", "method=mine", "--config-dir", "mine")
+    same = command(
+        "experiment=custom",
+        "prior=l1",
+        "prior.weight=4",
+        "method=fista",
+        "method.num_layers=7",
+        "method.tolerance=null",
+    )
+    assert own | {"seconds": 0} == same | {"seconds": 0}

@@ -9,6 +9,7 @@ import PIL.Image
 import pytest
 import scipy.ndimage
 import tifffile
+import torch
 from astropy.io import fits
 from omegaconf import OmegaConf
 from picture_cases import SCENE, as_bytes, photograph, psnr, spot
@@ -237,3 +238,27 @@ def test_own_weights_are_trained_across_a_kill_and_then_used(command, monkeypatc
     Path("out/prior.safetensors").rename("mine.safetensors")
     shipped, own = (command("data.path=sharp.png", *more) for more in ([], ["data.weights=mine.safetensors"]))
     assert own["psnr_input"] + 1 < own["psnr"] < shipped["psnr"]
+
+
+@pytest.mark.parametrize("experiment", ["unrolled_restoration", "learned_blur"])
+def test_trained_weights_restore_a_users_picture(command, capsys, experiment):
+    settings = f"experiment={experiment}", "data.blur_size=3", "data.noise_std=0.01"
+    more = (
+        ["test_samples=20"] if experiment == "learned_blur" else ["width=4", "depth=2", "layer.num_layers=2"]
+    )
+    command(*settings, *more, "steps=1", "data.patch_size=12", "data.num_tests=1")
+    state = torch.load("out/weights.pt")
+    (key,) = (key for key, value in state.items() if value.shape[-2:] == (3, 3) and "prior" not in key)
+    # A kernel that shifts shows that the file's weights are the ones in use.
+    shift = torch.tensor([[0, 0, 0], [0, 0.2, 0.8], [0, 0, 0]])
+    torch.save(
+        state | {key: (shift.log().clamp_min(-30) if key == "logits" else shift).view_as(state[key])},
+        "own.pt",
+    )
+    moved = scipy.ndimage.convolve(SHARP, shift)
+    np.save("moved.npy", moved)
+    command(*settings, *more, "data.weights=own.pt", "data.observed=moved.npy")
+    assert psnr(np.load("out/restored.npy"), SHARP) > psnr(moved, SHARP) + 3
+    with pytest.raises(SystemExit):
+        command(*settings, *more, "data.blur_size=5", "data.weights=own.pt", "data.observed=moved.npy")
+    assert "does not fit this model" in capsys.readouterr().err

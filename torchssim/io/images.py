@@ -105,7 +105,7 @@ def split_entry(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """The file, and what brackets after its name choose in it."""
     file = Path(path).expanduser()
     found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(file), re.DOTALL)
-    return (file, None) if found is None or file.exists() else (Path(found[1]), found[2])
+    return (file, None) if found is None or os.path.exists(file) else (Path(found[1]), found[2])
 
 
 def read_image(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> Image:

@@ -46,7 +46,7 @@ class PriorNetworks(nn.Module):
         ):  # random starting weights would advance the user's generator
             networks = cls(Denoiser(_widths(state, "denoiser")), ErrorScale(_widths(state, "error")))
         networks.load_state_dict(state, assign=True)
-        return networks.requires_grad_(False).eval()
+        return networks.requires_grad_(False)
 
     def save(self, path: Path) -> None:
         """Write a safetensors file."""
