@@ -60,7 +60,7 @@ def fit(
     ``settings`` are the ``Trainer``'s, such as ``max_steps``. Gradients are on, even inside ``job.logging()``.
     A killed run carries on from the end of an epoch. Under ``torchrun`` the ranks share the batches.
     """
-    for package in ("pytorch_lightning", "lightning_fabric"):
+    for package in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(package).setLevel(logging.WARNING)
     logger = _Recorder(job, name)
     defaults: dict[str, Any] = {

@@ -23,8 +23,11 @@ from . import highlights
 from .method import LEVEL, Method, Solution, on_other_scale
 from .problem import Problem
 
+# Conjugate gradients mostly settle the margins, which matter less in a large tile.
 _SOLVE_ITERATIONS = 14
-_NUM_LAYERS = 10
+_SOLVE_ITERATIONS_IF_LARGE = 7
+_LARGE_TILE = 512**2
+_NUM_LAYERS = 16
 _NUM_LAYERS_WITHOUT_BLUR = 20  # only the denoiser fills in what was not seen, a little in each layer
 
 
@@ -95,9 +98,10 @@ def solve(problem: Problem, denoiser: Denoiser, callbacks: Iterable[Callback] = 
 class _Splitting(HalfQuadratic):
     def __init__(self, problem: Problem) -> None:
         is_blurred = problem.degradation.kernel is not None
+        is_large = problem.image[0].numel() > _LARGE_TILE
         super().__init__(
             _NUM_LAYERS if is_blurred else _NUM_LAYERS_WITHOUT_BLUR,
-            solve_iterations=_SOLVE_ITERATIONS,
+            solve_iterations=_SOLVE_ITERATIONS_IF_LARGE if is_large else _SOLVE_ITERATIONS,
             progress=False,
         )
         self.problem = problem
