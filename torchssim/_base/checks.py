@@ -11,8 +11,13 @@ from torch import Tensor
 
 
 def readable(x: Tensor) -> bool:
-    """Whether the values of ``x`` can be looked at: not on the ``meta`` device, and not while tracing."""
-    return not (x.is_meta or torch.compiler.is_compiling())
+    """Whether the values of ``x`` can be looked at: not on the ``meta`` device, while tracing, or under ``vmap``."""
+    return not (x.is_meta or torch.compiler.is_compiling()) and torch.func.debug_unwrap(x).ndim == x.ndim
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether ``x`` belongs to a transform of ``torch.func``, and must not outlive it."""
+    return torch.func.debug_unwrap(x) is not x
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

@@ -44,6 +44,7 @@ class Parametrized(nn.Module):
     """The values that describe its structure: they need not broadcast against x, and are not trained."""
     has_components = False
     """Whether the other values have a last axis of mixture components."""
+    _children_keep_their_kind = False  # whether foreign submodules too stay real or complex under .to(dtype)
 
     def __init__(self) -> None:
         super().__init__()
@@ -135,9 +136,30 @@ class Parametrized(nn.Module):
             return tensor.to(goal.device)
 
         for child in self.children() if recurse else ():
-            child._apply(fn)
+            child._apply(convert if self._children_keep_their_kind else fn)
         self.hyperpriors = {name: distributions.convert(p, convert) for name, p in self.hyperpriors.items()}
         return super()._apply(convert, recurse=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A value that another network has computed is copied as a constant."""
+        for value in self._buffers.values():
+            if value is not None and not value.is_leaf:
+                memo.setdefault(id(value), value.detach().clone())
+        clone = memo[id(self)] = object.__new__(type(self))
+        clone.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return clone
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A fixed value takes on the batch axes that it was saved with."""
+        for name in self._domains.keys() & self._buffers.keys():
+            own, saved = getattr(self, name), state_dict.get(prefix + name)
+            if (
+                isinstance(saved, Tensor)
+                and saved.ndim > own.ndim
+                and saved.shape[saved.ndim - own.ndim :] == own.shape
+            ):
+                self._buffers[name] = own.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_logarithmic", ()):

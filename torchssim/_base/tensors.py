@@ -122,7 +122,7 @@ def standard_normal(x: Tensor, generator: torch.Generator | None) -> Tensor:
 
 def probe(x: Tensor) -> Tensor:
     """A fixed pseudo-random tensor shaped like ``x``. It leaves the global random stream alone."""
-    host = torch.empty(x.shape, dtype=x.dtype)
+    host = torch.empty(x.shape, dtype=x.dtype, device="cpu")
     return standard_normal(host, torch.Generator().manual_seed(0)).to(x.device)
 
 

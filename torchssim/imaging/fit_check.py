@@ -51,7 +51,7 @@ def doubt(problem: Problem, findings: Findings, residual: Residual, noise_is_giv
     if noise_is_given and findings.estimated_std is not None:
         ratio = findings.estimated_std / problem.level
         if ratio > _MAX_NOISE_RATIO:
-            signs.append(f"the picture's own noise is {ratio:.1f} times noise_std")
+            signs.append("the picture's own noise is more than twice noise_std")
         if ratio > _MAX_NOISE_RATIO or is_large:
             causes.append("noise_std is too small (leave it out to have it estimated)")
     fit = findings.spectrum_fit
@@ -61,7 +61,7 @@ def doubt(problem: Problem, findings: Findings, residual: Residual, noise_is_giv
         causes.append("the picture was sharpened or resized after it was blurred")
     elif is_large or residual.num_far_out > _MAX_FAR_OUT_SHARE * residual.count + 3:
         signs.append(
-            f"the residual is {residual.rms:.1f} times the noise"
+            "the residual is well above the noise"
             if is_large
             else "in places the residual is far above the noise"
         )

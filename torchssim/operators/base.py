@@ -124,8 +124,27 @@ class Operator(Parametrized):
             if len(seen) == len(tensors) and all(map(_same, seen, tensors)):
                 return result
         result = compute()
-        self._memory[key] = [tensor.detach().clone() for tensor in tensors], result
+        seen = [tensor.detach().clone() for tensor in tensors]
+        if not any(map(checks.is_transformed, seen)):
+            self._memory[key] = seen, result
         return result
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What was remembered on another device, or in another precision, is of no more use."""
+        before = self._anchor.device, self._anchor.dtype
+        super()._apply(fn, recurse)
+        if (self._anchor.device, self._anchor.dtype) != before:
+            self._memory = {}
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_memory": {}}
+
+    def __copy__(self) -> Self:
+        """A stand-in shares what has been remembered."""
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
 
     def extra_repr(self) -> str:
         return f"{self.input_shape} -> {self.output_shape}"

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._base import checks
+from .._base.parameters import Domain
 from .._base.tensors import abs_square, like, trailing
 from .base import Operator, spatial_shape
 from .gram import CirculantGram, Gram
@@ -53,6 +54,16 @@ class Convolution(Operator):
         self._extended = tuple(n + k - 1 for n, k in zip(output, sizes, strict=True))
         self._grid = spatial if boundary == "circular" else tuple(map(_fast_length, self._extended))
         self._prepared: tuple[Tensor, Tensor] | None = None
+
+    def register_value(self, name: str, value: Any, domain: Domain = "any", learnable: bool = False) -> None:
+        """A new kernel must have the old one's size, on which the output's shape depends."""
+        if name == "kernel" and hasattr(self, "_sizes"):
+            sizes = _kernel_sizes(checks.as_tensor(name, value), self.input_shape)
+            if sizes != self._sizes:
+                raise ValueError(
+                    f"kernel must keep its size, {self._sizes}, but got {sizes}; build a new Convolution"
+                )
+        super().register_value(name, value, domain, learnable)
 
     def _forward(self, x: Tensor) -> Tensor:
         if self.boundary == "circular":

@@ -17,7 +17,8 @@ class Fourier(Operator):
     Args:
         shape: The input's ``(channels, *spatial)``.
         mask: The frequencies that are measured, laid out as ``torch.fft.fftn`` gives them (apply
-            ``ifftshift`` to a centred mask). The output is then a vector, as for :class:`Mask`.
+            ``ifftshift`` to a centred mask). The output is then as for :class:`Mask`: a vector, or with
+            a mask for each problem, the spectrum with zeros where it is not measured.
         real: Whether the unknown is real. By default it is complex.
     """
 

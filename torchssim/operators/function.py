@@ -35,6 +35,7 @@ class LinearFunction(Operator):
     """
 
     _opaque = True
+    _children_keep_their_kind = True
     _kind: Tensor
 
     def __init__(

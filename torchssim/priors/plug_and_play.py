@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 
 from .._base import checks
@@ -63,7 +64,19 @@ class PlugAndPlay(Prior):
         return like(self.weight, x) / like(self.std, x).square()
 
     def denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None = None) -> Tensor:
-        """D(x, sigma), for any batch axes and in the precision of ``x``."""
+        """D(x, sigma), for any batch axes and in the precision of ``x``.
+
+        A denoiser that fails on complex values gets their real and imaginary parts one by one.
+        """
+        try:
+            return self._denoise(x, sigma, event_ndim)
+        except (RuntimeError, TypeError):
+            if not x.is_complex():
+                raise
+        part = sigma / 2**0.5
+        return torch.complex(self._denoise(x.real, part, event_ndim), self._denoise(x.imag, part, event_ndim))
+
+    def _denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None) -> Tensor:
         ndim = problem_ndim(x, event_ndim)
         batch, ones = x.shape[: x.ndim - ndim], (1,) * ndim
         stacked = x.reshape(-1, *x.shape[len(batch) :])
