@@ -76,4 +76,5 @@ SHORT = {
     samplers.ManifoldHMC: {"num_steps": 1, "max_iterations": 2},
     samplers.SKROCK: {"num_stages": 2},
     filters.FrequencyDomain: {"block_size": 2},
+    filters.Kalman: {"block_size": 2},
 }

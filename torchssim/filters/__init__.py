@@ -3,6 +3,7 @@
 from .affine_projection import AffineProjection
 from .base import AdaptiveFilter
 from .frequency_domain import FrequencyDomain
+from .kalman import Kalman
 from .lms import LMS, NLMS
 from .proportionate import IPNLMS, PNLMS, ProportionateAffineProjection
 from .proximal import AcceleratedForwardBackward, ForwardBackward, PrimalDual
@@ -25,6 +26,7 @@ __all__ = [
     "Filtered",
     "ForwardBackward",
     "FrequencyDomain",
+    "Kalman",
     "PrimalDual",
     "ProportionateAffineProjection",
     "SetTheoretic",

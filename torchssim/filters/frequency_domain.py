@@ -10,6 +10,7 @@ from .._base import checks
 from .._base.tensors import Value, abs_square
 from .base import AdaptiveFilter
 from .segment import Memory, Segment
+from .spectra import Transform
 
 _SMOOTHING = 0.8
 _SPECTRAL_FLOOR = 0.01
@@ -84,29 +85,33 @@ class FrequencyDomain(AdaptiveFilter):
         }
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
-        size, num_partitions, taps = self.block_size, self._num_partitions, memory["taps"]
-        fft, ifft = (
-            (torch.fft.fft, torch.fft.ifft) if taps.is_complex() else (torch.fft.rfft, torch.fft.irfft)
-        )
+        size = self.block_size
+        num_partitions = self._num_partitions
+        taps = memory["taps"]
+        fft = Transform(2 * size, taps)
         filled = segment.position % size
         # Frames of two blocks, newest first. Zeros stand for samples to come, which no output so far depends on.
         x = pad(segment.x[:, size - 1 - filled :], (0, -(filled + segment.length) % size))
         spectra = fft(x.unfold(-1, 2 * size, size)).flip(1)
         powers = abs_square(spectra) / 2
-        num_blocks, num_bins = spectra.shape[1] - num_partitions + 1, spectra.shape[-1]
-        power, pending = memory["power"][:, :num_bins], memory["pending"][..., :filled]
-        errors, done = [], 0
+        num_blocks = spectra.shape[1] - num_partitions + 1
+        power = memory["power"][:, : fft.num_bins]
+        pending = memory["pending"][..., :filled]
+        errors = []
+        done = 0
         for newest in reversed(range(num_blocks)):
-            frames, count = slice(newest, newest + num_partitions), min(size - filled, segment.length - done)
+            frames = slice(newest, newest + num_partitions)
+            count = min(size - filled, segment.length - done)
             partitions = pad(taps, (0, -self.num_taps % size)).unflatten(-1, (num_partitions, size))
-            output = ifft((spectra[:, frames] * fft(partitions, 2 * size)).sum(1))
+            output = fft.inverse((spectra[:, frames] * fft(partitions)).sum(1))
             times = slice(done, done + count)
             error = segment.d[:, times] - output[:, size + filled : size + filled + count]
             errors.append(error)
             pending = torch.cat(
                 [pending, torch.stack([segment.per_sample("step_size")[:, times] * error, error], 1)], -1
             )
-            filled, done = (filled + count) % size, done + count
+            filled = (filled + count) % size
+            done += count
             if filled:
                 break
             robustness, regularization = (
@@ -115,17 +120,13 @@ class FrequencyDomain(AdaptiveFilter):
             weighted, plain = fft(pad(pending, (size, 0))).unbind(1)
             present = powers[:, frames].sum(1) + num_partitions * robustness * abs_square(plain)
             power = torch.maximum(present, torch.lerp(present, power, _SMOOTHING))
-            floor = regularization + _SPECTRAL_FLOOR * _whole(power, 2 * size).mean(-1, keepdim=True)
-            moves = ifft(spectra[:, frames].conj() * (weighted / (power + floor)).unsqueeze(1))
-            taps, pending = taps + moves[..., :size].flatten(1)[:, : self.num_taps], pending[..., :0]
+            floor = regularization + _SPECTRAL_FLOOR * fft.two_sided(power).mean(-1, keepdim=True)
+            moves = fft.inverse(spectra[:, frames].conj() * (weighted / (power + floor)).unsqueeze(1))
+            taps = taps + moves[..., :size].flatten(1)[:, : self.num_taps]
+            pending = pending[..., :0]
         changed = {
             "taps": taps,
-            "power": _whole(power, 2 * size),
+            "power": fft.two_sided(power),
             "pending": pad(pending, (0, size - filled)),
         }
         return torch.cat(errors, -1), changed
-
-
-def _whole(power: Tensor, length: int) -> Tensor:
-    """A power spectrum with the negative frequencies, which a real FFT leaves out."""
-    return power if power.shape[-1] == length else torch.cat([power, power[:, 1:-1].flip(-1)], -1)
