@@ -11,12 +11,10 @@ from .._base import checks
 from .._base.tensors import Value, abs_square, tiny
 from .base import AdaptiveFilter
 from .gate import Gate, apply_gate, start_gate
-from .kalman_update import Belief, Block, Update
+from .kalman_update import Belief, Block, Update, emphasised
 from .segment import Memory, Segment
 from .spectra import Transform
 
-# Flattens the spectrum of speech, whose strong low frequencies would leak into the weak high ones.
-_PRE_EMPHASIS = 0.9
 # Over about how many blocks of active input the gain from x to d is measured.
 _GAIN_BLOCKS = 40
 _VARIANCE_OF_INIT = 0.01
@@ -51,8 +49,8 @@ class Kalman(AdaptiveFilter):
         step_size: μ. 1 is the Kalman gain, and 0 holds the taps.
         process_noise: q, the share of its power by which the response is expected to change in a block of active
             input. More follows a restless path more closely, and less cancels a still one more deeply.
-        block_size: Longer blocks cost less, and follow a change later. The default is a tenth of the taps, as a
-            multiple of 16 up to 512.
+        block_size: Longer blocks cost less, and follow a change later. The default is about a sixth of the taps, as
+            a power of two between 16 and 512.
         learnable: Whether the step size and the process noise are parameters.
         progress: Whether to show a bar.
 
@@ -76,7 +74,7 @@ class Kalman(AdaptiveFilter):
         progress: bool | None = None,
     ) -> None:
         super().__init__(num_taps, progress=progress)
-        default = min(16 * -(-self.num_taps // 160), 512)
+        default = min(max(2 ** self.num_taps.bit_length() // 8, 16), 512)
         self.block_size = default if block_size is None else checks.count("block_size", block_size)
         self._register(learnable, step_size=step_size, process_noise=process_noise)
 
@@ -88,10 +86,10 @@ class Kalman(AdaptiveFilter):
         return (self._num_partitions + 1) * self.block_size
 
     def _segment_length(self, num_streams: int, elements: int) -> int:
-        return min(max(elements // (16 * self.block_size), self._num_partitions), 64) * self.block_size
+        return min(max(elements // (8 * self.block_size), self._num_partitions), 128) * self.block_size
 
     def _setup(self, zero: Tensor, values: Mapping[str, Tensor]) -> Update:
-        return Update(self._num_partitions, self.block_size, zero)
+        return Update(self.num_taps, self.block_size, zero)
 
     def _start(self, taps: Tensor, batch: torch.Size, setup: Any) -> Memory:
         num_streams = len(taps)
@@ -106,7 +104,7 @@ class Kalman(AdaptiveFilter):
             "prior": prior,
             "relevance": ones,
             "trend": taps.new_zeros(num_streams, self._num_partitions, frame),  # as a signal in time
-            "drift": ones.new_zeros(num_streams, 1),
+            "drift": ones.new_zeros(num_streams, 1, 1),
             "gain_of_init": gain_of_init,
             "gain_sums": ones.new_zeros(num_streams, 2),
             # The last sample of d before the unfinished block, and then those of that block.
@@ -116,7 +114,8 @@ class Kalman(AdaptiveFilter):
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
         size = self.block_size
-        transform = segment.setup.transform
+        update = segment.setup
+        transform = update.transform
         filled = segment.position % size
         num_whole, left_over = divmod(filled + segment.length, size)
         # Both signals start one sample early, for the pre-emphasis. Zeros stand for samples to come, which no output
@@ -124,26 +123,24 @@ class Kalman(AdaptiveFilter):
         x = pad(segment.x[:, size - 1 - filled :], (0, -left_over % size))
         d = pad(torch.cat([memory["pending"][:, : filled + 1], segment.d], -1), (0, -left_over % size))
         spectra = self._under_partitions(self._frame_spectra(x[:, 1:], transform))
-        desired = d.unfold(-1, size + 1, size)
+        desired = pad(d, (size - 1, 0)).unfold(-1, 2 * size, size)
 
-        taps = memory["taps"]
+        frames = update.frames(memory["taps"])
         predictions = []
         changed: Memory = {}
         if num_whole:
-            blocks, gain_sums = self._blocks(segment, x, desired[:, :num_whole, 1:], memory)
+            blocks, gain_sums = self._blocks(segment, x, desired[:, :num_whole, size:], memory)
             belief = _belief(memory, transform)
-            for inputs, wanted, block in zip(spectra, desired.unbind(1), blocks, strict=False):
-                means, prediction = self._predict(taps, inputs, transform)
-                predictions.append(prediction)
-                error = transform(pad(_emphasised(wanted - prediction), (size, 0))).unsqueeze(1)
-                moved, belief = segment.setup(belief, means, error, block)
-                taps = torch.where(block.step_size[:, 0] > 0, moved[:, : self.num_taps], taps)
-            changed = _stored(belief, transform) | {"taps": taps, "gain_sums": gain_sums}
+            for inputs, wanted, block in zip(spectra, desired.split(1, 1), blocks, strict=False):
+                means = transform(frames)
+                predictions.append(_overlap_save(inputs, means, transform))
+                frames, belief = update(belief, means, wanted - predictions[-1], block)
+            changed = _stored(belief, transform) | {"taps": update.taps(frames), "gain_sums": gain_sums}
         if left_over:
-            predictions.append(self._predict(taps, spectra[-1], transform)[1])
+            predictions.append(_overlap_save(spectra[-1], transform(frames), transform))
 
         gate = Gate(memory["log_odds"], memory["energies"])
-        output, gate = apply_gate(gate, desired[..., 1:], torch.stack(predictions, 1)[..., 1:], num_whole)
+        output, gate = apply_gate(gate, desired[..., size:], torch.cat(predictions, 1)[..., size:], num_whole)
         pending = d[:, num_whole * size :][:, : left_over + 1]
         changed |= gate._asdict() | {"pending": pad(pending, (0, size - 1 - left_over))}
         return segment.d - output.flatten(1)[:, filled : filled + segment.length], changed
@@ -156,12 +153,6 @@ class Kalman(AdaptiveFilter):
         """For each block in turn, those of the ``frames`` that lie under the partitions."""
         return frames.unfold(1, self._num_partitions, 1).mT.unbind(1)[::-1]
 
-    def _predict(self, taps: Tensor, inputs: Tensor, transform: Transform) -> tuple[Tensor, Tensor]:
-        """W, and by overlap-save the prediction of a block and of the sample before it."""
-        size = self.block_size
-        means = transform(pad(taps, (0, -self.num_taps % size)).unflatten(-1, (-1, size)))
-        return means, transform.inverse((inputs * means).sum(1))[:, size - 1 :]
-
     def _blocks(self, segment: Segment, x: Tensor, d: Tensor, memory: Memory) -> tuple[list[Block], Tensor]:
         """All that the updates need and that does not depend on the taps, and the new sums for the gain.
 
@@ -170,26 +161,27 @@ class Kalman(AdaptiveFilter):
         size = self.block_size
         num_blocks = d.shape[1]
         x = x[:, : 1 + (self._num_partitions + num_blocks) * size]
-        emphasised = self._frame_spectra(_emphasised(x), segment.setup.transform)
+        spectra = self._frame_spectra(emphasised(x)[:, 1:], segment.setup.transform)
         block_energies = abs_square(x[:, 1:]).unflatten(-1, (-1, size)).sum(-1)
         x_energy = block_energies.unfold(-1, self._num_partitions + 1, 1).sum(-1)
         gain, activity, gain_sums = _gain(x_energy, abs_square(d).sum(-1), memory["gain_sums"])
         gain_of_init = memory["gain_of_init"][:, 0]
         gain = torch.where(gain_of_init > 0, gain_of_init, gain) + tiny(x)
         block_ends = slice(size - 1 - segment.position % size, None, size)
-        step_size = segment.per_sample("step_size")[:, block_ends]
+        step_size = 2 * segment.per_sample("step_size")[:, block_ends]
         process_noise = segment.per_sample("process_noise")[:, block_ends] * activity
+        first = segment.position // size
         columns = (
-            self._under_partitions(emphasised.conj().resolve_conj()),
-            self._under_partitions(abs_square(emphasised)),
+            self._under_partitions(spectra.conj().resolve_conj()),
+            self._under_partitions(abs_square(spectra)),
             *(value[..., None, None].unbind(1) for value in (gain, step_size, process_noise, activity)),
         )
-        return [Block(*fields) for fields in zip(*columns, strict=True)], gain_sums
+        return [Block(first + offset, *fields) for offset, fields in enumerate(zip(*columns, strict=True))], gain_sums
 
 
-def _emphasised(signal: Tensor) -> Tensor:
-    """``signal`` through the pre-emphasis, without its first sample."""
-    return signal[:, 1:].sub(signal[:, :-1], alpha=_PRE_EMPHASIS)
+def _overlap_save(inputs: Tensor, means: Tensor, transform: Transform) -> Tensor:
+    """``(streams, 1, 2·block_size)``, which ends with the prediction of a block and of the sample before it."""
+    return transform.inverse((inputs * means).sum(1, keepdim=True))
 
 
 def _gain(x_energy: Tensor, d_energy: Tensor, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 class Transform:
-    """The FFT of ``length`` samples like ``example``. For real signals it leaves the negative frequencies out.
+    """The FFT of an even ``length`` of samples like ``example``. For real signals it leaves the negative frequencies out.
 
     Attributes:
         num_bins: How many frequencies a spectrum has.
@@ -19,11 +19,12 @@ class Transform:
 
     def __call__(self, signal: Tensor) -> Tensor:
         """The spectrum of the last axis, which zeros lengthen if need be."""
-        return (torch.fft.fft if self.is_complex else torch.fft.rfft)(signal, self.length)
+        length = None if signal.shape[-1] == self.length else self.length  # naming it costs a call
+        return (torch.fft.fft if self.is_complex else torch.fft.rfft)(signal, length)
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         """The signal, ``(..., length)``."""
-        return (torch.fft.ifft if self.is_complex else torch.fft.irfft)(spectrum, self.length)
+        return (torch.fft.ifft if self.is_complex else torch.fft.irfft)(spectrum)
 
     def two_sided(self, power: Tensor) -> Tensor:
         """A power spectrum at every frequency. A state holds this, so that a real stream can go on as a complex one."""
