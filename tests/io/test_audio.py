@@ -1,4 +1,4 @@
-"""WAV files, against SciPy, the standard library and files put together byte by byte."""
+"""Sound files, against SciPy, the standard library and files put together byte by byte."""
 
 import struct
 import warnings
@@ -7,6 +7,7 @@ import wave
 import numpy as np
 import pytest
 import scipy.io.wavfile
+import soundfile
 import torch
 from oracles import array, close
 
@@ -94,6 +95,11 @@ def test_telephone_encodings(file, code, name):
         riff(header(), chunk(b"data", SOUND)) + b"TAG" + bytes(125),
         riff(header(), chunk(b"data", SOUND, 0xFFFFFFFF), size=0xFFFFFFFF),
         riff(header(), chunk(b"data", SOUND, 0), size=36),
+        riff(header(), chunk(b"data", SOUND), magic=b"BW64"),
+        riff(
+            chunk(b"fmt ", struct.pack("<HHIIHH", 1, 1, 8000, 32000, 4, 24)),
+            chunk(b"data", struct.pack("<4i", *(int(value * 2**31) for value in VALUES))),
+        ),
         riff(extensible(1, 16), chunk(b"data", SOUND)),
         riff(extensible(3, 32), chunk(b"data", struct.pack("<4f", *VALUES))),
         riff(
@@ -118,6 +124,8 @@ def test_telephone_encodings(file, code, name):
         "tag",
         "piped",
         "unfinished",
+        "bw64",
+        "24_bits_in_32",
         "extensible",
         "ext_float",
         "rifx",
@@ -141,7 +149,8 @@ def test_a_file_cut_short_gives_its_whole_frames(file):
         (None, "no such file"),
         (b"", "it is empty"),
         (b"time,value\n0,1\n", "not a WAV file"),
-        (b"fLaC" + bytes(40), "it is FLAC; convert it"),
+        (b"fLaC" + bytes(40), "it is FLAC, and cannot be decoded; convert it"),
+        (b"\0\0\0\x1cftypM4A " + bytes(40), "it is MP4 or M4A.*convert it"),
         (riff(header()), "no data chunk"),
         (riff(chunk(b"data", SOUND)), "no format chunk"),
         (riff(header(), chunk(b"data", b""), chunk(b"LIST", b"INFO")), "no samples"),
@@ -177,6 +186,7 @@ def test_a_damaged_file_is_read_or_refused(file):
             assert str(error).startswith("cannot read")
 
 
+@pytest.mark.filterwarnings("ignore:Chunk .* not understood")  # the peaks of a floating-point file
 @pytest.mark.parametrize("bits", [8, 16, 24, 32, None])
 @pytest.mark.parametrize("shape", [(21,), (2, 21)])
 def test_what_is_written_is_read_back_by_scipy_too(file, bits, shape):
@@ -208,4 +218,98 @@ def test_a_refused_write_leaves_the_file_alone(file, samples, bits, message):
     file.write_bytes(b"precious")
     with pytest.raises(ValueError, match=message):
         write_audio(file, samples, 8000, bits)
+    assert file.read_bytes() == b"precious"
+
+
+def chord(length, rate=16000):
+    """Two channels that differ, and that a lossy encoder keeps well."""
+    times = torch.arange(length).double() / rate
+    return 0.4 * (2 * torch.pi * torch.tensor([[440.0], [1000.0]]) * times).sin()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("suffix", "start", "bits", "tolerance"),
+    [
+        (".flac", b"fLaC", 16, 2**-16),
+        (".FLAC", b"fLaC", 24, 2**-24),
+        (".aiff", b"FORM", 8, 2**-8),
+        (".ogg", b"OggS", None, 0.02),
+        (".opus", b"OggS", None, 0.02),
+        (".mp3", b"\xff", None, 0.02),
+        (".take2", b"RIFF", 16, 2**-16),
+    ],
+)
+def test_the_name_chooses_what_is_written_and_the_content_what_is_read(file, suffix, start, bits, tolerance):
+    samples = chord(20_000)
+    write_audio(file.with_suffix(suffix), samples, 16000, bits or 16)
+    audio = read_audio(file.with_suffix(suffix).rename(file))
+    assert file.read_bytes().startswith(start)
+    assert (audio.samples.shape, audio.sample_rate, audio.bits) == ((2, 20_000), 16000, bits)
+    assert (audio.samples - samples).square().mean().sqrt() < tolerance
+
+
+@pytest.mark.parametrize("subtype", ["IMA_ADPCM", "MS_ADPCM"])
+def test_compressed_wav_files(file, subtype):
+    soundfile.write(file, array(chord(5000).T), 16000, subtype)
+    audio = read_audio(file)
+    assert (audio.samples[:, :5000] - chord(5000)).std() < 0.02 and audio.bits == 16
+
+
+@pytest.mark.parametrize("suffix", [".flac", ".ogg", ".mp3", ".aiff"])
+def test_every_format_warns_when_it_is_cut_short(file, suffix):
+    file = file.with_suffix(suffix)
+    write_audio(file, 0.1 * torch.randn(60_000), 16000)
+    whole = read_audio(file).samples
+    file.write_bytes(file.read_bytes()[: file.stat().st_size * 2 // 3])
+    with pytest.warns(UserWarning, match="is cut short"):
+        part = read_audio(file).samples
+    assert 20_000 < part.shape[-1] < 45_000
+    close(part, whole[:, : part.shape[-1]], 1e-6)
+
+
+@pytest.mark.parametrize("suffix", [".ogg", ".mp3"])
+def test_joined_files_are_not_shortened_in_silence(file, suffix):
+    file = file.with_suffix(suffix)
+    write_audio(file, 0.1 * torch.randn(32_000), 16000)
+    file.write_bytes(2 * file.read_bytes())
+    with pytest.warns(UserWarning, match="more than one stream, and only 2.000 s are read"):
+        read_audio(file)
+
+
+@pytest.mark.filterwarnings("error")
+def test_flac_from_a_pipe_or_with_a_tag_is_read_whole(file):
+    file = file.with_suffix(".flac")
+    write_audio(file, chord(10_000), 16000)
+    content = file.read_bytes()
+    for variant in (content[:22] + bytes(4) + content[26:], content + b"TAG" + bytes(125)):
+        file.write_bytes(variant)
+        close(read_audio(file).samples, chord(10_000), 2**-15)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_mp3_of_variable_rate_without_a_header_is_read_whole(file):
+    """It starts at a high bit rate, from which libsndfile would expect a far shorter sound."""
+    file = file.with_suffix(".mp3")
+    write_audio(file, torch.cat([0.2 * torch.randn(4000), torch.zeros(60_000)]), 16000)
+    content = file.read_bytes()
+    file.write_bytes(content[content.index(content[:2], 200) :])
+    assert soundfile.info(file).frames < 40_000
+    assert 64_000 <= read_audio(file).samples.shape[-1] < 66_000
+
+
+@pytest.mark.parametrize(
+    ("suffix", "num_channels", "rate", "bits", "message"),
+    [
+        (".flac", 1, 8000, None, "bits must be 8 or 16 or 24 for a .flac file"),
+        (".mp3", 1, 8000, 24, "bits must be 16 or None"),
+        (".mp3", 3, 8000, 16, "does not take 3 channels"),
+        (".opus", 1, 44100, 16, "at 44100 Hz"),
+    ],
+)
+def test_what_a_format_cannot_hold_is_refused(file, suffix, num_channels, rate, bits, message):
+    file = file.with_suffix(suffix)
+    file.write_bytes(b"precious")
+    with pytest.raises(ValueError, match=message):
+        write_audio(file, torch.zeros(num_channels, 100), rate, bits)
     assert file.read_bytes() == b"precious"

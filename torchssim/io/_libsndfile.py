@@ -1,0 +1,152 @@
+"""Decodes and encodes sound with soundfile, and notices when libsndfile gives only a part of a file."""
+
+import io
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import soundfile
+
+from ._riff import Refused, Wave, find_wave
+
+_REMEDY = "convert it to a PCM or floating-point WAV file"
+_MP3_START = rb"ID3|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
+# By a pattern for the first bytes, to name a file that libsndfile cannot open.
+_SIGNATURES = {
+    rb"fLaC": "FLAC",
+    rb"OggS": "Ogg",
+    _MP3_START: "MP3",
+    rb"FORM": "AIFF",
+    rb"....ftyp": "MP4 or M4A",
+    rb"\xff[\xf1\xf9]": "AAC",
+    rb"\x1a\x45\xdf\xa3": "WebM or Matroska",
+    rb"\x30\x26\xb2\x75": "WMA",
+    rb"#!AMR": "AMR",
+}
+_UNKNOWN_LENGTH = 2**62
+_LARGEST_ID3_TAG = 2**28 - 1
+_MP3_PADDING_BYTES = 4096  # an encoder may add this much after the last sample
+# The Vorbis encoder overflows the stack on a long write, and a failed read loses its whole block.
+_BLOCK_FRAMES = 4096
+
+
+class Decoded(NamedTuple):
+    """The sound in a file.
+
+    Attributes:
+        frames: An array ``(time, channels)`` in float64.
+        subtype: libsndfile's name for the encoding.
+        warning: What is missing, to follow the file's name.
+    """
+
+    frames: Any
+    sample_rate: int
+    subtype: str
+    warning: str | None
+
+
+class _Stream(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """soundfile would seek after each block, which disturbs MP3 and fails in FLAC of unknown length."""
+        return False
+
+
+def decode(content: bytes) -> Decoded:
+    """The sound in a file of any format. It raises :class:`Refused` if there is none to be had."""
+    if not content:
+        raise Refused("it is empty")
+    if wave := find_wave(content):
+        return _decode_wave(content, wave)
+    try:
+        return _decode_file(content)
+    except soundfile.LibsndfileError:
+        for signature, name in _SIGNATURES.items():
+            if re.match(signature, content, re.DOTALL):
+                raise Refused(f"it is {name}, and cannot be decoded; {_REMEDY}") from None
+        raise Refused("it is not a WAV file, nor FLAC, Ogg, MP3 or AIFF") from None
+
+
+def encode(frames: Any, sample_rate: int, container: str, subtype: str) -> memoryview:
+    """The content of a file for an array ``(time, channels)``. It raises :class:`Refused` if there is none."""
+    content = io.BytesIO()
+    num_channels = frames.shape[1]
+    try:
+        with soundfile.SoundFile(content, "w", sample_rate, num_channels, subtype, format=container) as sound:
+            for start in range(0, len(frames), _BLOCK_FRAMES):
+                sound.write(frames[start : start + _BLOCK_FRAMES])
+    except soundfile.LibsndfileError as error:
+        raise Refused(
+            f"its format does not take {num_channels} channels at {sample_rate} Hz, as WAV does "
+            f"(libsndfile: {error.error_string})"
+        ) from None
+    return content.getbuffer()
+
+
+def _decode_wave(content: bytes, wave: Wave) -> Decoded:
+    size = len(wave.data)
+    warning = None
+    if size < wave.declared_size:
+        warning = f"is cut short: it has {size} of {wave.declared_size} bytes of sound"
+    if wave.is_compressed:
+        try:
+            return _decode_file(content)._replace(warning=warning)
+        except soundfile.LibsndfileError:
+            raise Refused(f"its encoding is {wave.encoding}; {_REMEDY}") from None
+    # As one channel at any rate, since libsndfile has limits on both.
+    whole_frames = io.BytesIO(wave.data[: size - size % wave.frame_size])
+    values, _ = soundfile.read(
+        whole_frames, format="RAW", subtype=wave.encoding, endian=wave.endian, channels=1, samplerate=1
+    )
+    return Decoded(values.reshape(-1, wave.num_channels), wave.sample_rate, wave.encoding, warning)
+
+
+def _decode_file(content: bytes, padding: int = 0) -> Decoded:
+    """A whole file, behind an empty ID3 tag of ``padding`` bytes if that is not 0."""
+    source = io.BytesIO(_empty_id3_tag(padding) + content if padding else content)
+    with _Stream(source) as sound:
+        frames, is_broken = _read_blocks(sound)
+        rest = source.read()
+        is_mp3 = sound.format == "MP3"
+        is_estimate = is_mp3 and not re.search(rb"\x00{4}(Xing|Info)\x00\x00\x00", content)
+        goes_on = is_mp3 and len(rest) > _MP3_PADDING_BYTES and re.match(_MP3_START, rest)
+        # Without a header, libsndfile estimates the length from the file's size and the first bit rate, and stops
+        # there. Padding raises the estimate.
+        if is_estimate and len(frames) == sound.frames and padding < _LARGEST_ID3_TAG:
+            return _decode_file(content, min(4 * padding + len(content), _LARGEST_ID3_TAG))
+        seconds = len(frames) / sound.samplerate
+        warning = None
+        if goes_on or (sound.format == "OGG" and content.count(b"OggS\x00\x02") > 1):
+            warning = f"holds more than one stream, and only {seconds:.3f} s are read; {_REMEDY}"
+        elif is_broken or (not is_estimate and _ends_early(sound, len(frames))):
+            warning = f"is cut short: it ends after {seconds:.3f} s"
+        return Decoded(frames, sound.samplerate, sound.subtype, warning)
+
+
+def _read_blocks(sound: _Stream) -> tuple[Any, bool]:
+    """The frames up to the end or to the first damage, and whether there was damage."""
+    blocks = [np.empty((0, sound.channels))]
+    remaining = sound.frames
+    try:
+        while len(block := sound.read(min(remaining, _BLOCK_FRAMES), always_2d=True)):
+            blocks.append(block)
+            remaining -= len(block)
+    except soundfile.LibsndfileError:
+        if len(blocks) == 1:
+            raise
+        return np.concatenate(blocks), True
+    return np.concatenate(blocks), False
+
+
+def _ends_early(sound: _Stream, num_frames: int) -> bool:
+    """For Ogg and AIFF, libsndfile corrects the length, and says so only in its log."""
+    sizes = re.search(r"SSND : (\d+) \(should be (\d+)\)", sound.extra_info)
+    return (
+        num_frames < sound.frames < _UNKNOWN_LENGTH
+        or "lacks an end-of-stream bit" in sound.extra_info
+        or (sizes is not None and int(sizes[1]) > int(sizes[2]))
+    )
+
+
+def _empty_id3_tag(size: int) -> bytes:
+    seven_bits_a_byte = bytes(size >> shift & 127 for shift in (21, 14, 7, 0))
+    return b"ID3\x03\x00\x00" + seven_bits_a_byte + bytes(size)
