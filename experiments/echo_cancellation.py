@@ -1,5 +1,6 @@
 """Echo cancellation: takes what a loudspeaker played out of what a microphone recorded."""
 
+import math
 import tempfile
 import time
 import warnings
@@ -8,19 +9,24 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchssim._base import checks
+from torchssim.filters import AdaptiveFilter, Kalman
 from torchssim.io.audio import Audio, read_audio, write_audio
 
 from .command import choices
+from .command.preference import prefers
 from .command.runtime import Job
 from .data.echoes import babble, convolve, decibels, echo_path, frame_power
 from .data.recordings import conform
 
 _CLEANED, _SIMULATED = "cleaned.wav", ("far_end.wav", "microphone.wav")
 _FRAME_SECONDS, _MAX_POINTS, _LEAST_REDUCTION_DB = 0.05, 2000, 3
+_DEFAULT_QUIET = 1e-3
+_KALMAN = "torchssim.filters.Kalman"
+_WIDEBAND_RATE = 16000
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -35,10 +41,7 @@ def run(config: DictConfig, folder: Path) -> float:
             raise ValueError(
                 f"{key} is silent for the length of the microphone's recording, so there is no echo"
             )
-    regularization = checks.positive("quiet", config.quiet) * num_taps
-    engine = job.prepare(choices.build(config.filter, num_taps=num_taps, regularization=regularization)).to(
-        job.device
-    )
+    engine = job.prepare(_filter(config, num_taps, rate)).to(job.device)
     # At unit power, the filter's settings mean the same for recordings of any level.
     x_level, d_level = (signal.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-30) for signal in (x, d))
     with job.logging():
@@ -53,7 +56,8 @@ def run(config: DictConfig, folder: Path) -> float:
             metrics |= _reductions(echo, cleaned - (d - echo), "true_reduction")
         frame = min(max(round(_FRAME_SECONDS * rate), len(x) // _MAX_POINTS, 1), len(x))
         levels = [decibels(frame_power(signal, frame).mean(0)) for signal in (x[None], d, cleaned)]
-        for index, value in enumerate((levels[1] - levels[2]).tolist(), 1):
+        reductions = levels[1] - levels[2]
+        for index, value in enumerate(reductions.tolist(), 1):
             job.writer.add_scalar("echo/reduction_db", value, index * frame)
         figure = _draw(levels, frame / rate, out.taps.cpu() * d_level / x_level, rate)
         # Eight bits would add a noise of their own, and integers would clip a loud result.
@@ -63,7 +67,9 @@ def run(config: DictConfig, folder: Path) -> float:
             folder, sounds if echo is None else sounds | dict(zip(_SIMULATED, (far, microphone), strict=True))
         )
         job.save(figure, metrics)
-    if metrics["reduction_late_db"] < _LEAST_REDUCTION_DB and echo is None:
+    # While the near end talks there is little to remove, so it is enough that the best tenth of the call gains.
+    best_reduction = max(metrics["reduction_late_db"], reductions.quantile(0.9).item())
+    if best_reduction < _LEAST_REDUCTION_DB and echo is None:
         warnings.warn(
             "Little echo was removed. Are the files swapped, or is the echo longer than echo_seconds? "
             "A talker at the near end also lowers this figure, and rightly stays.",
@@ -73,13 +79,32 @@ def run(config: DictConfig, folder: Path) -> float:
     return metrics["reduction_late_db"]
 
 
+def _filter(config: DictConfig, num_taps: int, rate: int) -> AdaptiveFilter:
+    """The filter that the settings ask for. ``kalman=auto`` is replaced by its answer, which config.yaml then has."""
+    quiet = checks.positive("quiet", config.quiet)
+    preferred = prefers(config, "kalman", filter="frequency_domain")
+    if config.get("kalman") == "auto":
+        preferred = config.kalman = preferred and quiet == _DEFAULT_QUIET
+    node = OmegaConf.create({"_target_": _KALMAN}) if preferred else config.filter
+    if node._target_ != _KALMAN:
+        return choices.build(node, num_taps=num_taps, regularization=quiet * num_taps)
+    if quiet != _DEFAULT_QUIET:
+        raise ValueError(
+            "quiet has no effect on the Kalman filter, which finds the levels itself; leave it out"
+        )
+    # At any rate, a block lasts about as long as the default one does at 16 kHz.
+    octaves = round(math.log2(rate / _WIDEBAND_RATE))
+    wideband = Kalman(math.ceil(num_taps / 2**octaves))
+    return choices.build(node, num_taps=num_taps, block_size=math.ceil(wideband.block_size * 2**octaves))
+
+
 def _recordings(data: DictConfig) -> tuple[Audio, Audio, Tensor | None]:
     """The far end, the microphone and, in a simulation, the echo alone."""
     if data.reference is None and data.observed is None:
         return _simulate(checks.positive("data.seconds", data.seconds))
     if data.reference is None or data.observed is None:
         raise ValueError(
-            "give both data.reference (the far end's WAV file) and data.observed (the microphone's)"
+            "give both data.reference (the far end's sound file) and data.observed (the microphone's)"
         )
     return read_audio(str(data.reference)), read_audio(str(data.observed)), None
 

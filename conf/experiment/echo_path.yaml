@@ -17,6 +17,7 @@ filters:
   rls: {_target_: torchssim.filters.RLS, forgetting: 0.998, regularization: 1.0}
   sparls: {_target_: torchssim.filters.SPARLS, forgetting: 0.998, penalty: 0.7}
   frequency_domain: {_target_: torchssim.filters.FrequencyDomain, step_size: 0.6}
+  kalman: {_target_: torchssim.filters.Kalman}
   pnlms: {_target_: torchssim.filters.PNLMS, step_size: 0.5}
   ipnlms: {_target_: torchssim.filters.IPNLMS, step_size: 0.5}
   proportionate_ap: {_target_: torchssim.filters.ProportionateAffineProjection, step_size: 0.25, order: 2}

@@ -40,7 +40,7 @@ def call(delay=20):
 def test_echo_path(command):
     sizes = ("data.num_taps=32", "data.num_active=4", "data.length=1000", "data.num_trials=2")
     metrics = command("experiment=echo_path", *sizes)
-    assert len([key for key in metrics if key.endswith("/steady_db")]) == 16
+    assert len([key for key in metrics if key.endswith("/steady_db")]) == 17
     assert metrics["rls/samples_to_20_db"] < metrics["nlms/samples_to_20_db"]
     assert metrics["ipnlms/steady_db"] < -25 and "lms/samples_to_20_db" not in metrics
     assert_the_folder_is_complete()
@@ -95,7 +95,7 @@ def test_unrelated_files_get_a_warning(command, capsys):
         (0.0, (), "data.reference is silent"),
         (torch.nan, (), "the first at sample 0"),
         (0.1, ("data.observed=null",), "give both"),
-        (0.1, ("filter=kalman",), "there is no filter"),
+        (0.1, ("filter=wiener",), "there is no filter"),
     ],
 )
 def test_bad_input_is_named_and_nothing_is_written(command, capsys, far, overrides, message):

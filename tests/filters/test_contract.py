@@ -22,6 +22,8 @@ def build(kind, **settings):
         settings["prior"] = ts.priors.L1(1e-3) + ts.priors.TotalVariation(1e-3)
     if kind is filters.FrequencyDomain:
         settings |= {"block_size": 4, "robustness": 0.1}
+    if kind is filters.Kalman:
+        settings |= {"block_size": 2}
     return kind(6, **settings)
 
 

@@ -51,9 +51,10 @@ def check_value(name: str, value: Tensor) -> None:
 def batch_shape(tensors: Mapping[str, Tensor]) -> torch.Size:
     """The axes before the last, broadcast together."""
     shapes = {name: tensor.shape[:-1] for name, tensor in tensors.items() if tensor.ndim > 1}
-    distinct = set(shapes.values())
+    distinct = set(shapes.values()) or {torch.Size()}
     try:
-        batch = distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
+        # torch.broadcast_shapes imports SymPy at its first call, which takes longer than filtering a short recording.
+        batch = torch.broadcast_tensors(*(torch.empty(()).expand(shape) for shape in distinct))[0].shape
     except RuntimeError:
         listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch axes must broadcast, but {listed}") from None

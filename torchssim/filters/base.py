@@ -16,11 +16,14 @@ from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import Value, abs_square
 from .arguments import AT_MOST_ONE, POSITIVE, as_signals, batch_shape, check_value
 from .segment import Memory, Segment
-from .state import Filtered, State, pack, saved_taps, streams, unpack
+from .state import Filtered, State, pack, saved_energies, saved_taps, streams, unpack
 
 # A segment's temporaries should stay in a processor's cache; a card prefers fewer, larger calls.
 _HOST_ELEMENTS, _CARD_ELEMENTS = 2**19, 2**24
 _DIVERGENCE = 1e6
+_LOUDER = 10**0.01
+# A filter that has only begun may be louder for a while, so the warning waits for this many, and for twice the taps.
+_SAMPLES_BEFORE_WARNING = 4000
 
 
 class AdaptiveFilter(Engine, Parametrized, ABC):
@@ -152,12 +155,15 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         error, done = taps.new_empty(len(taps), length), 0
         pieces: list[Tensor] = []
         worst = torch.zeros_like(memory["largest_sample"])
+        energies = saved_energies(state, batch, taps)
         tracked = self._needs_autograd([*signals.values(), *memory.values()])
         with Reporter(name, length, self.progress, callbacks) as reporter:
             for count, parts in _split(signals, batch, taps, length, size):
+                desired = parts["d"]
                 with contextlib.nullcontext() if tracked else torch.inference_mode():
                     piece, memory = self._take(parts, count, position + done, setup, memory)
                 worst = torch.maximum(worst, piece.detach().abs().amax(-1))
+                energies = energies + abs_square(torch.stack([desired, piece], 1).detach()).sum(-1)
                 if pieces or piece.requires_grad:  # writing in place would make the backward pass quadratic
                     pieces.append(piece)
                 else:
@@ -175,13 +181,27 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         diverged = ~(worst <= _DIVERGENCE * memory["largest_sample"]).reshape(batch) | ~taps.isfinite().all(
             -1
         )
-        if checks.readable(diverged) and diverged.any():
-            remedy = (
-                "a smaller step_size" if "step_size" in values else "a forgetting nearer 1, or a higher floor"
-            )
-            distrust(f"{name} diverged: use {remedy}. The result's `diverged` says in which streams.")
+        energies = energies.reshape(*batch, 2)
+        louder = ~(energies[..., 1] <= _LOUDER * energies[..., 0])
+        self._warn(diverged, louder, position + length)
         output = (d if d.dtype == error.dtype else d.to(error.dtype)) - error
-        return Filtered(output, error, taps, diverged, pack(name, position + length, memory, batch))
+        state = pack(name, position + length, memory, batch) | {"energies": energies.clone()}
+        return Filtered(output, error, taps, diverged, state, louder)
+
+    def _warn(self, diverged: Tensor, louder: Tensor, num_samples: int) -> None:
+        if not checks.readable(diverged):
+            return
+        name = type(self).__name__
+        has_step = "step_size" in self.named_values()
+        remedy = "a smaller step_size" if has_step else "a forgetting nearer 1, or a higher floor"
+        if diverged.any():
+            distrust(f"{name} diverged: use {remedy}. The result's `diverged` says in which streams.")
+        elif num_samples >= max(2 * self.num_taps, _SAMPLES_BEFORE_WARNING) and louder.any():
+            distrust(
+                f"{name} made the signal louder: its error has more energy than d. It is fitting what x cannot "
+                f"predict, such as a talker at the near end. Use {remedy}, or for echo the Kalman filter at its "
+                "defaults. The result's `louder` says in which streams."
+            )
 
     def _take(
         self, parts: dict[str, Tensor], count: int, position: int, setup: Any, memory: Memory

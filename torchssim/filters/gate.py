@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardsigmoid, pad
 
 from .._base.tensors import abs_square, tiny
 from .spectra import Transform
 
-# The bounds of the log-odds. The lower passes −100 dB of the prediction; the upper outlasts a few poor blocks.
+# The bounds of the log-odds. The gate is shut below −3 and wide open above 3; the rest outlasts a few odd blocks.
 _CLOSED = -12.0
 _OPEN = 40.0
 _EVIDENCE_PER_SAMPLE = 0.25
@@ -58,7 +58,7 @@ def apply_gate(gate: Gate, d: Tensor, prediction: Tensor, num_whole: int) -> tup
     if num_whole:
         for evidence in _evidence(signals[:, :, :num_whole]).unbind(1):
             log_odds.append((log_odds[-1] + evidence).clamp(_CLOSED, _OPEN))
-    probability = torch.stack(log_odds[: d.shape[1]], 1).sigmoid()
+    probability = hardsigmoid(torch.stack(log_odds[: d.shape[1]], 1))
     limit, energies = _limit(signals, gate.energies, num_whole)
     return probability[..., None] * limit * prediction, Gate(log_odds[-1], energies)
 

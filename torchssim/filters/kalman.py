@@ -11,12 +11,14 @@ from .._base import checks
 from .._base.tensors import Value, abs_square, tiny
 from .base import AdaptiveFilter
 from .gate import Gate, apply_gate, start_gate
-from .kalman_update import Belief, Block, Update, emphasised
+from .kalman_update import Belief, Block, Update
 from .segment import Memory, Segment
 from .spectra import Transform
 
 # Over about how many blocks of active input the gain from x to d is measured.
 _GAIN_BLOCKS = 40
+# The activity that a silence counts as, so that one loud burst does not rule the gain for good.
+_LEAST_FORGETTING = 0.01
 _VARIANCE_OF_INIT = 0.01
 
 
@@ -68,7 +70,7 @@ class Kalman(AdaptiveFilter):
         num_taps: int = 2048,
         step_size: Value = 1.0,
         *,
-        process_noise: Value = 1e-3,
+        process_noise: Value = 3e-4,
         block_size: int | None = None,
         learnable: bool = False,
         progress: bool | None = None,
@@ -83,7 +85,7 @@ class Kalman(AdaptiveFilter):
         return -(-self.num_taps // self.block_size)
 
     def _num_past(self) -> int:
-        return (self._num_partitions + 1) * self.block_size
+        return (self._num_partitions + 1) * self.block_size - 1
 
     def _segment_length(self, num_streams: int, elements: int) -> int:
         return min(max(elements // (8 * self.block_size), self._num_partitions), 128) * self.block_size
@@ -106,7 +108,7 @@ class Kalman(AdaptiveFilter):
             "trend": taps.new_zeros(num_streams, self._num_partitions, frame),  # as a signal in time
             "drift": ones.new_zeros(num_streams, 1, 1),
             "gain_of_init": gain_of_init,
-            "gain_sums": ones.new_zeros(num_streams, 2),
+            "gain_sums": ones.new_full((num_streams, 2), tiny(taps)),
             # The last sample of d before the unfinished block, and then those of that block.
             "pending": taps.new_zeros(num_streams, self.block_size),
             **start_gate(taps)._asdict(),
@@ -118,70 +120,66 @@ class Kalman(AdaptiveFilter):
         transform = update.transform
         filled = segment.position % size
         num_whole, left_over = divmod(filled + segment.length, size)
-        # Both signals start one sample early, for the pre-emphasis. Zeros stand for samples to come, which no output
-        # so far depends on.
+        # Zeros stand for samples to come, which no output so far depends on.
         x = pad(segment.x[:, size - 1 - filled :], (0, -left_over % size))
         d = pad(torch.cat([memory["pending"][:, : filled + 1], segment.d], -1), (0, -left_over % size))
-        spectra = self._under_partitions(self._frame_spectra(x[:, 1:], transform))
-        desired = pad(d, (size - 1, 0)).unfold(-1, 2 * size, size)
+        spectra = transform(x.unfold(-1, 2 * size, size)).flip(1)
+        inputs = self._under_partitions(spectra)
 
         frames = update.frames(memory["taps"])
-        predictions = []
+        outputs = []
         changed: Memory = {}
         if num_whole:
-            blocks, gain_sums = self._blocks(segment, x, desired[:, :num_whole, size:], memory)
+            whole_spectra = spectra[:, 1:] if left_over else spectra
+            blocks, gain_sums = self._blocks(segment, x, whole_spectra, d[:, : 1 + num_whole * size], memory)
             belief = _belief(memory, transform)
-            for inputs, wanted, block in zip(spectra, desired.split(1, 1), blocks, strict=False):
+            for under_taps, block in zip(inputs, blocks, strict=False):
                 means = transform(frames)
-                predictions.append(_overlap_save(inputs, means, transform))
-                frames, belief = update(belief, means, wanted - predictions[-1], block)
+                outputs.append((under_taps * means).sum(1, keepdim=True))
+                frames, belief = update(belief, means, outputs[-1], block)
             changed = _stored(belief, transform) | {"taps": update.taps(frames), "gain_sums": gain_sums}
         if left_over:
-            predictions.append(_overlap_save(spectra[-1], transform(frames), transform))
+            outputs.append((inputs[-1] * transform(frames)).sum(1, keepdim=True))
 
+        prediction = transform.inverse(torch.cat(outputs, 1))[..., size:]  # by overlap-save
         gate = Gate(memory["log_odds"], memory["energies"])
-        output, gate = apply_gate(gate, desired[..., size:], torch.cat(predictions, 1)[..., size:], num_whole)
+        output, gate = apply_gate(gate, d[:, 1:].unflatten(-1, (-1, size)), prediction, num_whole)
         pending = d[:, num_whole * size :][:, : left_over + 1]
         changed |= gate._asdict() | {"pending": pad(pending, (0, size - 1 - left_over))}
         return segment.d - output.flatten(1)[:, filled : filled + segment.length], changed
 
-    def _frame_spectra(self, x: Tensor, transform: Transform) -> Tensor:
-        """``(streams, frames, bins)``: the spectra of each two successive blocks, newest first."""
-        return transform(x.unfold(-1, 2 * self.block_size, self.block_size)).flip(1)
-
     def _under_partitions(self, frames: Tensor) -> tuple[Tensor, ...]:
-        """For each block in turn, those of the ``frames`` that lie under the partitions."""
+        """For each block in turn, those of the ``frames``, newest first, that lie under the partitions."""
         return frames.unfold(1, self._num_partitions, 1).mT.unbind(1)[::-1]
 
-    def _blocks(self, segment: Segment, x: Tensor, d: Tensor, memory: Memory) -> tuple[list[Block], Tensor]:
+    def _blocks(
+        self, segment: Segment, x: Tensor, spectra: Tensor, d: Tensor, memory: Memory
+    ) -> tuple[list[Block], Tensor]:
         """All that the updates need and that does not depend on the taps, and the new sums for the gain.
 
-        ``d`` is ``(streams, blocks, block_size)``, and holds the complete blocks.
+        ``spectra`` and ``d`` end with the last complete block, and ``d`` starts one sample before the first.
         """
         size = self.block_size
-        num_blocks = d.shape[1]
-        x = x[:, : 1 + (self._num_partitions + num_blocks) * size]
-        spectra = self._frame_spectra(emphasised(x)[:, 1:], segment.setup.transform)
-        block_energies = abs_square(x[:, 1:]).unflatten(-1, (-1, size)).sum(-1)
-        x_energy = block_energies.unfold(-1, self._num_partitions + 1, 1).sum(-1)
-        gain, activity, gain_sums = _gain(x_energy, abs_square(d).sum(-1), memory["gain_sums"])
+        update = segment.setup
+        desired = pad(d, (size - 1, 0)).unfold(-1, 2 * size, size)
+        d_energy = abs_square(desired[..., size:]).sum(-1)
+        block_energies = abs_square(x).unflatten(-1, (-1, size)).sum(-1)
+        x_energy = block_energies.unfold(-1, self._num_partitions + 1, 1).sum(-1)[:, : desired.shape[1]]
+        unmuted = d_energy > 0  # a muted microphone says nothing about the path
+        gain, activity, gain_sums = _gain(x_energy * unmuted, d_energy, memory["gain_sums"])
         gain_of_init = memory["gain_of_init"][:, 0]
         gain = torch.where(gain_of_init > 0, gain_of_init, gain) + tiny(x)
         block_ends = slice(size - 1 - segment.position % size, None, size)
-        step_size = 2 * segment.per_sample("step_size")[:, block_ends]
+        step_size = 2 * segment.per_sample("step_size")[:, block_ends] * unmuted
         process_noise = segment.per_sample("process_noise")[:, block_ends] * activity
-        first = segment.position // size
+        scalars = (gain, step_size, step_size.detach().sign(), process_noise, activity)
         columns = (
-            self._under_partitions(spectra.conj().resolve_conj()),
-            self._under_partitions(abs_square(spectra)),
-            *(value[..., None, None].unbind(1) for value in (gain, step_size, process_noise, activity)),
+            *map(self._under_partitions, update.input_terms(spectra)),
+            update.block_spectrum(update.transform(desired)).split(1, 1),
+            *(value[..., None, None].unbind(1) for value in scalars),
         )
-        return [Block(first + offset, *fields) for offset, fields in enumerate(zip(*columns, strict=True))], gain_sums
-
-
-def _overlap_save(inputs: Tensor, means: Tensor, transform: Transform) -> Tensor:
-    """``(streams, 1, 2·block_size)``, which ends with the prediction of a block and of the sample before it."""
-    return transform.inverse((inputs * means).sum(1, keepdim=True))
+        numbered = enumerate(zip(*columns, strict=True), segment.position // size)
+        return [Block(number, *fields) for number, fields in numbered], gain_sums
 
 
 def _gain(x_energy: Tensor, d_energy: Tensor, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -203,7 +201,9 @@ def _gain(x_energy: Tensor, d_energy: Tensor, sums: Tensor) -> tuple[Tensor, Ten
     activities = []
     for term, energy in zip(terms.unbind(1), x_energy[..., None].unbind(1), strict=True):
         activities.append(energy / energy.add(sums[:, 1:], alpha=1 / _GAIN_BLOCKS))
-        sums = torch.addcmul(sums + term, sums, activities[-1], value=-2 / _GAIN_BLOCKS)
+        sums = torch.addcmul(
+            sums + term, sums, activities[-1].clamp_min(_LEAST_FORGETTING), value=-2 / _GAIN_BLOCKS
+        )
         history.append(sums)
     numerator, denominator = torch.stack(history, 1).unbind(-1)
     return (numerator / denominator).square(), torch.cat(activities, -1), sums

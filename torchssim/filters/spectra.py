@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 class Transform:
-    """The FFT of an even ``length`` of samples like ``example``. For real signals it leaves the negative frequencies out.
+    """The FFT of an even ``length`` of samples like ``example``. For real ones it omits the negative frequencies.
 
     Attributes:
         num_bins: How many frequencies a spectrum has.

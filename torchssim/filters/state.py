@@ -1,7 +1,7 @@
 """What a filter returns, and the state from which it resumes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,6 +26,8 @@ class Filtered:
         taps: ``(*batch, num_taps)``: the final impulse response. ``taps[..., 0]`` multiplies the newest sample.
         diverged: ``(*batch)``: whether a tap is not finite, or an error was a million times the largest sample.
         state: Pass it as ``state=`` to carry on. It holds tensors and plain values, and gradients flow through it.
+        louder: ``(*batch)``: whether the filter has done harm: since the stream began, the error has had over 0.1 dB
+            more energy than d.
     """
 
     output: Tensor
@@ -33,13 +35,16 @@ class Filtered:
     taps: Tensor
     diverged: Tensor
     state: State
+    louder: Tensor | None = None  # None only in a result that the first release pickled
 
     def detach(self) -> "Filtered":
         """The same without gradients: ``out.detach().state`` cuts backpropagation between chunks."""
         state = self.state | {
             "memory": {name: value.detach() for name, value in self.state["memory"].items()}
         }
-        return Filtered(self.output.detach(), self.error.detach(), self.taps.detach(), self.diverged, state)
+        return replace(
+            self, output=self.output.detach(), error=self.error.detach(), taps=self.taps.detach(), state=state
+        )
 
 
 def pack(name: str, position: int, memory: Memory, batch: torch.Size) -> State:
@@ -84,6 +89,14 @@ def unpack(state: State, fresh: Memory, batch: torch.Size) -> Memory:
             )
         memory[key] = saved[key].to(example).expand((*batch, *shape)).reshape(example.shape)
     return memory
+
+
+def saved_energies(state: State | None, batch: torch.Size, example: Tensor) -> Tensor:
+    """``(streams, 2)``: those of d and of the error so far. A state may lack them, and they then start at zero."""
+    energies = (
+        example.real.new_zeros(2) if state is None else state.get("energies", example.real.new_zeros(2))
+    )
+    return energies.to(example.real).expand(*batch, 2).reshape(-1, 2)
 
 
 def streams(value: Tensor, batch: torch.Size, example: Tensor) -> Tensor:
