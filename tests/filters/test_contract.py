@@ -202,6 +202,26 @@ def test_divergence_is_reported_for_each_stream():
         filters.LMS(6)(x, d, out.state)
 
 
+@every_filter
+def test_louder_compares_the_energies_since_the_stream_began(kind):
+    x, d = problem(2, 300)
+    d[1] = torch.randn(300)
+    d[0, -10:] = 0  # the last chunk alone is louder
+    parts = in_chunks(build(kind), x, d, [290, 10])
+    error = torch.cat([part.error for part in parts], -1)
+    expected = 10 * (error.square().sum(-1) / d.square().sum(-1)).log10() > 0.1
+    assert parts[1].detach().louder.tolist() == expected.tolist() == [False, expected[1]]
+
+
+def test_a_filter_that_does_harm_warns_once_it_has_had_its_time():
+    x, d = problem(2, 4100)
+    d[1] = torch.randn(4100)
+    early = filters.NLMS(6)(x[:, :3900], d[:, :3900])
+    with pytest.warns(ts.ConvergenceWarning, match="NLMS made the signal louder.*smaller step_size"):
+        late = filters.NLMS(6)(x[:, 3900:], d[:, 3900:], early.state)
+    assert early.louder.tolist() == late.louder.tolist() == [False, True]
+
+
 def with_nan(*shape):
     signal = torch.ones(shape)
     signal[..., 7] = torch.nan

@@ -99,7 +99,8 @@ def assert_equals_loop(out, d, errors, taps):
 
 
 def test_no_filter_is_left_out():
-    assert {case[0] for case in CASES} | {filters.PrimalDual} == set(FILTERS)
+    """The Kalman filter has a file of its own."""
+    assert {case[0] for case in CASES} | {filters.PrimalDual, filters.Kalman} == set(FILTERS)
 
 
 @real_and_complex

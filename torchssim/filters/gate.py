@@ -25,24 +25,28 @@ class Gate(NamedTuple):
     Attributes:
         log_odds: ``(streams,)``: that subtracting the prediction helps.
         energies: ``(streams, 2)``: of d and of the error, over the block's last few milliseconds.
+        saved: ``(streams,)``: how much less energy the error has had than d, since the stream began.
     """
 
     log_odds: Tensor
     energies: Tensor
+    saved: Tensor
 
 
 def start_gate(taps: Tensor) -> Gate:
-    """A gate that is open for the streams whose ``taps`` were given, and closed for those that start at zero."""
+    """A gate that is closed for the streams whose ``taps`` start at zero, and trusts those that were given."""
     zero = taps.real.new_zeros(len(taps))
-    log_odds = torch.where((taps != 0).any(-1), zero + _OPEN, zero + _CLOSED)
-    return Gate(log_odds, taps.real.new_zeros(len(taps), 2))
+    given = (taps != 0).any(-1)
+    log_odds = torch.where(given, zero + _OPEN, _CLOSED)
+    return Gate(log_odds, taps.real.new_zeros(len(taps), 2), torch.where(given, torch.inf, zero))
 
 
 def apply_gate(gate: Gate, d: Tensor, prediction: Tensor, num_whole: int) -> tuple[Tensor, Gate]:
-    """Scale each sample of the prediction by a share between 0 and 1, which depends on earlier samples alone.
+    """Scale each sample of the prediction by a share between 0 and 1, which depends on no later sample.
 
-    The share has two factors. A sequential test, one step a block, opens when subtracting has lowered the power, and
-    closes when it has raised it. A limiter acts within a few dozen samples when the error is far louder than d.
+    The share has three factors. A sequential test, one step a block, opens when subtracting has lowered the power, and
+    closes when it has raised it. A limiter acts within a few dozen samples when the error is far louder than d. The
+    last lets the error spend only the energy that it has saved before, so that it never has more in all than d.
 
     Args:
         gate: Its memory before these blocks.
@@ -51,7 +55,7 @@ def apply_gate(gate: Gate, d: Tensor, prediction: Tensor, num_whole: int) -> tup
         num_whole: How many of the blocks are complete: all, or all but the last.
 
     Returns:
-        The scaled prediction, in the same shape, and the gate after the complete blocks.
+        The scaled prediction, ``(streams, blocks·block_size)``, and the gate after the complete blocks.
     """
     signals = torch.stack([d, d - prediction], 1)
     log_odds = [gate.log_odds]
@@ -60,7 +64,24 @@ def apply_gate(gate: Gate, d: Tensor, prediction: Tensor, num_whole: int) -> tup
             log_odds.append((log_odds[-1] + evidence).clamp(_CLOSED, _OPEN))
     probability = hardsigmoid(torch.stack(log_odds[: d.shape[1]], 1))
     limit, energies = _limit(signals, gate.energies, num_whole)
-    return probability[..., None] * limit * prediction, Gate(log_odds[-1], energies)
+    scaled = (probability[..., None] * limit * prediction).flatten(1)
+    affordable, saved = _affordable_share(d.flatten(1), scaled, gate.saved)
+    return affordable * scaled, Gate(log_odds[-1], energies, saved[:, num_whole * d.shape[-1]])
+
+
+def _affordable_share(d: Tensor, prediction: Tensor, saved: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of each sample that keeps the saved energy from falling below zero, and that energy before each.
+
+    This is Lindley's recursion: what must be withheld up to a sample is the deepest deficit so far. The error's energy
+    is convex in the share, so a share of s costs at most s times what the whole would.
+    """
+    cost = abs_square(d - prediction) - abs_square(d)
+    balance = saved[:, None] - pad(cost, (1, 0)).cumsum(-1)
+    withheld = (-balance).relu().cummax(-1).values
+    excess = withheld.diff()
+    is_short = excess > 0
+    cut = torch.where(is_short, excess, 0) / torch.where(is_short, cost.maximum(excess), 1)
+    return 1 - cut, balance + withheld
 
 
 def _evidence(signals: Tensor) -> Tensor:

@@ -19,6 +19,9 @@ from .spectra import Transform
 _GAIN_BLOCKS = 40
 # The activity that a silence counts as, so that one loud burst does not rule the gain for good.
 _LEAST_FORGETTING = 0.01
+# Below this activity, about 25 dB under the usual level, the input counts as silent.
+_AUDIBLE_ACTIVITY = 0.003
+# P of taps that were given, as a share of their energy.
 _VARIANCE_OF_INIT = 0.01
 
 
@@ -30,18 +33,22 @@ class Kalman(AdaptiveFilter):
     that of the block's error after a block of zeros, each block does
 
         Φ ← 0.6·Φ + 0.4·|E|²,    S = Σₚ Pₚ|Xₚ|² + Φ,
-        Wₚ ← Wₚ + μ·Pₚ·Xₚ*·E / S, cut to the partition's length in time,
-        Pₚ ← Pₚ·(1 − 0.4·μ·Pₚ|Xₚ|² / S) + q·(|Wₚ|² + 0.3·γₚ).
+        Wₚ ← Wₚ + 2μ·Pₚ·Xₚ*·E / S, cut to the partition's length in time,
+        Pₚ ← Pₚ / (1 + 0.8·μ·Pₚ|Xₚ|² / S) + q·(|Wₚ|² + 0.3·γₚ).
 
     X and E are pre-emphasised here. The rest is estimated as it runs, so the levels of x and d do not matter:
 
     - γₚ, the prior variance of a partition, from the gain between the signals and the energy of its taps.
     - A factor on Pₚ, which is above 1 while successive corrections agree. That follows a path that changes.
+    - A change of volume, by which all taps are scaled at once.
     - The drift between the clocks of x and d, by which the taps are shifted.
 
     ``output`` is the taps' prediction times a share between 0 and 1. The share is 0 until subtracting has proved to
-    help, and falls when it does harm, so a microphone that hears no echo passes unchanged. There is no delay: a chunk
-    may end within a block. A value for each sample is read at the last sample of each block.
+    help, and falls when it does harm, so a microphone that hears no echo passes unchanged. From the first sample up to
+    any other, the error has no more energy than d, unless ``init`` was given. A block in which d is exactly zero counts
+    as muted, and leaves the taps alone.
+
+    There is no delay: a chunk may end within a block. A value for each sample is read at the last sample of each block.
 
     References: Kuech, Mabande and Enzner (2014), "State-space architecture of the partitioned-block-based acoustic
     echo controller"; for γ, MacKay (1992), "Bayesian interpolation".
@@ -142,14 +149,14 @@ class Kalman(AdaptiveFilter):
             outputs.append((inputs[-1] * transform(frames)).sum(1, keepdim=True))
 
         prediction = transform.inverse(torch.cat(outputs, 1))[..., size:]  # by overlap-save
-        gate = Gate(memory["log_odds"], memory["energies"])
+        gate = Gate(*(memory[name] for name in Gate._fields))
         output, gate = apply_gate(gate, d[:, 1:].unflatten(-1, (-1, size)), prediction, num_whole)
         pending = d[:, num_whole * size :][:, : left_over + 1]
         changed |= gate._asdict() | {"pending": pad(pending, (0, size - 1 - left_over))}
-        return segment.d - output.flatten(1)[:, filled : filled + segment.length], changed
+        return segment.d - output[:, filled : filled + segment.length], changed
 
     def _under_partitions(self, frames: Tensor) -> tuple[Tensor, ...]:
-        """For each block in turn, those of the ``frames``, newest first, that lie under the partitions."""
+        """For each block in turn, those of the ``frames`` that lie under the partitions. The newest is first."""
         return frames.unfold(1, self._num_partitions, 1).mT.unbind(1)[::-1]
 
     def _blocks(
@@ -172,7 +179,8 @@ class Kalman(AdaptiveFilter):
         block_ends = slice(size - 1 - segment.position % size, None, size)
         step_size = 2 * segment.per_sample("step_size")[:, block_ends] * unmuted
         process_noise = segment.per_sample("process_noise")[:, block_ends] * activity
-        scalars = (gain, step_size, step_size.detach().sign(), process_noise, activity)
+        audible = activity / (activity + _AUDIBLE_ACTIVITY)
+        scalars = (gain, step_size, step_size.detach().sign(), process_noise, activity, audible)
         columns = (
             *map(self._under_partitions, update.input_terms(spectra)),
             update.block_spectrum(update.transform(desired)).split(1, 1),
@@ -185,7 +193,7 @@ class Kalman(AdaptiveFilter):
 def _gain(x_energy: Tensor, d_energy: Tensor, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The power gain from x to d, if all of d were echo: a running regression of one amplitude on the other.
 
-    The loudest input rules it, and a silence neither changes it nor makes it forget.
+    The loudest input rules it, and a silence hardly changes it or makes it forget.
 
     Args:
         x_energy: ``(streams, blocks)``: under all the taps.

@@ -29,7 +29,7 @@ _ENERGY_CORRECTION = 3.0
 _RELEVANCE_DAMPING = 0.01
 
 _TREND_SMOOTHING = 0.7
-_INFLATION_RATE = 5.0
+_INFLATION_RATE = 6.0
 # P is at most this many times the power gain. A bound that grew with the taps would let a steady tone blow them up.
 _MAX_VARIANCE = 10.0
 
@@ -66,13 +66,14 @@ class Block(NamedTuple):
     Attributes:
         number: How many blocks came before it.
         conjugates: ``(streams, partitions, bins)``: X*.
-        powers: ``(streams, partitions, bins)``: |X|².
+        powers: ``(streams, partitions, bins)``: |X|², with the leakage.
         desired: ``(streams, 1, bins)``: the spectrum of the block of d, after a block of zeros.
         gain: The power gain from x to d.
-        step_size: 2μ.
+        step_size: 2μ, since the error fills half of a frame.
         adapts: 1, or 0 if μ is 0.
         process_noise: q, which is near 0 while the input is silent.
         activity: Near 1 while the input is at its usual level, and near 0 while it is silent.
+        audible: Likewise, but near 1 for a quiet input too.
     """
 
     number: int
@@ -84,6 +85,7 @@ class Block(NamedTuple):
     adapts: Tensor
     process_noise: Tensor
     activity: Tensor
+    audible: Tensor
 
 
 class Update:
@@ -165,10 +167,10 @@ class Update:
             power = _power(means)
             expected_change = power.add(prior, alpha=_PRIOR_IN_PROCESS_NOISE)
             variance = torch.addcmul(variance, block.process_noise, expected_change, value=2)
-            inflation, trend = self._inflation(trend, score * variance.sqrt())
+            inflation, trend = self._inflation(trend, score * variance.sqrt(), block.audible)
             variance = torch.minimum(variance * inflation, _MAX_VARIANCE * block.gain)
             if turn == 1:
-                drift = self._drift(drift, means, power, correction)
+                drift = self._drift(drift, means, power, correction, block.audible)
             means = self._advanced(means, drift * block.adapts)
         frames = self.transform.inverse(means) * self._tap_mask
         if turn in (0, 2):
@@ -209,25 +211,28 @@ class Update:
         predicted = damping + (prior - variance).relu() @ self._mean
         return (relevance * (found / predicted).clamp(0.5, 2) ** activity).clamp(*_RELEVANCE_RANGE)
 
-    def _inflation(self, trend: Tensor, whitened_score: Tensor) -> tuple[Tensor, Tensor]:
+    def _inflation(self, trend: Tensor, whitened_score: Tensor, audible: Tensor) -> tuple[Tensor, Tensor]:
         """A factor on each partition's P, and the new trend.
 
         With the right P, successive corrections are uncorrelated. They agree when it is too small, as after the path
-        has changed, and alternate when it is too large. A talker at the near end does neither.
+        has changed, and alternate when it is too large. A talker at the near end does neither. In a silence
+        nothing would check a P that grows by chance, so it is left alone.
         """
         parts = torch.view_as_real(whitened_score).flatten(-2)
         past = torch.view_as_real(trend).flatten(-2)
         direction = parts * ((parts * parts) @ self._mean_of_parts).clamp_min(self._tiny).rsqrt()
         agreement = (direction * past) @ self._mean_of_parts
         trend = torch.view_as_complex(torch.lerp(direction, past, _TREND_SMOOTHING).unflatten(-1, (-1, 2)))
-        return (_INFLATION_RATE * agreement).exp(), trend
+        return (_INFLATION_RATE * audible * agreement).exp(), trend
 
-    def _drift(self, drift: Tensor, means: Tensor, power: Tensor, correction: Tensor) -> Tensor:
+    def _drift(
+        self, drift: Tensor, means: Tensor, power: Tensor, correction: Tensor, audible: Tensor
+    ) -> Tensor:
         """A phase-locked loop, which adds up the shift in time that best explains each correction."""
         phase_error = (means.conj() * correction).sum(1, keepdim=True).imag @ self._first_moment
         stiffness = (power.sum(1, keepdim=True) @ self._second_moment).clamp_min(self._tiny)
         limit = 2 * self._size * _MAX_DRIFT
-        return (phase_error / stiffness).add(drift, alpha=_DRIFT_DECAY).clamp(-limit, limit)
+        return (audible * phase_error / stiffness).add(drift, alpha=_DRIFT_DECAY).clamp(-limit, limit)
 
     def _advanced(self, means: Tensor, shift: Tensor) -> Tensor:
         """The response, earlier by a fraction of a sample. What crosses a partition's border is learned anew."""
