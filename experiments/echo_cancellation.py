@@ -17,7 +17,7 @@ from torchssim.filters import AdaptiveFilter, Kalman
 from torchssim.io.audio import Audio, read_audio, write_audio
 
 from .command import choices
-from .command.preference import prefers
+from .command.preference import is_overridden, prefers
 from .command.runtime import Job
 from .data.echoes import babble, convolve, decibels, echo_path, frame_power
 from .data.recordings import conform
@@ -82,13 +82,14 @@ def run(config: DictConfig, folder: Path) -> float:
 def _filter(config: DictConfig, num_taps: int, rate: int) -> AdaptiveFilter:
     """The filter that the settings ask for. ``kalman=auto`` is replaced by its answer, which config.yaml then has."""
     quiet = checks.positive("quiet", config.quiet)
+    sets_quiet = quiet != _DEFAULT_QUIET or is_overridden("quiet")
     preferred = prefers(config, "kalman", filter="frequency_domain")
     if config.get("kalman") == "auto":
-        preferred = config.kalman = preferred and quiet == _DEFAULT_QUIET
+        preferred = config.kalman = preferred and not sets_quiet
     node = OmegaConf.create({"_target_": _KALMAN}) if preferred else config.filter
     if node._target_ != _KALMAN:
         return choices.build(node, num_taps=num_taps, regularization=quiet * num_taps)
-    if quiet != _DEFAULT_QUIET:
+    if sets_quiet:
         raise ValueError(
             "quiet has no effect on the Kalman filter, which finds the levels itself; leave it out"
         )

@@ -21,6 +21,7 @@ from torchssim.filters.stepwise import StepwiseFilter
 
 NUM_TAPS, STEP, FORGETTING, REGULARIZATION = 128, 0.5, 0.999, 1e-3
 RATE, MANY, CHUNK = 8000, 256, 80
+WIDEBAND_RATE = 16000
 
 
 def signals(num_streams: int, length: int, device: str) -> tuple[Tensor, Tensor]:
@@ -91,9 +92,9 @@ def beside_peers(device: str, repeats: int) -> None:
             print(f"{key:28}{1e3 * time:12.2f}{time / times['torchssim']:13.1f}{distance:19.0e}", flush=True)
 
 
-def streamed(engine: ts.filters.AdaptiveFilter, x: Tensor, d: Tensor) -> None:
+def streamed(engine: ts.filters.AdaptiveFilter, x: Tensor, d: Tensor, chunk_size: int = CHUNK) -> None:
     state = None
-    for chunk in zip(x.split(CHUNK, -1), d.split(CHUNK, -1), strict=True):
+    for chunk in zip(x.split(chunk_size, -1), d.split(chunk_size, -1), strict=True):
         state = engine(*chunk, state).state
 
 
@@ -130,6 +131,21 @@ def every_filter(device: str, repeats: int, compiled: bool) -> None:
         print(f"{name:32}{columns}{compiling}", flush=True)
 
 
+def echo_canceller(device: str, repeats: int) -> None:
+    """The Kalman filter on ten seconds at 16 kHz, with 0.2 s of echo."""
+    engine = ts.filters.Kalman(3200, progress=False).to(device)
+    one = signals(1, 10 * WIDEBAND_RATE, device)
+    many = signals(16, 10 * WIDEBAND_RATE, device)
+    jobs: dict[str, tuple[Work, int]] = {
+        "one stream": (partial(engine, *one), one[0].numel()),
+        "10 ms chunks": (partial(streamed, engine, *one, chunk_size=WIDEBAND_RATE // 100), one[0].numel()),
+        "16 streams": (partial(engine, *many), many[0].numel()),
+    }
+    print(f"\nKalman, 3200 taps at {WIDEBAND_RATE} Hz: seconds of sound in a second")
+    for name, time in milliseconds_per_step(jobs, device, repeats).items():
+        print(f"{name:32}{1e3 / (time * WIDEBAND_RATE):12.1f}", flush=True)
+
+
 def extra_megabytes(length: int) -> float:
     """The rise of the peak memory during NLMS, less the output and the error."""
     x, engine = torch.randn(length), ts.filters.NLMS(NUM_TAPS, progress=False)
@@ -140,7 +156,7 @@ def extra_megabytes(length: int) -> float:
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(), ("peers", "filters", "memory")
+    parser, parts = argparse.ArgumentParser(), ("peers", "filters", "echo", "memory")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--eager", action="store_true", help="leave out the compiled filters")
     arguments = start(__doc__, parser)
@@ -149,6 +165,8 @@ def main() -> None:
             beside_peers(arguments.device, arguments.repeats)
         if "filters" in arguments.only:
             every_filter(arguments.device, arguments.repeats, not arguments.eager)
+        if "echo" in arguments.only:
+            echo_canceller(arguments.device, arguments.repeats)
     for length in (10**6, 10**7) if "memory" in arguments.only else ():
         print(
             f"NLMS on {length:,} samples: {in_new_process(extra_megabytes, length):.0f} MB beyond its results"

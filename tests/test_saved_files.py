@@ -90,6 +90,14 @@ def filter_state(path, writing):
     return torch.save(rls(x, x.roll(1)).state, path) if writing else rls(x, -x, load(path)).error
 
 
+def kalman_state(path, writing):
+    x = torch.arange(99.0).square().sin()
+    kalman = ts.filters.Kalman(6, block_size=4)
+    if writing:
+        return torch.save(kalman(x, x.roll(1)).state, path)
+    return kalman(x[:20], x.roll(2)[:20], load(path)).error
+
+
 def training_checkpoint(path, writing):
     class Stopper(pl.Callback):
         def on_train_batch_start(self, trainer, *_):
@@ -121,6 +129,7 @@ def training_checkpoint(path, writing):
         weights,
         optimizer_state,
         filter_state,
+        kalman_state,
         training_checkpoint,
     ],
 )

@@ -26,10 +26,15 @@ def prefers(config: DictConfig, switch: str, **defaults: str) -> bool:
     return not chosen
 
 
-def _is_set(config: DictConfig, group: str, option: str) -> bool:
+def is_overridden(name: str) -> bool:
+    """Whether the command line sets the key or group ``name``, or a key under it, even to its default."""
     overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else ()
     keys = (override.lstrip("+~").partition("=")[0] for override in overrides)
-    if any(key.partition(".")[0] == group for key in keys):
+    return any(key.partition(".")[0] == name for key in keys)
+
+
+def _is_set(config: DictConfig, group: str, option: str) -> bool:
+    if is_overridden(group):
         return True
     shipped = resources.files("torchssim.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")
     return config.get(group) != OmegaConf.create(shipped)

@@ -7,9 +7,11 @@ import pytest
 import scipy.io.wavfile
 import scipy.signal
 import torch
+from omegaconf import OmegaConf
 from oracles import close
 from torchssim.experiments.step_size_control import ControlledNLMS
 
+import torchssim as ts
 from torchssim.io.audio import read_audio, write_audio
 
 pytestmark = pytest.mark.host_only
@@ -81,9 +83,43 @@ def test_rates_lengths_and_delays_are_handled_and_named(command, capsys, delay, 
     assert ("swapped" in printed) == (delay < 0)
 
 
+@pytest.mark.parametrize(
+    ("overrides", "engine"),
+    [
+        ((), ts.filters.Kalman(240)),
+        (("filter=kalman", "filter.step_size=0.5"), ts.filters.Kalman(240, 0.5)),
+        (
+            ("filter.step_size=1.0",),
+            ts.filters.FrequencyDomain(240, 1.0, robustness=1.0, regularization=0.24),
+        ),
+        (("quiet=1e-3",), ts.filters.FrequencyDomain(240, 1.0, robustness=1.0, regularization=0.24)),
+    ],
+    ids=["default", "tuned", "released_key", "quiet"],
+)
+def test_the_kalman_filter_runs_unless_a_released_setting_is_given(command, overrides, engine):
+    x, echo, noise = call()
+    write_audio("far.flac", x[:4000], 8000)
+    write_audio("mic.flac", (echo + noise)[:4000], 8000, 24)
+    command(*PAIR, "data.reference=far.flac", "data.observed=mic.flac", *overrides)
+    x, d = (read_audio(name).samples for name in ("far.flac", "mic.flac"))
+    x_level, d_level = (signal.square().mean().sqrt() for signal in (x, d))
+    close(read_audio("out/cleaned.wav").samples, engine(x / x_level, d / d_level).error * d_level, 1e-4)
+    assert OmegaConf.load("out/config.yaml").kalman is (not overrides)
+
+
+def test_a_loud_talker_is_no_cause_for_a_warning(command, capsys):
+    x, echo, noise = call()
+    write_audio(FAR, x, 8000)
+    write_audio(MICROPHONE, echo + noise + call()[0] * (torch.arange(16000) > 8000), 8000)
+    assert 0 < command(*PAIR)["reduction_late_db"] < 3
+    assert "Little echo" not in capsys.readouterr().err
+
+
 def test_unrelated_files_get_a_warning(command, capsys):
     write_audio(FAR, call()[0][:5000], 8000)
     write_audio(MICROPHONE, call()[0], 8000)
+    assert command(*PAIR)["reduction_db"] == pytest.approx(0, abs=0.01)
+    assert "Little echo was removed" in capsys.readouterr().err
     assert abs(command(*PAIR, "filter=nlms")["reduction_late_db"]) < 1
     printed = capsys.readouterr()
     assert "Little echo was removed" in printed.err and "continued with silence" in printed.out
@@ -96,6 +132,8 @@ def test_unrelated_files_get_a_warning(command, capsys):
         (torch.nan, (), "the first at sample 0"),
         (0.1, ("data.observed=null",), "give both"),
         (0.1, ("filter=wiener",), "there is no filter"),
+        (0.1, ("filter=kalman", "quiet=0.1"), "quiet has no effect"),
+        (0.1, ("kalman=true", "filter=nlms"), "no effect with kalman=true"),
     ],
 )
 def test_bad_input_is_named_and_nothing_is_written(command, capsys, far, overrides, message):

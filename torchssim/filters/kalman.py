@@ -21,6 +21,8 @@ _GAIN_BLOCKS = 40
 _LEAST_FORGETTING = 0.01
 # Below this activity, about 25 dB under the usual level, the input counts as silent.
 _AUDIBLE_ACTIVITY = 0.003
+# A shorter block has too few frequencies for their mean to be taken at its word.
+_RELIABLE_BLOCK = 256
 # P of taps that were given, as a share of their energy.
 _VARIANCE_OF_INIT = 0.01
 
@@ -179,8 +181,8 @@ class Kalman(AdaptiveFilter):
         block_ends = slice(size - 1 - segment.position % size, None, size)
         step_size = 2 * segment.per_sample("step_size")[:, block_ends] * unmuted
         process_noise = segment.per_sample("process_noise")[:, block_ends] * activity
-        audible = activity / (activity + _AUDIBLE_ACTIVITY)
-        scalars = (gain, step_size, step_size.detach().sign(), process_noise, activity, audible)
+        confidence = min(size / _RELIABLE_BLOCK, 1) ** 0.5 * activity / (activity + _AUDIBLE_ACTIVITY)
+        scalars = (gain, step_size, step_size.detach().sign(), process_noise, activity, confidence)
         columns = (
             *map(self._under_partitions, update.input_terms(spectra)),
             update.block_spectrum(update.transform(desired)).split(1, 1),

@@ -73,7 +73,7 @@ class Block(NamedTuple):
         adapts: 1, or 0 if μ is 0.
         process_noise: q, which is near 0 while the input is silent.
         activity: Near 1 while the input is at its usual level, and near 0 while it is silent.
-        audible: Likewise, but near 1 for a quiet input too.
+        confidence: Up to 1: how far the block's correction may move the inflation of P and the drift.
     """
 
     number: int
@@ -85,7 +85,7 @@ class Block(NamedTuple):
     adapts: Tensor
     process_noise: Tensor
     activity: Tensor
-    audible: Tensor
+    confidence: Tensor
 
 
 class Update:
@@ -167,10 +167,10 @@ class Update:
             power = _power(means)
             expected_change = power.add(prior, alpha=_PRIOR_IN_PROCESS_NOISE)
             variance = torch.addcmul(variance, block.process_noise, expected_change, value=2)
-            inflation, trend = self._inflation(trend, score * variance.sqrt(), block.audible)
+            inflation, trend = self._inflation(trend, score * variance.sqrt(), block.confidence)
             variance = torch.minimum(variance * inflation, _MAX_VARIANCE * block.gain)
             if turn == 1:
-                drift = self._drift(drift, means, power, correction, block.audible)
+                drift = self._drift(drift, means, power, correction, block.confidence)
             means = self._advanced(means, drift * block.adapts)
         frames = self.transform.inverse(means) * self._tap_mask
         if turn in (0, 2):
@@ -211,7 +211,7 @@ class Update:
         predicted = damping + (prior - variance).relu() @ self._mean
         return (relevance * (found / predicted).clamp(0.5, 2) ** activity).clamp(*_RELEVANCE_RANGE)
 
-    def _inflation(self, trend: Tensor, whitened_score: Tensor, audible: Tensor) -> tuple[Tensor, Tensor]:
+    def _inflation(self, trend: Tensor, whitened_score: Tensor, confidence: Tensor) -> tuple[Tensor, Tensor]:
         """A factor on each partition's P, and the new trend.
 
         With the right P, successive corrections are uncorrelated. They agree when it is too small, as after the path
@@ -223,16 +223,16 @@ class Update:
         direction = parts * ((parts * parts) @ self._mean_of_parts).clamp_min(self._tiny).rsqrt()
         agreement = (direction * past) @ self._mean_of_parts
         trend = torch.view_as_complex(torch.lerp(direction, past, _TREND_SMOOTHING).unflatten(-1, (-1, 2)))
-        return (_INFLATION_RATE * audible * agreement).exp(), trend
+        return (_INFLATION_RATE * confidence * agreement).exp(), trend
 
     def _drift(
-        self, drift: Tensor, means: Tensor, power: Tensor, correction: Tensor, audible: Tensor
+        self, drift: Tensor, means: Tensor, power: Tensor, correction: Tensor, confidence: Tensor
     ) -> Tensor:
         """A phase-locked loop, which adds up the shift in time that best explains each correction."""
         phase_error = (means.conj() * correction).sum(1, keepdim=True).imag @ self._first_moment
         stiffness = (power.sum(1, keepdim=True) @ self._second_moment).clamp_min(self._tiny)
         limit = 2 * self._size * _MAX_DRIFT
-        return (audible * phase_error / stiffness).add(drift, alpha=_DRIFT_DECAY).clamp(-limit, limit)
+        return (confidence * phase_error / stiffness).add(drift, alpha=_DRIFT_DECAY).clamp(-limit, limit)
 
     def _advanced(self, means: Tensor, shift: Tensor) -> Tensor:
         """The response, earlier by a fraction of a sample. What crosses a partition's border is learned anew."""
