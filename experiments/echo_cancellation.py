@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import scipy.fft
 import torch
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
@@ -94,9 +95,10 @@ def _filter(config: DictConfig, num_taps: int, rate: int) -> AdaptiveFilter:
             "quiet has no effect on the Kalman filter, which finds the levels itself; leave it out"
         )
     # At any rate, a block lasts about as long as the default one does at 16 kHz.
-    octaves = round(math.log2(rate / _WIDEBAND_RATE))
-    wideband = Kalman(math.ceil(num_taps / 2**octaves))
-    return choices.build(node, num_taps=num_taps, block_size=math.ceil(wideband.block_size * 2**octaves))
+    ratio = rate / _WIDEBAND_RATE
+    wideband = Kalman(math.ceil(num_taps / ratio))
+    block_size = scipy.fft.next_fast_len(math.ceil(wideband.block_size * ratio), real=True)
+    return choices.build(node, num_taps=num_taps, block_size=block_size)
 
 
 def _recordings(data: DictConfig) -> tuple[Audio, Audio, Tensor | None]:

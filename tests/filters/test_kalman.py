@@ -91,6 +91,14 @@ def test_it_follows_a_path_that_moves():
         assert value > least, name
 
 
+def test_a_band_that_the_microphone_lacks_does_not_keep_the_gate_shut():
+    x = speech(2)
+    low_pass = torch.tensor(scipy.signal.firwin(201, 0.4, window=("kaiser", 12))).float()
+    echo = convolve(convolve(x, room()), low_pass)
+    out = Kalman(NUM_TAPS)(x, echo)
+    assert decibels(echo[RATE:], out.error[RATE:]) > 8
+
+
 def test_it_keeps_the_path_through_a_muted_microphone():
     x = speech(7)
     echo = convolve(x, room())

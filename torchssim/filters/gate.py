@@ -14,6 +14,7 @@ _CLOSED = -12.0
 _OPEN = 40.0
 _EVIDENCE_PER_SAMPLE = 0.25
 _BROADBAND_WEIGHT = 0.25
+_EMPTY_BAND = 1e-3  # as a share of the mean power
 # The limiter acts once the error has this many times the power of d, and passes nothing at twice that ratio.
 _LIMITER_RATIO = 1.5
 _LIMITER_SAMPLES = 32
@@ -87,13 +88,16 @@ def _affordable_share(d: Tensor, prediction: Tensor, saved: Tensor) -> tuple[Ten
 def _evidence(signals: Tensor) -> Tensor:
     """``(streams, blocks)``: how much subtracting saved, from d and the error as ``(streams, 2, blocks, size)``.
 
-    Every frequency has an equal vote, so an echo is noticed between the harmonics of a louder talker.
+    Every frequency has an equal vote, so an echo is noticed between the harmonics of a louder talker. An empty band,
+    as above a codec's cut-off, has none: there, any prediction can only do harm.
     """
     size = signals.shape[-1]
     transform = Transform(2 * size, signals)
     window = torch.hann_window(size + 2, periodic=False, dtype=signals.real.dtype, device=signals.device)
     powers = abs_square(transform(window[1:-1] * signals))
-    by_frequency = (_saving(powers) @ transform.mean_weights()).squeeze(-1)
+    mean = transform.mean_weights()
+    floor = _EMPTY_BAND * (powers[:, :1] @ mean)
+    by_frequency = (_saving(powers + floor) @ mean).squeeze(-1)
     broadband = _saving(abs_square(signals).sum(-1))
     return _EVIDENCE_PER_SAMPLE * size * (by_frequency + _BROADBAND_WEIGHT * broadband)
 
