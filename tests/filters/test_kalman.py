@@ -15,6 +15,7 @@ from torchssim.experiments.data.echoes import babble, convolve, echo_path
 
 import torchssim as ts
 from torchssim.filters import Kalman
+from torchssim.filters.gate import apply_gate, start_gate
 
 RATE = 16000
 NUM_TAPS = 3200
@@ -92,11 +93,11 @@ def test_it_follows_a_path_that_moves():
 
 
 def test_a_band_that_the_microphone_lacks_does_not_keep_the_gate_shut():
-    x = speech(2)
-    low_pass = torch.tensor(scipy.signal.firwin(201, 0.4, window=("kaiser", 12))).float()
-    echo = convolve(convolve(x, room()), low_pass)
-    out = Kalman(NUM_TAPS)(x, echo)
-    assert decibels(echo[RATE:], out.error[RATE:]) > 8
+    low_pass = torch.tensor(scipy.signal.firwin(201, 0.2, window=("kaiser", 12))).float()
+    d = convolve(torch.randn(10 * 512), low_pass).reshape(1, 10, 512)
+    prediction = d + 0.003 * torch.randn_like(d)
+    output, _ = apply_gate(start_gate(torch.zeros(1, 1)), d, prediction, num_whole=10)
+    close(output[:, -512:], prediction[:, -1], 1e-6)
 
 
 def test_it_keeps_the_path_through_a_muted_microphone():
