@@ -147,6 +147,7 @@ def test_solves_survive_hard_signals_on_the_scale_of_integers(kind, float32):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:RLS made the signal louder")  # it does, with so short a memory
 @every_filter
 def test_it_recovers_from_long_hard_signals(kind, float32):
     assert_recovers(forgetful(kind), 10_000)
