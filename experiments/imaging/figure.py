@@ -23,9 +23,17 @@ def draw_overview(
     def titled(text: str, key: str) -> str:
         return f"{text}, {metrics[key]:.1f} dB" if key in metrics else text
 
+    is_learned = metrics.get("method") == "learned"
     pictures = {} if task.truth is None else {"Truth": task.truth}
-    pictures |= {titled("Observed", "psnr_input"): task.shown, titled(f"Posterior {name}", "psnr"): estimate}
-    maps = {"Posterior standard deviation": images["std"]} if "std" in images else {}
+    pictures |= {
+        titled("Observed", "psnr_input"): task.shown,
+        titled("Restored" if is_learned else f"Posterior {name}", "psnr"): estimate,
+    }
+    maps = (
+        {"Predicted error" if is_learned else "Posterior standard deviation": images["std"]}
+        if "std" in images
+        else {}
+    )
     if task.truth is not None:
         maps["Actual error"] = estimate - task.truth
     maps = {title: task.white * values.square().mean(0).sqrt() for title, values in maps.items()}
