@@ -122,3 +122,17 @@ class Run:
             if cooling:
                 scheduler.step()
         return self
+
+
+def penalty(method, weight=0.05):
+    return ts.priors.Huber(weight) if method is optim.S3MG else ts.priors.ElasticNet(weight, 0.1)
+
+
+def start(method, data, **settings):
+    params = [
+        torch.full(shape, 0.1, dtype=data[0].dtype, device=data[0].device) for shape in ((2, 2), (1,), ())
+    ]
+    defaults = {"lr": 0.1, "regularizer": penalty(method)}
+    if method is optim.ConsensusADMM:
+        defaults |= {"local_steps": 3, "probability": 0.8}
+    return Run(method, *data, [param.requires_grad_() for param in params], **(defaults | settings))

@@ -85,6 +85,18 @@ def optimizer_state(path, writing):
     return torch.save(optimizer.state_dict(), path) if writing else x
 
 
+def optimizer_state_2(path, writing):
+    """Format 2, with a master copy, and an average that has not begun."""
+    x = torch.ones(3, dtype=torch.bfloat16, requires_grad=True)
+    optimizer = ts.optim.ProxAdam([x], lr=1e-4, regularizer=ts.priors.L1(0.1), average_after=4)
+    if not writing:
+        optimizer.load_state_dict(load(path))
+    for _ in range(3):
+        x.grad = torch.tensor([1.0, -2.0, 0.0], dtype=x.dtype)
+        optimizer.step()
+    return torch.save(optimizer.state_dict(), path) if writing else optimizer.state[x]["estimate"]
+
+
 def filter_state(path, writing):
     x, rls = torch.arange(9.0).square().sin(), ts.filters.RLS(3)
     return torch.save(rls(x, x.roll(1)).state, path) if writing else rls(x, -x, load(path)).error
@@ -120,6 +132,7 @@ def training_checkpoint(path, writing):
         graph_sampler_state,
         weights,
         optimizer_state,
+        optimizer_state_2,
         filter_state,
         training_checkpoint,
     ],

@@ -36,6 +36,8 @@ _GIVEN_BY_THE_JOB = {
     "generator",
     "num_taps",
     "regularization",
+    "maximize",
+    "lazy",
 }
 _SPELLED = {"ADMMGAMP": "admm_gamp", "L1Ball": "l1_ball", "S2GD": "s2gd", "S3MG": "s3mg"}
 

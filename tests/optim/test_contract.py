@@ -1,4 +1,4 @@
-"""What every optimizer promises."""
+"""What every optimizer promises. test_contract_with_torch.py has what they share with ``torch.optim``."""
 
 import copy
 import io
@@ -6,27 +6,13 @@ import io
 import numpy as np
 import pytest
 import torch
-from optim_cases import BY_GRADIENTS, BY_ROWS, METHODS, Run, classification, name_of
+from optim_cases import BY_GRADIENTS, BY_ROWS, METHODS, Run, classification, name_of, penalty, start
 from oracles import close
 
 import torchssim as ts
 from torchssim import optim
 
 every = pytest.mark.parametrize("method", METHODS, ids=name_of)
-
-
-def penalty(method, weight=0.05):
-    return ts.priors.Huber(weight) if method is optim.S3MG else ts.priors.ElasticNet(weight, 0.1)
-
-
-def start(method, data, **settings):
-    params = [
-        torch.full(shape, 0.1, dtype=data[0].dtype, device=data[0].device) for shape in ((2, 2), (1,), ())
-    ]
-    defaults = {"lr": 0.1, "regularizer": penalty(method)}
-    if method is optim.ConsensusADMM:
-        defaults |= {"local_steps": 3, "probability": 0.8}
-    return Run(method, *data, [param.requires_grad_() for param in params], **(defaults | settings))
 
 
 @pytest.fixture
@@ -137,7 +123,7 @@ def test_a_state_of_another_method_or_size_is_refused(data):
         with pytest.raises(ValueError, match="saved by SAGA with 6 batches"):
             other.optimizer.load_state_dict(state)
     with pytest.raises(ValueError, match="format_version"):
-        start(optim.SAGA, data).optimizer.load_state_dict(state | {"format_version": 2})
+        start(optim.SAGA, data).optimizer.load_state_dict(state | {"format_version": 3})
 
 
 @pytest.mark.parametrize("method", [m for m in BY_GRADIENTS if m is not optim.NaturalGradient], ids=name_of)
@@ -198,6 +184,7 @@ def test_complex_parameters(method):
 
 
 @pytest.mark.parametrize("method", BY_GRADIENTS, ids=name_of)
+@pytest.mark.filterwarnings("ignore:.*makes a sparse gradient dense")
 def test_sparse_gradients(method):
     results = []
     for sparse in (False, True):

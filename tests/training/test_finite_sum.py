@@ -95,7 +95,7 @@ def test_a_checkpoint_resumes_bit_for_bit(method, data, tmp_path):
     whole, resumed = Regression(method, data), Regression(method, data)
     fit(whole, fixed(data), max_epochs=5)
     fit(Regression(method, data), fixed(data), max_epochs=2).save_checkpoint(tmp_path / "run.ckpt")
-    assert torch.load(tmp_path / "run.ckpt", weights_only=True)["optimizer_states"][0]["format_version"] == 1
+    assert torch.load(tmp_path / "run.ckpt", weights_only=True)["optimizer_states"][0]["format_version"] == 2
     fit(resumed, fixed(data), tmp_path / "run.ckpt", max_epochs=5)
     assert torch.equal(whole.x, resumed.x)
 
@@ -114,6 +114,16 @@ def test_mixed_precision_with_a_scaler_which_passes_no_closure(method, float32):
     module = Regression(method, data, lr=0.02 if method is optim.ProxAdam else 0.2)
     fit(module, fixed(data), max_epochs=20, plugins=[plugin])
     close(module.x.detach(), elastic_net_optimum(*(each.double() for each in data), 0.05, 0.45)[0], 0.1)
+
+
+@pytest.mark.parametrize("method, algorithm", [(optim.SVRG, "norm"), (optim.SAGA, "value")], ids=name_of)
+def test_clipping_bounds_the_steps_and_keeps_the_optimum(method, algorithm, data):
+    clipping = {"gradient_clip_val": 0.05, "gradient_clip_algorithm": algorithm}
+    first, module = Regression(method, data), Regression(method, data)
+    fit(first, fixed(data), max_steps=1, **clipping)
+    close(first.x.detach().norm(2 if algorithm == "norm" else torch.inf), 0.5 * 0.05)
+    fit(module, fixed(data), max_epochs=40, **clipping)
+    close(module.x.detach(), elastic_net_optimum(*data, 0.05, 0.45)[0], 1e-6)
 
 
 def test_what_would_miss_the_optimum_is_refused(data):

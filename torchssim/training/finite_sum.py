@@ -15,6 +15,8 @@ from ..optim.finite_sum.base import FiniteSum
 from ..optim.finite_sum.batches import BatchIndex
 
 _REMEDY = "use DataLoader(dataset, batch_sampler=torchssim.optim.FixedBatches(len(dataset), batch_size))"
+# The methods of Lightning's precision plugin that clip, and those of a finite-sum optimizer that stand in for them
+_CLIPPING = {"clip_grad_by_norm": "clip_grad_norm_", "clip_grad_by_value": "clip_grad_value_"}
 
 
 class FiniteSumCallback(pl.Callback):
@@ -24,6 +26,7 @@ class FiniteSumCallback(pl.Callback):
     logging and without changing buffers. The training loader must keep its batches: give it
     :class:`~torchssim.optim.FixedBatches` as its ``batch_sampler``, or leave ``shuffle`` off. With several processes,
     pass ``use_distributed_sampler=False`` to the ``Trainer``, and give each rank a shard of the same size.
+    The ``Trainer``'s ``gradient_clip_val`` clips the steps of these optimizers, as their ``clip_grad_norm_`` does.
     """
 
     _turn: int
@@ -46,6 +49,10 @@ class FiniteSumCallback(pl.Callback):
         for optimizer in self._served:
             optimizer.batch_loss = functools.partial(self._batch_loss, trainer, pl_module)
             optimizer.distributed = trainer.world_size > 1
+        if self._optimizers:
+            plugin = trainer.precision_plugin
+            for name, method in _CLIPPING.items():
+                vars(plugin)[name] = functools.partial(_clip, plugin, name, method)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._optimizers and isinstance(batches := self._batches_of(trainer), FixedBatches):
@@ -68,6 +75,8 @@ class FiniteSumCallback(pl.Callback):
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         for optimizer in self._served:
             optimizer.batch_loss = None
+        for name in _CLIPPING:
+            vars(trainer.precision_plugin).pop(name, None)
 
     def _batches_of(self, trainer: pl.Trainer) -> Any:
         """The rows of each batch, by its index."""
@@ -91,6 +100,13 @@ class FiniteSumCallback(pl.Callback):
         with _without_traces(module), trainer.precision_plugin.train_step_context():
             output = module.training_step(batch, *([int(index)] if takes_index else []))
         return output["loss"] if isinstance(output, Mapping) else output  # type: ignore[return-value]
+
+
+def _clip(plugin: Any, name: str, method: str, optimizer: Any, clip_val: float) -> None:
+    if isinstance(optimizer, FiniteSum):
+        getattr(optimizer, method)(clip_val)
+    else:
+        getattr(type(plugin), name)(plugin, optimizer, clip_val)
 
 
 def _fixed_rows(loader: Any) -> Any:

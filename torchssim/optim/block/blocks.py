@@ -19,6 +19,7 @@ from ..driver.base import (
     uniform,
 )
 from ..driver.penalty import split_direct, terms_of
+from ..driver.statistics import running_statistics_kept
 from ..online.splitting import check_penalty, dual_step
 
 
@@ -39,6 +40,7 @@ class BlockForwardBackward(ProximalOptimizer):
         num_blocks: Into how many runs of consecutive entries each tensor is cut.
         probability: That a block is active.
         generator: Draws the blocks, on the CPU. The default is the same in every process.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -50,11 +52,18 @@ class BlockForwardBackward(ProximalOptimizer):
         num_blocks: int = 4,
         probability: float = 0.5,
         generator: torch.Generator | None = None,
+        maximize: bool = False,
     ) -> None:
         self.generator = own_generator(generator)
         super().__init__(
             params,
-            {"lr": lr, "regularizer": regularizer, "num_blocks": num_blocks, "probability": probability},
+            {
+                "lr": lr,
+                "regularizer": regularizer,
+                "num_blocks": num_blocks,
+                "probability": probability,
+                "maximize": maximize,
+            },
         )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
@@ -76,6 +85,7 @@ class BlockSGD(ProximalOptimizer):
         regularizer: g, for each parameter tensor.
         num_blocks: Block k is the k-th run of consecutive entries of every tensor.
         generator: Draws the order, on the CPU. The default is the same in every process.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     _block: int
@@ -88,15 +98,19 @@ class BlockSGD(ProximalOptimizer):
         regularizer: Any = None,
         num_blocks: int = 4,
         generator: torch.Generator | None = None,
+        maximize: bool = False,
     ) -> None:
-        self.generator, self.num_blocks = own_generator(generator), checks.count("num_blocks", num_blocks)
-        super().__init__(params, {"lr": lr, "regularizer": regularizer})
+        self.generator = own_generator(generator)
+        self.num_blocks = checks.count("num_blocks", num_blocks)
+        super().__init__(params, {"lr": lr, "regularizer": regularizer, "maximize": maximize})
 
     def _step(self, closure: Closure | None) -> None:
+        if self._is_at_rest():
+            return
         for turn in range(1 if closure is None else self.num_blocks):
             if turn and closure is not None:
                 self.zero_grad()  # Lightning's closure does not, when it accumulates gradients
-                with torch.enable_grad():
+                with torch.enable_grad(), running_statistics_kept():
                     closure()
             self._block, *self.shared["waiting"] = self.shared.get("waiting") or shuffled(
                 self.num_blocks, self.generator
@@ -131,6 +145,7 @@ class BlockPrimalDual(ProximalOptimizer):
             tensor's shape is cut alike; any other moves whenever a block does.
         probability: That a block is active.
         generator: Draws the blocks, on the CPU. The default is the same in every process.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -143,10 +158,11 @@ class BlockPrimalDual(ProximalOptimizer):
         num_blocks: int = 1,
         probability: float = 0.5,
         generator: torch.Generator | None = None,
+        maximize: bool = False,
     ) -> None:
         self.generator = own_generator(generator)
         settings = {"penalty": penalty, "num_blocks": num_blocks, "probability": probability}
-        super().__init__(params, {"lr": lr, "regularizer": regularizer} | settings)
+        super().__init__(params, {"lr": lr, "regularizer": regularizer, "maximize": maximize} | settings)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

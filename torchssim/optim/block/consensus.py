@@ -1,6 +1,8 @@
 """Consensus ADMM over ``torch.distributed``."""
 
-from typing import Any
+import contextlib
+import copy
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..driver.base import Closure, Group, Params, ProximalOptimizer, own_arithmetic, own_generator, uniform
+from ..driver.precision import master_copies
 from ..driver.settings import share
 
 
@@ -37,6 +40,7 @@ class ConsensusADMM(ProximalOptimizer):
             pass while :attr:`active` is false.
         process_group: By default, all ranks.
         generator: Draws the ranks that update, on the CPU. The default is the same in every process.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -51,14 +55,16 @@ class ConsensusADMM(ProximalOptimizer):
         probability: float = 1.0,
         process_group: Any = None,
         generator: torch.Generator | None = None,
+        maximize: bool = False,
     ) -> None:
-        self.num_data, self.local_steps = (
-            checks.count("num_data", num_data),
-            checks.count("local_steps", local_steps),
-        )
-        self.probability, self.process_group = share("probability", probability), process_group
+        self.num_data = checks.count("num_data", num_data)
+        self.local_steps = checks.count("local_steps", local_steps)
+        self.probability = share("probability", probability)
+        self.process_group = process_group
         self.generator = own_generator(generator)
-        super().__init__(params, {"lr": lr, "regularizer": regularizer, "penalty": penalty})
+        super().__init__(
+            params, {"lr": lr, "regularizer": regularizer, "penalty": penalty, "maximize": maximize}
+        )
         self.shared = {"steps_done": 0, "draws": []}
 
     @property
@@ -72,6 +78,8 @@ class ConsensusADMM(ProximalOptimizer):
         return self.shared["draws"][rank] < self.probability
 
     def _step(self, closure: Closure | None) -> None:
+        if self._is_at_rest():
+            return
         if self.active:
             super()._step(closure)
         self.shared["steps_done"] += 1
@@ -96,6 +104,13 @@ class ConsensusADMM(ProximalOptimizer):
             for group in self.param_groups
             if float(group["lr"]) != 0 and (params := [p for p in group["params"] if p.requires_grad])
         ]
+        with contextlib.ExitStack() as stack:
+            self._agree(
+                [(group, stack.enter_context(master_copies(params, self.state))) for group, params in groups]
+            )
+
+    def _agree(self, groups: list[tuple[Group, list[Tensor]]]) -> None:
+        """Set the parameters of ``groups`` to z, from one message of each rank."""
         messages = [message for group, params in groups for message in self._messages(group, params)]
         if not messages:
             return
@@ -118,14 +133,22 @@ class ConsensusADMM(ProximalOptimizer):
 
     def _messages(self, group: Group, params: list[Tensor]) -> list[Tensor]:
         rho, duals = self._penalty(group), self._slots(params, "dual")
-        consensus, local = (
-            self._slots(params, "estimate", torch.clone),
-            self._slots(params, "local", torch.clone),
-        )
+        consensus = self._slots(params, "estimate", torch.clone)
+        local = self._slots(params, "local", torch.clone)
         if self.active:
             torch._foreach_add_(duals, torch._foreach_sub(params, consensus), alpha=rho)
             torch._foreach_copy_(local, params)
         return list(torch._foreach_add(local, duals, alpha=1 / rho))
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        return ("estimate", "dual", "local")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A process group cannot be copied, so the copy shares it."""
+        memo[id(self.process_group)] = self.process_group
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
 
 def _shaped_like(flat: Tensor, param: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What the proximal optimizers have in common."""
 
 import contextlib
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -13,9 +14,11 @@ from ..._base.tensors import like
 from ...priors.base import ClosedForm
 from ...priors.terms import Term
 from .penalty import Penalty, terms_of
-from .saving import PriorOptimizer, check_prior
+from .precision import master_copies, widened
+from .saving import PriorOptimizer, Shapes, check_prior, zero_slot
 from .settings import checked
 from .shrinkage import shrink, shrinkage_weights
+from .sparse_rows import acts_on_single_rows, gathered, steps_since_last_visit
 
 Params = Iterable[Any]
 Group = dict[str, Any]
@@ -27,7 +30,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
 
     g is any prior of :mod:`torchssim.priors`, or an object with ``prox``, ``grad`` or ``energy``. It enters by its
     prox where it has one, and otherwise by its gradient; do not add it to the loss. Settings may differ by parameter
-    group. A parameter without a gradient is left alone, and so is a group while its ``lr`` is 0.
+    group. A parameter without a gradient is left alone, and so is a group while its ``lr`` is 0. Parameters in
+    half precision have a master copy and a state in float32.
     """
 
     def add_param_group(self, param_group: Group) -> None:
@@ -63,9 +67,72 @@ class ProximalOptimizer(PriorOptimizer, ABC):
     def _step(self, closure: Closure | None) -> None:
         with own_arithmetic():
             for group, params, lr in self._moving():
-                self._update(group, params, self._gradients(group, params), lr)
-                if group.get("average_after") is not None:
-                    self._average(params, group["average_after"])
+                dense = []
+                for param in params:
+                    if self._steps_on_rows(group, param):
+                        self._step_on_rows(group, param, lr)
+                    else:
+                        dense.append(param)
+                if dense:
+                    self._step_on(group, dense, [param.grad for param in dense], lr)
+
+    def _step_on(self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None], lr: float) -> None:
+        grads = self._step_gradients(group, params, raw)
+        with master_copies(params, self.state) as points:
+            self._update(group, points, grads, lr)
+            if group.get("average_after") is not None and lr != 0:
+                self._average(points, group["average_after"])
+
+    def _step_on_rows(self, group: Group, param: Tensor, lr: float) -> None:
+        assert param.grad is not None
+        grad, state = param.grad.coalesce(), self.state[param]
+        for name, shape in self._slot_shapes(group, param).items():
+            if name not in state:
+                state[name] = zero_slot(param, shape)
+        is_lazy = group["regularizer"] is not None
+        if is_lazy and "last_visit" not in state:
+            state["last_visit"] = param.new_zeros(len(param), dtype=torch.long)
+        with gathered(param, grad.indices()[0], self.state) as part:
+            if is_lazy:
+                self.state[part]["steps_due"] = steps_since_last_visit(widened(part), self.state[part])
+            self._step_on(group, [part], [grad.values()], lr)
+            self.state[part].pop("steps_due", None)
+
+    def _steps_on_rows(self, group: Group, param: Tensor) -> bool:
+        """Whether ``param`` has a sparse gradient, and the step may leave out the other rows. Warns if it may not."""
+        if param.grad is None or not param.grad.is_sparse:
+            return False
+        if param.grad.sparse_dim() != 1:
+            reason = "the gradient does not consist of whole rows"
+        elif not self._can_skip_rows(group) or group.get("average_after") is not None:
+            reason = "with these settings it moves rows that have no gradient"
+        elif group["regularizer"] is not None and not group.get("lazy"):
+            reason = "the regularizer moves every row"
+        else:
+            return True
+        warnings.warn(
+            f"{type(self).__name__} makes a sparse gradient dense, as {reason}. ProxSGD, ProxAdagrad and ProxAdam "
+            "step on the rows touched alone; under a regularizer they need lazy=True.",
+            stacklevel=2,
+        )
+        return False
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        """Whether the method can leave out a row without a gradient. Its slots must then start at zero."""
+        return False
+
+    def _has_moments(self, group: Group) -> bool:
+        """Whether gradients enter running moments, which as in torch's methods they do while ``lr`` is 0 too."""
+        return False
+
+    def _slot_shapes(self, group: Group, param: Tensor) -> Shapes:
+        averaged = () if group.get("average_after") is None else ("estimate",)
+        names = (*self._slot_names(group), *averaged)
+        return super()._slot_shapes(group, param) | dict.fromkeys(names, param.shape)
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        """The method's entries of a parameter's state that have the parameter's shape."""
+        return ()
 
     @abstractmethod
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
@@ -73,8 +140,16 @@ class ProximalOptimizer(PriorOptimizer, ABC):
 
     def _check_group(self, group: Group) -> None:
         """Raise now what the first step would raise."""
-        regularizer = group["regularizer"]
-        for param in group["params"] if shrinkage_weights(regularizer, group["params"]) is None else ():
+        regularizer, params = group["regularizer"], group["params"]
+        is_lazy = group.get("lazy") and regularizer is not None
+        if is_lazy and not all(
+            param.ndim == 0 or acts_on_single_rows(regularizer, param) for param in params
+        ):
+            raise ValueError(
+                "lazy=True needs a regularizer that treats each row alike and by itself: L1, ElasticNet, Gaussian, or "
+                "GroupL1 within rows"
+            )
+        for param in map(widened, params) if shrinkage_weights(regularizer, params) is None else ():
             try:
                 penalty = Penalty(terms_of(regularizer, param), param)
                 shape = (penalty.prox(param, like(1.0, param), (), 1)[0] + penalty.gradient(param)).shape
@@ -90,21 +165,33 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         """Each group that moves in this step, with the parameters that do, and its learning rate."""
         for group in self.param_groups:
             params, lr = [param for param in group["params"] if self._takes_part(param)], float(group["lr"])
-            if params and lr != 0:
+            if params and (lr != 0 or self._has_moments(group)):
                 yield group, params, lr
+
+    def _is_at_rest(self) -> bool:
+        """Whether every ``lr`` is 0. Such a step must use nothing up: ``torch.distributed.checkpoint`` takes one."""
+        return all(float(group["lr"]) == 0 for group in self.param_groups)
 
     def _takes_part(self, param: Tensor) -> bool:
         return param.grad is not None
 
-    def _gradients(
-        self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None] | None = None
+    def _step_gradients(
+        self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None]
     ) -> list[Tensor]:
-        """The loss's dense gradients, ``raw`` or else ``.grad``, plus those of the terms of g that have no prox."""
-        raw = [param.grad for param in params] if raw is None else raw
-        grads = [torch.zeros_like(p) if g is None else g.to_dense() for p, g in zip(params, raw, strict=True)]
+        """The gradients that :meth:`_update` is given, from the ``raw`` ones of autograd."""
+        return self._gradients(group, params, raw)
+
+    def _gradients(self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None]) -> list[Tensor]:
+        """The loss's dense gradients in working precision, plus those of the terms of g that have no prox."""
+        grads = [
+            zero_slot(param, param.shape) if grad is None else widened(grad.to_dense())
+            for param, grad in zip(params, raw, strict=True)
+        ]
+        if group.get("maximize") and grads:
+            grads = list(torch._foreach_neg(grads))
         if is_simple(group["regularizer"]):
             return grads
-        for index, param in enumerate(params):
+        for index, param in enumerate(map(widened, params)):
             for term in terms_of(group["regularizer"], param):
                 grads[index] = grads[index] if term.has_prox else grads[index] + term.gradient(param)
         return grads
@@ -153,6 +240,10 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         if duals:
             state[key] = duals
         return result
+
+    def _steps_due(self, param: Tensor) -> Tensor | None:
+        """In a lazy step on gathered rows, how many steps of the penalty each row takes; otherwise ``None``."""
+        return self.state.get(param, {}).get("steps_due")
 
     def _slots(
         self, params: list[Tensor], name: str, start: Callable[[Tensor], Any] = torch.zeros_like

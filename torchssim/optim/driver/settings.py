@@ -61,7 +61,9 @@ _CHECKS: dict[str, Check] = {
     "eps": checks.positive,
     "forgetting": share,
     "geometry": lambda name, value: checks.one_of(name, value, ("euclidean", "entropic")),
+    "lazy": _switch,
     "lr": _learning_rate,
+    "maximize": _switch,
     "momentum": _within("between 0 and 1", lambda value: 0 <= value <= 1),
     "num_blocks": checks.count,
     "penalty": _optional(checks.positive),
@@ -70,6 +72,17 @@ _CHECKS: dict[str, Check] = {
     "relaxation": share,
 }
 _MISTAKEN = {"weight_decay": "regularizer=priors.Gaussian(precision=...)", "prior": "regularizer="}
+# A group could hold these settings of torch's optimizers, and they would change nothing.
+_OF_TORCH = (
+    "amsgrad",
+    "betas",
+    "dampening",
+    "differentiable",
+    "lr_decay",
+    "maximize",
+    "momentum",
+    "nesterov",
+)
 
 
 def checked(group: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
@@ -77,8 +90,16 @@ def checked(group: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     for name, remedy in _MISTAKEN.items():
         if group.get(name):
             raise ValueError(f"{name} is no setting of this optimizer; use {remedy}")
+    refuse_foreign_settings(group, defaults)
     settings = defaults | group
     return settings | {name: _CHECKS[name](name, settings[name]) for name in defaults if name in _CHECKS}
+
+
+def refuse_foreign_settings(group: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """Raise if ``group`` switches on a setting of ``torch.optim`` that is not among ``defaults``."""
+    for name in _OF_TORCH:
+        if group.get(name) and name not in defaults:
+            raise ValueError(f"{name} is no setting of this optimizer, which takes {', '.join(defaults)}")
 
 
 def require_memory(what: str, num_bytes: int, device: torch.device, remedy: str) -> None:

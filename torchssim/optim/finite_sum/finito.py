@@ -27,7 +27,7 @@ class Finito(_Surrogates):
     data problems".
     """
 
-    num_tables = 2
+    tables = ("points", "gradients")
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
@@ -57,9 +57,10 @@ class MISO(_Surrogates):
         batch_sizes: The rows in each, if they differ and the indices are not those of :class:`FixedBatches`.
         regularizer: g, for each parameter tensor.
         damping: The weight on the batch's old surrogate. It keeps a large ``lr`` stable.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
-    num_tables = 1
+    tables = ("centres",)
 
     def __init__(
         self,
@@ -70,20 +71,22 @@ class MISO(_Surrogates):
         batch_sizes: Sequence[int] | None = None,
         regularizer: Any = None,
         damping: float = 0.0,
+        maximize: bool = False,
     ) -> None:
         self._set_up(
-            params, {"lr": lr, "regularizer": regularizer, "damping": damping}, num_batches, batch_sizes
+            params,
+            {"lr": lr, "regularizer": regularizer, "damping": damping, "maximize": maximize},
+            num_batches,
+            batch_sizes,
         )
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
     ) -> None:
         # The table holds each centre times its curvature, in units of the first curvature.
-        units, damping, size = (
-            self._slots(params, "first_lr", lambda _: lr),
-            group["damping"],
-            self.num_batches,
-        )
+        units = self._slots(params, "first_lr", lambda _: lr)
+        damping = group["damping"]
+        size = self.num_batches
         curvatures = self._slots(params, "curvatures", lambda _: [1.0] * size)
         fresh = list(torch._foreach_add(params, grads, alpha=-lr * size))
         torch._foreach_mul_(fresh, [unit / lr for unit in units])

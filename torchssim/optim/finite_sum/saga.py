@@ -23,6 +23,7 @@ class SAGA(FiniteSum):
         num_batches: How many batches the data set has.
         batch_sizes: The rows in each, if they differ and the indices are not those of :class:`FixedBatches`.
         regularizer: g, for each parameter tensor.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
 
     Example:
         >>> import torchssim as ts
@@ -39,7 +40,7 @@ class SAGA(FiniteSum):
         tensor([3.])
     """
 
-    num_tables = 1
+    tables = ("gradients",)
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
@@ -61,7 +62,7 @@ class SAG(FiniteSum):
     Reference: Schmidt, Le Roux and Bach (2017), "Minimizing finite sums with the stochastic average gradient".
     """
 
-    num_tables = 1
+    tables = ("gradients",)
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from ..._base import checks
 from ..driver.base import Group, Params, holding, own_arithmetic, own_generator, uniform
+from ..driver.precision import widened
+from ..driver.saving import zero_slot
 from ..driver.settings import non_negative
+from ..driver.statistics import running_statistics_kept
 from .base import FiniteSum
 
 BatchLoss = Callable[[int], Tensor]
@@ -19,8 +22,8 @@ class SVRG(FiniteSum):
     """Stochastic variance-reduced gradient: x ← prox_{lr·g}(x − lr·(∇lossᵢ(x) − ∇lossᵢ(x̃) + ∇loss(x̃))).
 
     x̃ is a snapshot of the parameters. It converges as SAGA does, with no table, but a step costs a second gradient
-    and a snapshot one pass over the data. It takes those itself, through ``batch_loss``, and leaves ``.grad`` alone.
-    Call :meth:`select` before each step.
+    and a snapshot one pass over the data. It takes those itself, through ``batch_loss``, and leaves ``.grad`` and
+    the running statistics of batch normalisation alone. Call :meth:`select` before each step.
 
     Reference: Xiao and Zhang (2014), "A proximal stochastic gradient method with progressive variance reduction".
 
@@ -35,6 +38,7 @@ class SVRG(FiniteSum):
         snapshot_every: In steps; by default two epochs.
         distributed: Whether to average those gradients over the ranks of ``torch.distributed``. ``batch_loss``
             must then call the module inside ``DistributedDataParallel``, not the wrapper.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -48,11 +52,15 @@ class SVRG(FiniteSum):
         batch_loss: BatchLoss | None = None,
         snapshot_every: int | None = None,
         distributed: bool = False,
+        maximize: bool = False,
     ) -> None:
-        self._set_up(params, {"lr": lr, "regularizer": regularizer}, num_batches, batch_sizes)
+        self._set_up(
+            params, {"lr": lr, "regularizer": regularizer, "maximize": maximize}, num_batches, batch_sizes
+        )
         if batch_loss is not None and not callable(batch_loss):
             raise ValueError(f"batch_loss must be a function of a batch's index, got {batch_loss!r}")
-        self.batch_loss, self.distributed = batch_loss, distributed
+        self.batch_loss = batch_loss
+        self.distributed = distributed
         every = 2 * self.num_batches if snapshot_every is None else snapshot_every
         self.snapshot_every = checks.count("snapshot_every", every)
         self._corrections: dict[Tensor, Tensor] = {}
@@ -61,7 +69,7 @@ class SVRG(FiniteSum):
         return param.grad is not None and param.requires_grad
 
     def _prepare(self, index: int) -> None:
-        params = [param for group in self.param_groups for param in group["params"] if param.requires_grad]
+        params = [param for param in self._params() if param.requires_grad]
         if not params:
             return
         if not self.shared.get("steps_left") or any("snapshot" not in self.state[param] for param in params):
@@ -73,20 +81,20 @@ class SVRG(FiniteSum):
             corrections = torch._foreach_sub(self._slots(params, "full_gradient"), self._pooled(old))
         self._corrections = dict(zip(params, corrections, strict=True))
 
-    def _update_batch(
-        self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
-    ) -> None:
-        grads = list(torch._foreach_add(grads, [self._corrections.pop(param) for param in params]))
-        super()._update_batch(group, params, grads, lr, index)
+    def _step_gradients(
+        self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None]
+    ) -> list[Tensor]:
+        corrections = [self._corrections.pop(param) for param in params]
+        return list(torch._foreach_add(super()._step_gradients(group, params, raw), corrections))
 
     def _take_snapshot(self, params: list[Tensor]) -> None:
         with own_arithmetic():
-            sums = [torch.zeros_like(param) for param in params]
+            sums = [zero_slot(param, param.shape) for param in params]
         for index in range(self.num_batches):
             torch._foreach_add_(sums, self._batch_gradients(params, index), alpha=1 / self.num_batches)
         with own_arithmetic():
             for param, mean in zip(params, self._pooled(sums), strict=True):
-                self.state[param] |= {"snapshot": param.clone(), "full_gradient": mean}
+                self.state[param] |= {"snapshot": widened(param).clone(), "full_gradient": mean}
         self.shared["steps_left"] = self._steps_until_snapshot()
 
     def _steps_until_snapshot(self) -> int:
@@ -98,11 +106,16 @@ class SVRG(FiniteSum):
                 f"{type(self).__name__} must evaluate batches itself: pass batch_loss=lambda index: <that batch's "
                 "mean loss>. In Lightning, pass callbacks=[torchssim.training.FiniteSumCallback()] to the Trainer."
             )
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), running_statistics_kept():
             loss = self.batch_loss(index)
             if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
                 raise ValueError(f"batch_loss must return one number that has a gradient, got {loss!r}")
             raw = dict(zip(params, torch.autograd.grad(loss, params, allow_unused=True), strict=True))
+        if index == self._index and all(grad is None for grad in raw.values()) and _has_gradient(params):
+            raise RuntimeError(
+                "batch_loss does not depend on this optimizer's parameters. If the optimizer is a deep copy, a lambda "
+                "still evaluates the original model: set optimizer.batch_loss anew, or use a method of the model."
+            )
         with own_arithmetic():
             grads = []
             for group in self.param_groups:
@@ -116,6 +129,9 @@ class SVRG(FiniteSum):
             for work in [torch.distributed.all_reduce(grad, async_op=True) for grad in grads]:
                 work.wait()
         return grads
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        return ("snapshot", "full_gradient")
 
 
 class S2GD(SVRG):
@@ -155,3 +171,7 @@ class S2GD(SVRG):
             return most - int(draw * most)
         rate = math.log1p(-decay)  # m − t is geometric, cut off at m
         return max(1, most - int(math.log1p(draw * math.expm1(rate * most)) / rate))
+
+
+def _has_gradient(params: list[Tensor]) -> bool:
+    return any(param.grad is not None and bool(param.grad.to_dense().any()) for param in params)

@@ -29,6 +29,7 @@ class MirrorDescent(ProximalOptimizer):
         regularizer: g, for each parameter tensor.
         geometry: ``"euclidean"`` or ``"entropic"``.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
 
     Example:
         >>> shares = torch.tensor([0.5, 0.5], requires_grad=True)
@@ -46,10 +47,17 @@ class MirrorDescent(ProximalOptimizer):
         regularizer: Any = None,
         geometry: str = "euclidean",
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
         super().__init__(
             params,
-            {"lr": lr, "regularizer": regularizer, "geometry": geometry, "average_after": average_after},
+            {
+                "lr": lr,
+                "regularizer": regularizer,
+                "geometry": geometry,
+                "average_after": average_after,
+                "maximize": maximize,
+            },
         )
 
     def _check_group(self, group: Group) -> None:
@@ -81,6 +89,9 @@ class MirrorDescent(ProximalOptimizer):
             if penalty.precision is not None:
                 target = _against_ridge(target + lr * penalty.ridge_pull, lr * penalty.precision, param)
             param.copy_(target.softmax(-1))
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        return group["geometry"] == "euclidean"
 
 
 def _against_ridge(target: Tensor, curvature: Tensor, start: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..._base.tensors import eps
 from ..driver.base import Group, Params, ProximalOptimizer
 from ..driver.penalty import Penalty, terms_of
+from ..driver.precision import working_dtype
+from ..driver.saving import Shapes
 from ..driver.settings import require_memory
 
 _INNER_ITERATIONS = 5
@@ -33,6 +35,7 @@ class NaturalGradient(ProximalOptimizer):
         eps: Added to the diagonal of F. No direction steps further than SGD would at lr / eps.
         refresh_every: After how many steps the inverse is recomputed.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -45,18 +48,23 @@ class NaturalGradient(ProximalOptimizer):
         eps: float = 1e-4,
         refresh_every: int = 10,
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
         settings = {"forgetting": forgetting, "eps": eps, "refresh_every": refresh_every}
         super().__init__(
-            params, {"lr": lr, "regularizer": regularizer, "average_after": average_after} | settings
+            params,
+            {"lr": lr, "regularizer": regularizer, "average_after": average_after, "maximize": maximize}
+            | settings,
         )
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        if any(param.dtype not in (torch.float32, torch.float64) for param in group["params"]):
-            raise ValueError("params must be float32 or float64 for NaturalGradient")
+        if any(param.is_complex() for param in group["params"]):
+            raise ValueError(
+                "params must be real for NaturalGradient; store a complex one as torch.view_as_real gives it"
+            )
         if params := [param for each in self.param_groups for param in each["params"] if param.requires_grad]:
-            size = sum(_NUM_MATRICES * param.numel() ** 2 * param.element_size() for param in params)
+            size = sum(_NUM_MATRICES * param.numel() ** 2 * working_dtype(param).itemsize for param in params)
             remedy = "use ProxAdam or ProxAdagrad, whose metric is diagonal"
             require_memory("the Fisher matrices", size, params[0].device, remedy)
 
@@ -87,6 +95,10 @@ class NaturalGradient(ProximalOptimizer):
             force += (free - point) / step
         state["prox_duals"] = duals
         return point
+
+    def _slot_shapes(self, group: Group, param: Tensor) -> Shapes:
+        square = (param.numel(), param.numel())
+        return super()._slot_shapes(group, param) | {"fisher": square, "inverse": square}
 
 
 def _invert(fisher: Tensor, floor: float, coupled: bool) -> tuple[Tensor, Tensor]:

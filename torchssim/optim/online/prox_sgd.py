@@ -1,6 +1,6 @@
 """Stochastic forward-backward steps, plain and accelerated."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,10 @@ class ProxSGD(ProximalOptimizer):
         regularizer: g, for each parameter tensor.
         relaxation: The share of the move that is made. Below 1, zeros are reached only in the limit.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        momentum: That of ``torch.optim.SGD``. The step of the prox grows with it, so that g keeps its weight.
+        lazy: With sparse gradients, whether a row takes the penalty of the steps that it missed only when it is next
+            touched. A step then costs as much as its rows, and a row that is never touched stays as it is.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
 
     Example:
         >>> import torchssim as ts
@@ -34,6 +38,8 @@ class ProxSGD(ProximalOptimizer):
         tensor([ 2.,  0., -1.])
     """
 
+    added_settings: ClassVar = {"momentum": 0.0, "lazy": False}
+
     def __init__(
         self,
         params: Params,
@@ -42,19 +48,59 @@ class ProxSGD(ProximalOptimizer):
         regularizer: Any = None,
         relaxation: float = 1.0,
         average_after: int | None = None,
+        momentum: float = 0.0,
+        lazy: bool = False,
+        maximize: bool = False,
     ) -> None:
         super().__init__(
             params,
-            {"lr": lr, "regularizer": regularizer, "relaxation": relaxation, "average_after": average_after},
+            {
+                "lr": lr,
+                "regularizer": regularizer,
+                "relaxation": relaxation,
+                "average_after": average_after,
+                "momentum": momentum,
+                "lazy": lazy,
+                "maximize": maximize,
+            },
         )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
-        if group["relaxation"] == 1:
+        if group["relaxation"] == 1 and not group["momentum"] and not group["lazy"]:
             self._forward_backward(group, params, grads, lr)
             return
-        points = list(torch._foreach_add(params, grads, alpha=-lr))
-        self._prox(group, params, lr, points)
+        directions, gains = self._with_momentum(group, params, grads)
+        if lr == 0:
+            return
+        points = list(torch._foreach_add(params, directions, alpha=-lr))
+        if (due := self._steps_due(params[0])) is None:
+            self._prox(group, params, [lr * gain for gain in gains], points)
+        else:
+            points = [group["regularizer"].prox(points[0], lr * due)]
         torch._foreach_lerp_(params, points, group["relaxation"])
+
+    def _with_momentum(
+        self, group: Group, params: list[Tensor], grads: list[Tensor]
+    ) -> tuple[list[Tensor], list[float]]:
+        """Each parameter's weighted sum of gradients, and the sum of those weights."""
+        momentum = group["momentum"]
+        if not momentum:
+            return grads, [1.0] * len(params)
+        sums = self._slots(params, "momentum_buffer")
+        torch._foreach_mul_(sums, momentum)
+        torch._foreach_add_(sums, grads)
+        for state in (self.state[param] for param in params):
+            state["momentum_gain"] = float(momentum) * state.get("momentum_gain", 0.0) + 1
+        return sums, self._slots(params, "momentum_gain")
+
+    def _has_moments(self, group: Group) -> bool:
+        return bool(group["momentum"])
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        return not group["momentum"]
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        return ("momentum_buffer",) if group["momentum"] else ()
 
 
 class AcceleratedProxSGD(ProximalOptimizer):
@@ -72,12 +118,21 @@ class AcceleratedProxSGD(ProximalOptimizer):
         lr: The step, at most 1 / curvature. The noise is that of ``ProxSGD`` at lr / (1 − momentum).
         regularizer: g, for each parameter tensor.
         momentum: At 1 this is FISTA, under which noise builds up unless the batches grow.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
-        self, params: Params, lr: float | Tensor = 1e-2, *, regularizer: Any = None, momentum: float = 0.9
+        self,
+        params: Params,
+        lr: float | Tensor = 1e-2,
+        *,
+        regularizer: Any = None,
+        momentum: float = 0.9,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "regularizer": regularizer, "momentum": momentum})
+        super().__init__(
+            params, {"lr": lr, "regularizer": regularizer, "momentum": momentum, "maximize": maximize}
+        )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         iterates = self._slots(params, "estimate", torch.clone)
@@ -86,3 +141,6 @@ class AcceleratedProxSGD(ProximalOptimizer):
         torch._foreach_copy_(iterates, params)
         torch._foreach_mul_(moves, [min(group["momentum"], (k - 1) / (k + 2)) for k in self._count(params)])
         torch._foreach_add_(params, moves)
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        return ("estimate",)

@@ -23,6 +23,7 @@ class RDA(ProximalOptimizer):
         lr: The length of the first step; the k-th is about lr / √k.
         regularizer: g, for each parameter tensor.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -32,8 +33,12 @@ class RDA(ProximalOptimizer):
         *,
         regularizer: Any = None,
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "regularizer": regularizer, "average_after": average_after})
+        super().__init__(
+            params,
+            {"lr": lr, "regularizer": regularizer, "average_after": average_after, "maximize": maximize},
+        )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         centres, means = self._slots(params, "centre", torch.clone), self._slots(params, "mean_gradient")
@@ -49,3 +54,6 @@ class RDA(ProximalOptimizer):
         torch._foreach_mul_(params, [-step for step in steps])
         torch._foreach_add_(params, centres)
         self._prox(group, params, steps)
+
+    def _slot_names(self, group: Group) -> tuple[str, ...]:
+        return ("centre", "mean_gradient")

@@ -9,8 +9,11 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import like, standard_normal
 from ...priors.dual import Prox
+from ..driver.base import own_arithmetic
 from ..driver.penalty import PROX_ITERATIONS, terms_of
+from ..driver.precision import master_copies, widened
 from ..driver.saving import PriorOptimizer, check_prior
+from ..driver.settings import refuse_foreign_settings
 
 
 class SGLD(PriorOptimizer):
@@ -34,6 +37,7 @@ class SGLD(PriorOptimizer):
         temperature: T. At 0 this is SGD.
         generator: The source of noise, whose state ``state_dict`` includes; by default the global generator. Under
             ``DistributedDataParallel``, give every rank the same seed, or their weights drift apart.
+        maximize: Whether the "loss" is the mean log-likelihood itself, as in ``torch.optim``.
 
     Example:
         >>> import torchssim as ts
@@ -58,11 +62,22 @@ class SGLD(PriorOptimizer):
         prior: Any = None,
         temperature: float = 1.0,
         generator: torch.Generator | None = None,
+        maximize: bool = False,
     ) -> None:
         self.generator = generator
-        super().__init__(params, {"lr": lr, "num_data": num_data, "prior": prior, "temperature": temperature})
+        super().__init__(
+            params,
+            {
+                "lr": lr,
+                "num_data": num_data,
+                "prior": prior,
+                "temperature": temperature,
+                "maximize": maximize,
+            },
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        refuse_foreign_settings(param_group, self.defaults)
         settings = self.defaults | param_group
         for name in ("lr", "temperature"):
             value = checks.as_tensor(name, settings[name])
@@ -74,25 +89,26 @@ class SGLD(PriorOptimizer):
         }
         super().add_param_group(param_group | plain)
 
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One update, after calling ``closure`` if there is one; returns its result."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    weight.copy_(self._moved(weight, group))
+        with own_arithmetic():
+            for group in self.param_groups:
+                if float(group["lr"]) == 0:
+                    continue  # torch.distributed.checkpoint takes such a step, which must draw no noise
+                params = [param for param in group["params"] if param.grad is not None]
+                with master_copies(params, self.state) as weights:
+                    for weight, param in zip(weights, params, strict=True):
+                        weight.copy_(self._moved(weight, widened(param.grad.to_dense()), group))
         return loss
 
-    def _moved(self, weight: Tensor, group: dict[str, Any]) -> Tensor:
-        assert weight.grad is not None
-        w, prior = weight.to(torch.promote_types(weight.dtype, torch.float32)), group["prior"]
+    def _moved(self, w: Tensor, grad: Tensor, group: dict[str, Any]) -> Tensor:
         lr = like(group["lr"], w)
         step = lr / group["num_data"]
-        terms = terms_of(prior, w)
+        terms = terms_of(group["prior"], w)
         noise = (2 * group["temperature"] * step).sqrt() * standard_normal(w, self.generator)
-        moved = w - lr * weight.grad.to_dense() + noise
+        moved = w + (lr if group["maximize"] else -lr) * grad + noise
         for term in terms:
             moved = moved - step * term.gradient(w) if term.smooth else moved
         rough = [term for term in terms if not term.smooth]

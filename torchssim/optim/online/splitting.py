@@ -26,6 +26,7 @@ class ProxAverage(ProximalOptimizer):
         lr: The step.
         regularizer: A sum of priors, for each parameter tensor.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -35,8 +36,12 @@ class ProxAverage(ProximalOptimizer):
         *,
         regularizer: Any = None,
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "regularizer": regularizer, "average_after": average_after})
+        super().__init__(
+            params,
+            {"lr": lr, "regularizer": regularizer, "average_after": average_after, "maximize": maximize},
+        )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         if is_simple(group["regularizer"]):
@@ -54,6 +59,9 @@ class ProxAverage(ProximalOptimizer):
                 param.copy_(total(points) / len(soft))
             if hard := [term for term in terms if term.is_constraint]:
                 param.copy_(self._prox_of_terms(hard, param, param, like(lr, param)))
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        return True
 
 
 class StochasticADMM(ProximalOptimizer):
@@ -73,6 +81,7 @@ class StochasticADMM(ProximalOptimizer):
         regularizer: g, for each parameter tensor; see ``priors.OnOperator``.
         penalty: ρ. By default 1 / (2·lr·Σ‖Kᵢ‖²), which is stable.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -83,9 +92,17 @@ class StochasticADMM(ProximalOptimizer):
         regularizer: Any = None,
         penalty: float | None = None,
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
         super().__init__(
-            params, {"lr": lr, "regularizer": regularizer, "penalty": penalty, "average_after": average_after}
+            params,
+            {
+                "lr": lr,
+                "regularizer": regularizer,
+                "penalty": penalty,
+                "average_after": average_after,
+                "maximize": maximize,
+            },
         )
 
     def _check_group(self, group: Group) -> None:
@@ -111,6 +128,9 @@ class StochasticADMM(ProximalOptimizer):
                 image = term.apply(param)
                 split.copy_(term.prox(image + dual / rho, 1 / rho))
                 dual += rho * (image - split)
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        return True
 
 
 def dual_step(group: Group, dualized: list[Term], lr: float, param: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ class ProjectedSubgradient(ProximalOptimizer):
         lr: The step, which must fall for the iterates to converge.
         regularizer: g, for each parameter tensor.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
+        maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
     def __init__(
@@ -33,8 +34,12 @@ class ProjectedSubgradient(ProximalOptimizer):
         *,
         regularizer: Any = None,
         average_after: int | None = None,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "regularizer": regularizer, "average_after": average_after})
+        super().__init__(
+            params,
+            {"lr": lr, "regularizer": regularizer, "average_after": average_after, "maximize": maximize},
+        )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         regularizer = group["regularizer"]
@@ -51,3 +56,6 @@ class ProjectedSubgradient(ProximalOptimizer):
             projected = [term for term in terms if term.is_constraint or not term.has_grad]
             slope = sum((term.gradient(param) for term in terms if term not in projected), grad)
             param.copy_(self._prox_of_terms(projected, param, param - lr * slope, like(lr, param)))
+
+    def _can_skip_rows(self, group: Group) -> bool:
+        return True
