@@ -7,7 +7,11 @@ from omegaconf import DictConfig, OmegaConf
 
 _HARMLESS = ("progress", "checkpoint_seconds")
 
-ADDED_KEYS: dict[str, Any] = {}
+ADDED_KEYS: dict[str, Any] = {
+    "likelihood.weight": None,
+    "optimizer.momentum": 0.0,
+    "optimizers.mine.momentum": 0.0,
+}
 """Keys that the first release lacked, with their defaults. At its default a key is left out of the name, so that a
 run which that release began is still found."""
 

@@ -21,11 +21,30 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return value
     if isinstance(value, numbers.Real):
         return torch.tensor(float(value), dtype=torch.float64)
+    if hasattr(value, "to_numpy"):
+        value = _table_entries(name, value)
     try:
         # A NumPy view may run backwards or be read-only, which torch does not take.
         return torch.as_tensor(value.copy() if hasattr(value, "strides") else value)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"{name} must be a number or a tensor, got {type(value).__name__}") from None
+
+
+def _table_entries(name: str, table: Any) -> Any:
+    """A DataFrame or Series as an array, by position. Columns of mixed or nullable types become float64."""
+    entries = table.to_numpy()
+    if entries.dtype.kind in "biufc":
+        return entries
+    is_frame = entries.ndim == 2
+    for label, column in zip(table.columns, entries.T, strict=True) if is_frame else [(None, entries)]:
+        for row, entry in enumerate(column):
+            if column.dtype.kind != "O" or not hasattr(entry, "__float__") or isinstance(entry, str):
+                where = f"row {row} of the column {label!r}" if is_frame else f"row {row}"
+                raise ValueError(
+                    f"{name} must hold only numbers, got {entry!r} in {where}; fill in missing values, and code "
+                    "categories and dates as numbers"
+                )
+    return entries.astype("float64")
 
 
 def as_floating(name: str, value: Any) -> Tensor:

@@ -124,7 +124,15 @@ MODULES = {
 }
 """The present path of each module that has moved."""
 
-NAMES: dict[str, dict[str, str]] = {}
+NAMES: dict[str, dict[str, str]] = {
+    "optim.solver.passes": {
+        "Table": "optim.solver.passes:LinearSAGA",
+        "AverageTable": "optim.solver.passes:LinearSAG",
+        "Snapshots": "optim.solver.passes:LinearSVRG",
+        "RandomSnapshots": "optim.solver.passes:LinearS2GD",
+        "Columns": "optim.solver.passes:BlockCoordinate",
+    },
+}
 """By the present path of a module, the names that have left it, each with its present ``module:name``."""
 
 

@@ -17,6 +17,23 @@ class _Binary(WithMoments, ABC):
 
     iterative_prox = True
     _max_curvature: float
+    weight: Tensor
+
+    def __init__(self, weight: Value | None = None) -> None:
+        super().__init__()
+        if weight is not None:
+            self.register_value("weight", weight, "non-negative")
+
+    def _weighted(self, value: Tensor) -> Tensor:
+        return value * like(self.weight, value) if "weight" in self._domains else value
+
+    def _signs(self, y: Tensor) -> Tensor:
+        """The labels as −1 and 1, for a channel, whose formulas know no weights."""
+        if "weight" in self._domains:
+            raise ValueError(
+                f"{type(self).__name__} has no moments with a weight; use a sampler, a proximal layer or optim.solve"
+            )
+        return 2 * y - 1
 
     @abstractmethod
     def _log_cdf(self, t: Tensor) -> Tensor:
@@ -27,20 +44,23 @@ class _Binary(WithMoments, ABC):
         """The first derivative of log F, and minus its second."""
 
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
-        return -self._log_cdf((2 * y - 1) * z)
+        return self._weighted(-self._log_cdf((2 * y - 1) * z))
 
     def log_normalizer(self, y: Tensor) -> Tensor:
         return torch.zeros_like(y)
 
     def fisher(self, z: Tensor) -> Tensor:
-        return self._pull(z)[0] * self._pull(-z)[0]
+        return self._weighted(self._pull(z)[0] * self._pull(-z)[0])
+
+    def _second_derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return self._weighted(self._pull((2 * y - 1) * z)[1])
 
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         sign = 2 * y - 1
-        return -sign * self._pull(sign * z)[0]
+        return self._weighted(-sign * self._pull(sign * z)[0])
 
     def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
-        sign, step = 2 * y - 1, like(step, z)
+        sign, step = 2 * y - 1, self._weighted(like(step, z))
 
         def residual(t: Tensor) -> tuple[Tensor, Tensor]:
             pull, curvature = self._pull(t)
@@ -50,7 +70,7 @@ class _Binary(WithMoments, ABC):
         return sign * newton_root(residual, torch.zeros_like(z), num_steps=24)
 
     def lipschitz(self, y: Tensor) -> Tensor:
-        return like(self._max_curvature, y)
+        return self._weighted(like(self._max_curvature, y))
 
     def outcomes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return torch.arange(2).to(mean).reshape(-1, *(1,) * mean.ndim), mean.new_ones(())
@@ -67,12 +87,16 @@ class _Binary(WithMoments, ABC):
 
 
 class Logistic(_Binary):
-    """P(y = 1) = 1 / (1 + exp(−z)), for labels 0 and 1."""
+    """P(y = 1) = 1 / (1 + exp(−z)), for labels 0 and 1.
+
+    Args:
+        weight: How many times each label counts; it broadcasts against y. Message passing takes none.
+    """
 
     _max_curvature = 0.25
 
     def channel(self, y: Tensor) -> LogisticSign:
-        return LogisticSign(2 * y - 1)
+        return LogisticSign(self._signs(y))
 
     def _log_cdf(self, t: Tensor) -> Tensor:
         return nn.functional.logsigmoid(t)
@@ -83,12 +107,16 @@ class Logistic(_Binary):
 
 
 class Probit(_Binary):
-    """P(y = 1) = Φ(z), the standard normal distribution function, for labels 0 and 1."""
+    """P(y = 1) = Φ(z), the standard normal distribution function, for labels 0 and 1.
+
+    Args:
+        weight: As for :class:`Logistic`.
+    """
 
     _max_curvature = 1.0
 
     def channel(self, y: Tensor) -> NoisySign:
-        return NoisySign(2 * y - 1)
+        return NoisySign(self._signs(y))
 
     def _log_cdf(self, t: Tensor) -> Tensor:
         return torch.special.log_ndtr(t)

@@ -11,6 +11,7 @@ from .._base.tensors import complex_dtype, event_sum, real_dtype
 from ..likelihoods import Likelihood
 from ..operators import Operator
 from ..priors import Prior
+from ..priors.flat import Flat
 from ..priors.terms import batched, offers
 from .objective import Objective
 
@@ -23,7 +24,8 @@ class Model(nn.Module):
     Args:
         operator: A, from :mod:`torchssim.operators`.
         likelihood: From :mod:`torchssim.likelihoods`, or any object with the methods of a ``Likelihood``.
-        prior: From :mod:`torchssim.priors`, or any object with the methods of a ``Prior``.
+        prior: From :mod:`torchssim.priors`, or any object with the methods of a ``Prior``. Without one it is
+            flat, and the mode is the maximum-likelihood estimate.
 
     Example:
         >>> import torchssim as ts
@@ -32,8 +34,9 @@ class Model(nn.Module):
         tensor([ 2.,  0., -1.])
     """
 
-    def __init__(self, operator: Operator, likelihood: Any, prior: Any) -> None:
+    def __init__(self, operator: Operator, likelihood: Any, prior: Any = None) -> None:
         super().__init__()
+        prior = Flat() if prior is None else prior
         if not isinstance(operator, Operator):
             raise ValueError(
                 f"operator must be a torchssim operator, got {type(operator).__name__}; wrap a matrix in "

@@ -18,9 +18,8 @@ def read_sparse(matrix: Any) -> tuple[Tensor, "SparsePattern"]:
     if not isinstance(matrix, Tensor):
         compressed = matrix.tocsr(copy=True)
         compressed.sum_duplicates()
-        rows = torch.repeat_interleave(torch.tensor(compressed.indptr).long().diff())
-        columns = torch.tensor(compressed.indices).long()
-        return torch.as_tensor(compressed.data), SparsePattern(rows, columns, *matrix.shape)
+        starts, columns = torch.from_numpy(compressed.indptr[:-1]), torch.from_numpy(compressed.indices)
+        return torch.as_tensor(compressed.data), SparsePattern.compressed(starts, columns, matrix.shape[1])
     coalesced = matrix.to_sparse_coo().coalesce()
     entries = coalesced.values()
     if isinstance(matrix, nn.Parameter):
@@ -44,10 +43,30 @@ class SparsePattern(nn.Module):
 
     def __init__(self, rows: Tensor, columns: Tensor, num_rows: int, num_columns: int) -> None:
         super().__init__()
-        row_starts = _starts(rows, num_rows)
-        by_column, column_starts, order = _by_column(rows, columns, row_starts, num_columns)
-        self.register_buffer("columns", columns.clone())
-        self.register_buffer("row_starts", row_starts)
+        self._store(_starts(rows, num_rows), columns.clone(), num_columns)
+
+    @classmethod
+    def compressed(cls, row_starts: Tensor, columns: Tensor, num_columns: int) -> "SparsePattern":
+        """The pattern whose rows start at these places in ``columns``. It keeps both tensors."""
+        pattern = cls.__new__(cls)
+        nn.Module.__init__(pattern)
+        pattern._store(row_starts, columns, num_columns)
+        return pattern
+
+    def with_full_column(self, num_columns: int) -> tuple["SparsePattern", Tensor]:
+        """The pattern with one more column, which has an entry in every row, and where the old entries now stand."""
+        counts = self.row_starts.diff(append=self.row_starts.new_full((1,), len(self.columns)))
+        shifts = torch.arange(len(counts), device=counts.device)
+        places = torch.arange(len(self.columns), device=counts.device)
+        places += shifts.repeat_interleave(counts, output_size=len(places))
+        columns = self.columns.new_full((len(places) + len(counts),), num_columns)
+        columns[places] = self.columns
+        return self.compressed(self.row_starts + shifts, columns, num_columns + 1), places
+
+    def _store(self, row_starts: Tensor, columns: Tensor, num_columns: int) -> None:
+        by_column, column_starts, order = _by_column(columns, row_starts, num_columns)
+        self.register_buffer("columns", columns.long())
+        self.register_buffer("row_starts", row_starts.long())
         self.register_buffer("rows", by_column)
         self.register_buffer("column_starts", column_starts)
         self.register_buffer("column_order", order)
@@ -69,17 +88,23 @@ class SparsePattern(nn.Module):
         return product.T.reshape(*x.shape[:-1], -1)
 
 
-def _by_column(rows: Tensor, columns: Tensor, row_starts: Tensor, num_columns: int) -> list[Tensor]:
-    """The entries' rows in column-major order, where each column starts, and that order."""
+def _by_column(columns: Tensor, row_starts: Tensor, num_columns: int) -> list[Tensor]:
+    """The entries' rows in column-major order, where each column starts, and that order.
+
+    On the CPU they are 32-bit integers if they fit, which halves the time.
+    """
+    ends = nn.functional.pad(row_starts, (0, 1), value=len(columns))
     if not columns.is_cpu:
         ordered, order = columns.sort(stable=True)
+        rows = torch.repeat_interleave(ends.diff(), output_size=len(columns))
         return [rows[order], _starts(ordered, num_columns), order]
     import scipy.sparse  # its counting sort is twenty times as fast as torch's sort
 
-    ends = nn.functional.pad(row_starts, (0, 1), value=len(columns))
-    parts = (torch.arange(len(columns), device="cpu").numpy(), columns.numpy(), ends.numpy())
-    found = scipy.sparse.csr_array(parts, (len(row_starts), num_columns)).tocsc()
-    return [torch.from_numpy(part).long() for part in (found.indices, found.indptr[:-1], found.data)]
+    dtype = torch.int32 if max(len(columns), len(ends), num_columns) < 2**31 else torch.int64
+    parts = (torch.arange(len(columns), dtype=dtype, device="cpu"), columns, ends)
+    shape = (len(row_starts), num_columns)
+    found = scipy.sparse.csr_array(tuple(part.to(dtype).numpy() for part in parts), shape).tocsc()
+    return [torch.from_numpy(part).to(dtype) for part in (found.indices, found.indptr[:-1], found.data)]
 
 
 def _starts(ordered: Tensor, length: int) -> Tensor:

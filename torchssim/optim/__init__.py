@@ -19,6 +19,7 @@ from .online.subgradient import ProjectedSubgradient
 from .rowwise.douglas_rachford import BlockADMM, BlockDouglasRachford
 from .rowwise.s3mg import S3MG
 from .rowwise.sdca import SDCA
+from .solver.path import solve_path
 from .solver.solution import Solution, solve
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "Solution",
     "StochasticADMM",
     "solve",
+    "solve_path",
 ]
 
 __getattr__ = former_names(__name__)

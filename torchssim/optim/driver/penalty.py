@@ -10,6 +10,7 @@ from ..._base.tensors import abs_square, event_max, like, spread, tiny
 from ...priors import L1, Box, ElasticNet, Gaussian, GroupL1, Huber, NonNegative
 from ...priors.composite import parts_of
 from ...priors.dual import Prox, pick_direct
+from ...priors.flat import Flat
 from ...priors.sparsity import group_dims
 from ...priors.terms import Term
 
@@ -49,7 +50,7 @@ class Penalty:
 
     def __init__(self, terms: Sequence[Term], x: Tensor) -> None:
         self.explicit = [term for term in terms if not term.has_prox]
-        terms = [term for term in terms if term.has_prox]
+        terms = [term for term in terms if term.has_prox and type(term.function) is not Flat]
         self.entrywise = _acts_entrywise(terms)
         self.precision: Tensor | None = None
         self.ridge_pull = like(0.0, x)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import likelihoods, priors
+from ... import likelihoods
 from ..._base import checks
 from ..._base.autodiff import value_and_gradient
 from ..._base.parameters import Parametrized
@@ -16,22 +16,17 @@ from ...operators import Matrix
 from ...priors.terms import offers
 from ..driver.base import Closure, Group, Params, ProximalOptimizer, own_arithmetic, own_generator, shuffled
 from .slabs import Slab, cut
+from .weights import WeightedLikelihood, unweighted
 
 
 class Misfit:
     """The negative log-likelihood of some rows of y, entry by entry."""
 
     def __init__(self, likelihood: Any, y: Tensor, rows: slice = slice(None)) -> None:
-        if isinstance(likelihood, Parametrized) and (values := likelihood.named_values()):
-            shared = likelihood.fixed_values
-            likelihood = likelihood.replace(
-                **{
-                    name: like(value if name in shared else rows_of(value, rows), y).detach()
-                    for name, value in values.items()
-                }
-            )
-        self.likelihood, self.y = likelihood, y[..., rows].detach()
-        self.logistic, self._has_grad = type(likelihood) is likelihoods.Logistic, offers(likelihood, "grad")
+        self.likelihood = likelihood = _on_rows(likelihood, rows, y)
+        self.y = y[..., rows].detach()
+        self.logistic = type(likelihood) is likelihoods.Logistic and not likelihood.named_values()
+        self._has_grad = offers(likelihood, "grad")
         self._has_energy = offers(likelihood, "energy")
 
     def slope(self, z: Tensor) -> Tensor:
@@ -50,7 +45,10 @@ class Misfit:
         """About the second derivative at z, where the derivative is ``slope``."""
         if self.logistic:
             return (miss := slope.abs()) * (1 - miss)
-        return self.likelihood.fisher(z) if type(self.likelihood) is likelihoods.Probit else self.curvature()
+        plain = unweighted(self.likelihood)
+        if type(plain) not in (likelihoods.Logistic, likelihoods.Probit):
+            return self.curvature()
+        return plain.fisher(z) * (1 if plain is self.likelihood else self.likelihood.sample_weight)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         """Its prox."""
@@ -61,6 +59,19 @@ class Misfit:
         known = next((name for name in ("lipschitz", "stiffness") if offers(self.likelihood, name)), None)
         value = 1.0 if known is None else getattr(self.likelihood, known)(self.y)
         return like(value, self.y).expand_as(self.y)
+
+
+def _on_rows(likelihood: Any, rows: slice, y: Tensor) -> Any:
+    """``likelihood`` with the part of its values that belongs to ``rows``, as constants like ``y``."""
+    if not isinstance(likelihood, Parametrized) or not (values := likelihood.named_values()):
+        return likelihood
+    changes: dict[str, Any] = {
+        name: like(value if name in likelihood.fixed_values else rows_of(value, rows), y).detach()
+        for name, value in values.items()
+    }
+    if isinstance(likelihood, WeightedLikelihood):
+        changes["likelihood"] = _on_rows(likelihood.likelihood, rows, y)
+    return likelihood.replace(**changes)
 
 
 def rows_of(value: Tensor, rows: slice) -> Tensor:
@@ -164,7 +175,7 @@ class RowOptimizer(ProximalOptimizer, ABC):
 def read_rows(matrix: Any, y: Any, likelihood: Any, x: Tensor) -> tuple[Matrix, Tensor]:
     """The user's data, checked, with y in canonical form and like ``x``."""
     operator = matrix if isinstance(matrix, Matrix) else Matrix(matrix)
-    y = Model(operator, likelihood, priors.Gaussian())(y).y
+    y = Model(operator, likelihood)(y).y
     if y.ndim != 1 or operator.matrix.ndim > 2 or y.is_complex() or operator.matrix.is_complex():
         raise ValueError(
             "matrix and y must be real and hold one problem, of shapes (rows, columns) and (rows,)"

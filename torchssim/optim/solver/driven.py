@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ...priors import Gaussian, Sum
 from ..block.blocks import BlockForwardBackward, BlockPrimalDual, BlockSGD
 from ..driver.base import ProximalOptimizer, shuffled
 from ..finite_sum.base import FiniteSum, IncrementalGradient
@@ -48,6 +49,7 @@ _FACTORS: dict[type, float] = {
     RDA: 4.0,
 }
 _PROX_BATCHES = 4  # an iterative prox of the likelihood costs the same for few rows as for many
+_ANCHOR_RELAXATION = 0.5
 
 
 class Driven(Passes):
@@ -62,7 +64,9 @@ class Driven(Passes):
         generator: torch.Generator | None,
     ) -> None:
         super().__init__(problem, start, generator)
-        self.method, self.prior, self.num_epochs = method, prior, 0
+        self.method = method
+        self.prior = prior
+        self.num_epochs = 0
         self.descends = method in (Finito, MISO, BlockForwardBackward)
         self.lr = 1.0 if method is SDCA else _FACTORS.get(method, 1.0) * self._unit()
         self.restart(start)
@@ -96,16 +100,20 @@ class Driven(Passes):
             settings |= {"batch_size": math.ceil(problem.num_rows / count), "reduction": "sum"}
         if self.method is BlockPrimalDual:
             settings["num_blocks"] = 4
-        self.optimizer = self.method([self.param], self.lr, regularizer=self.prior, **settings)  # type: ignore[call-arg,arg-type]
+        self._anchor = _anchor_for(problem, self.x) if self.method is SDCA else None
+        regularizer = self.prior if self._anchor is None else Sum(self.prior, self._anchor)
+        self.optimizer = self.method([self.param], self.lr, regularizer=regularizer, **settings)  # type: ignore[call-arg,arg-type]
 
-    def run(self, num_passes: int, pace: Tensor) -> None:
-        lr = self.lr * (min(1.0, pace.item()) if checks.readable(pace) else 1.0)
+    def run(self, num_passes: int, step_scale: Tensor) -> None:
+        lr = self.lr * (min(1.0, step_scale.item()) if checks.readable(step_scale) else 1.0)
         for _ in range(num_passes):
             self.num_epochs += 1
             self.optimizer.param_groups[0]["lr"] = lr / (
                 self.num_epochs**0.5 if self.method in _DECAYING else 1
             )
             self._epoch()
+            if self._anchor is not None:
+                self._anchor.mean.lerp_(self.param.detach(), _ANCHOR_RELAXATION)
         with self.optimizer.estimate():
             self.x = self.param.detach().clone()
 
@@ -124,3 +132,15 @@ class Driven(Passes):
                     optimizer.select(index)
                 self.param.grad = count * problem.batch_gradient(x, index)
                 optimizer.step()
+
+
+def _anchor_for(problem: LinearProblem, x: Tensor) -> Gaussian | None:
+    """A ridge for the entries that lack one beside others that have it, such as an intercept. SDCA needs it.
+
+    Its centre follows the iterate, as in the proximal point method, so it exerts no force at the limit.
+    """
+    ridge = problem.penalty.precision
+    if ridge is None or not checks.readable(ridge) or (ridge > 0).all() or not ridge.any():
+        return None
+    precision = (ridge == 0) * ridge[ridge > 0].mean()
+    return Gaussian(precision=1.0).replace(mean=x.clone(), precision=precision)

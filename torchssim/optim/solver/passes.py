@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..._base.moved import former_names
 from ..driver.base import shuffled
 from ..rowwise.base import Misfit
 from ..rowwise.slabs import cut, entries_per_row
@@ -13,7 +14,8 @@ from .problem import Check, LinearProblem
 _FEWEST_BLOCKS, _MOST_BLOCKS, _ENTRIES_PER_BLOCK = 16, 64, 10_000
 MANY_BATCHES = 32
 _EARLY_PASSES = 12
-_BOLD = 3  # a logistic slope is bounded, and its curvature falls at once, so a long first step is safe
+# A logistic slope is bounded, and its curvature falls at once, so a long first step is safe.
+_LOGISTIC_WARM_UP_SCALE = 3
 _POWER_ITERATIONS = 6
 
 
@@ -30,24 +32,27 @@ class Passes(ABC):
     descends = True
 
     def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
-        self.problem, self.x, self.generator = problem, start.clone(), generator
-        self._move, self._streak = torch.zeros_like(start), torch.zeros_like(start[..., :1])
+        self.problem = problem
+        self.x = start.clone()
+        self.generator = generator
+        self._move = torch.zeros_like(start)
+        self._streak = torch.zeros_like(start[..., :1])
         self.accelerated = torch.zeros_like(self._streak, dtype=torch.bool)
 
     @abstractmethod
-    def run(self, num_passes: int, pace: Tensor) -> None:
-        """Read the data that many times, with ``pace`` times the usual step."""
+    def run(self, num_passes: int, step_scale: Tensor) -> None:
+        """Read the data that many times, with ``step_scale`` times the usual step."""
 
     def passes_until_check(self, done: int) -> int:
         """Checks grow rarer, so that they cost little and the run overshoots by little."""
         return max(2, done // 5)
 
-    def warm_up(self, pace: Tensor) -> int:
+    def warm_up(self, step_scale: Tensor) -> int:
         """Make a cheap start from far away, if the method has one; return how many passes that took."""
         return 0
 
     def remember(self, index: int, slope: Tensor) -> None:  # noqa: B027
-        """A check has found these slopes in a batch."""
+        """Take note of the slopes that a check has computed for the rows of batch ``index``."""
 
     def checked(self, check: Check) -> None:  # noqa: B027
         """A check of ``x`` has ended."""
@@ -68,7 +73,7 @@ class Passes(ABC):
         self._streak = torch.where(agrees & self.accelerated, self._streak + 1, 0)
 
 
-class Table(Passes):
+class LinearSAGA(Passes):
     """SAGA. A row's gradient is its slope times the row, so the table holds only slopes. Each check renews it.
 
     With many batches, noise rather than curvature limits what a pass achieves. A pass then ends at the mean of its
@@ -88,20 +93,22 @@ class Table(Passes):
     def checked(self, check: Check) -> None:
         self.gradient, self.duals = check.gradient, list(self.problem.duals)
 
-    def run(self, num_passes: int, pace: Tensor) -> None:
+    def run(self, num_passes: int, step_scale: Tensor) -> None:
         for _ in range(num_passes):
-            self._steps(self._order(), pace, renews=True, weight=self._weight())
+            self._steps(self._order(), step_scale, renews=True, weight=self._weight())
 
     def passes_until_check(self, done: int) -> int:
         return 1 if self._noisy and done < _EARLY_PASSES else super().passes_until_check(done)
 
-    def warm_up(self, pace: Tensor) -> int:
+    def warm_up(self, step_scale: Tensor) -> int:
         """A pass of plain stochastic steps. Slopes from far away would add noise, not remove it."""
         if not self._noisy:
             return 0
         self.slopes, self.gradient = [self.x.new_zeros(())] * len(self.slopes), torch.zeros_like(self.x)
-        pace = _BOLD * pace if self.problem.misfits[0].logistic else pace
-        self._steps(shuffled(len(self.slopes), self.generator), pace, renews=False, weight=len(self.slopes))
+        step_scale = _LOGISTIC_WARM_UP_SCALE * step_scale if self.problem.misfits[0].logistic else step_scale
+        self._steps(
+            shuffled(len(self.slopes), self.generator), step_scale, renews=False, weight=len(self.slopes)
+        )
         return 1
 
     def _order(self) -> list[int]:
@@ -110,10 +117,10 @@ class Table(Passes):
     def _weight(self) -> int:
         return len(self.slopes)
 
-    def _steps(self, order: list[int], pace: Tensor, renews: bool, weight: int) -> None:
+    def _steps(self, order: list[int], step_scale: Tensor, renews: bool, weight: int) -> None:
         problem, gradient, slopes = self.problem, self.gradient, self.slopes
         start = x = torch.addcmul(self.x, self._momentum(), self._move)
-        step = self.step_factor * pace * problem.step
+        step = self.step_factor * step_scale * problem.step
         penalty, prox = problem.penalty, problem.penalty.at(step, self.duals)
         tail, total = len(order) // 2 if self._noisy else 0, torch.zeros_like(x)
         for left, index in zip(range(len(order), 0, -1), order, strict=True):
@@ -132,7 +139,7 @@ class Table(Passes):
         self._arrive(start, torch.where(self.accelerated, x, start + total / tail) if tail else x)
 
 
-class AverageTable(Table):
+class LinearSAG(LinearSAGA):
     """SAG, which needs its batches drawn independently."""
 
     step_factor = 0.5
@@ -145,17 +152,17 @@ class AverageTable(Table):
         return 1
 
 
-class Snapshots(Table):
+class LinearSVRG(LinearSAGA):
     """SVRG. The slopes at the snapshot are kept, so a step costs one gradient."""
 
-    def run(self, num_passes: int, pace: Tensor) -> None:
+    def run(self, num_passes: int, step_scale: Tensor) -> None:
         """Passes of steps alternate with snapshots. The checks before and after are snapshots too."""
         num_rounds = (num_passes + 1) // 2
         lengths = [1] * (num_rounds - 1) + [num_passes - 2 * (num_rounds - 1)]
         for turn, order in enumerate(self._rounds(lengths)):
             if turn:
                 self._snapshot()
-            self._steps(order, pace, renews=False, weight=self._weight())
+            self._steps(order, step_scale, renews=False, weight=self._weight())
 
     def _rounds(self, lengths: list[int]) -> list[list[int]]:
         return [[index for _ in range(length) for index in self._order()] for length in lengths]
@@ -167,7 +174,7 @@ class Snapshots(Table):
             self.gradient += slab.adjoint(self.slopes[index])
 
 
-class RandomSnapshots(Snapshots):
+class LinearS2GD(LinearSVRG):
     """S2GD: the snapshots fall at random places among the steps."""
 
     def _rounds(self, lengths: list[int]) -> list[list[int]]:
@@ -176,7 +183,7 @@ class RandomSnapshots(Snapshots):
         return [order[first:last] for first, last in zip([0, *places], [*places, None], strict=True)]
 
 
-class Columns(Passes):
+class BlockCoordinate(Passes):
     """Block-coordinate forward-backward. Hx is kept up to date, so a step reads only its block's columns."""
 
     def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
@@ -199,8 +206,8 @@ class Columns(Passes):
             (block.adjoint(both[..., block.rows]) for block in self.blocks), torch.zeros_like(self.misfit.y)
         )
 
-    def run(self, num_passes: int, pace: Tensor) -> None:
-        step = pace * self.step
+    def run(self, num_passes: int, step_scale: Tensor) -> None:
+        step = step_scale * self.step
         prox = self.problem.penalty.at(step, [])
         for _ in range(num_passes):
             start = torch.addcmul(self.x, self._momentum(), self._move)
@@ -213,3 +220,6 @@ class Columns(Passes):
                 x[..., block.rows] = moved
             self.z, self._z_move = z, z - self.z
             self._arrive(start, x)
+
+
+__getattr__ = former_names(__name__)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.tensors import eps, event_norm, like, tiny
+from ..._base.tensors import divide, eps, event_norm, like, tiny
 from ...model.objective import Objective
 from ...operators import Matrix
 from ..driver.penalty import Penalty
@@ -38,6 +38,12 @@ class Check(NamedTuple):
     """How many times the likelihood's curvature is below its bound."""
 
 
+def prior_energy(objective: Objective, x: Tensor) -> Tensor | float:
+    """g(x) per problem, without constraints and terms that have no energy."""
+    terms = [term for term in objective.priors if term.has_energy and not term.is_constraint]
+    return sum((term.energy(term.apply(x)) for term in terms), 0.0)
+
+
 class LinearProblem:
     """Σ −log p(yᵢ | hᵢᵀx) + g(x), in batches of consecutive rows. Use it without gradients.
 
@@ -48,7 +54,9 @@ class LinearProblem:
     """
 
     def __init__(self, objective: Objective, operator: Matrix, batch_size: int | None) -> None:
-        self.objective, self.operator, self.zero = objective, operator, objective.zero
+        self.objective = objective
+        self.operator = operator
+        self.zero = objective.zero
         self.num_rows, self.num_columns = operator.output_shape[0], operator.input_shape[0]
         if batch_size is None:
             size = max(_ENTRIES_PER_BATCH, 8 * self.num_columns) / entries_per_row(operator)
@@ -59,6 +67,9 @@ class LinearProblem:
         self.penalty = Penalty(objective.priors, self.zero)
         self.duals = self.penalty.zeros()
         self._curvatures = [misfit.curvature() for misfit in self.misfits]
+        self._num_counted = sum(
+            (each > 0).sum(-1, keepdim=True) for each in self._curvatures
+        )  # rows with a weight
         self._survey()
         self._first_force: Tensor | None = None
 
@@ -112,15 +123,16 @@ class LinearProblem:
             slope, bound = misfit.slope(z), self._curvatures[index]
             gradient += slab.adjoint(slope)
             remember(index, slope)
-            parts = misfit.energy(z), slope.square() / bound, misfit.local_curvature(z, slope) / bound
+            parts = (
+                misfit.energy(z),
+                divide(slope.square(), bound),
+                divide(misfit.local_curvature(z, slope), bound),
+            )
             sums += torch.stack(parts).sum(-1, dtype=torch.float64)
-        objective = sums[0]
-        for term in self.objective.priors:
-            if term.has_energy and not term.is_constraint:
-                objective = objective + term.energy(term.apply(x))
+        objective = sums[0] + prior_energy(self.objective, x)
         improved, violation = self._forward_backward(x, gradient)
         residual = self._relative(violation, x, gradient, like(sums[1, ..., None], x))
-        flatness = like(self.num_rows / sums[2, ..., None], x)
+        flatness = like(self._num_counted / sums[2, ..., None], x)
         return Check(improved, residual, violation, objective[..., None], gradient, flatness)
 
     def _forward_backward(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,7 +156,7 @@ class LinearProblem:
         force = self._size(gradient)
         if self._first_force is None:
             self._first_force = force + self._size(x * self.diagonal)
-        noise = (scatter / self.num_rows).sqrt() * self._size(self.diagonal.sqrt())
+        noise = (scatter / self._num_counted).sqrt() * self._size(self.diagonal.sqrt())
         scale = force + noise + eps(x) ** 0.5 * self._first_force
         # Rounding excuses an imbalance only while that is too small to matter, or the data are fitted exactly.
         negligible = _EXCUSABLE * scale + 20 * eps(x) * self._first_force

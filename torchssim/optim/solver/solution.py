@@ -1,7 +1,7 @@
-"""The mode of a linear model's posterior, by a stochastic method that sets itself up."""
+"""The mode of a linear model's posterior, by a method that suits it and sets itself up."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,27 +9,22 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.engine import Engine, distrust
-from ..._base.progress import Callback, Reporter
-from ...likelihoods import Poisson
+from ..._base.progress import Callback, Progress, Reporter
+from ...likelihoods import Likelihood, Poisson
 from ...linalg.fixed_point import attach_implicit_gradient
 from ...model import Posterior, objective_of
 from ...model.objective import Objective
 from ...operators import Matrix, Operator
-from ..block.blocks import BlockForwardBackward
 from ..driver.penalty import Penalty
-from ..finite_sum.saga import SAG, SAGA
-from ..finite_sum.svrg import S2GD, SVRG
-from .driven import DRIVEN, Driven
-from .pacing import iterate
-from .passes import MANY_BATCHES, AverageTable, Columns, Passes, RandomSnapshots, Snapshots, Table
-from .problem import LinearProblem
+from ..rowwise.weights import WeightedLikelihood
+from .choice import METHODS, run_method
+from .existence import lacks_a_mode
+from .intercept import InterceptColumn
 
-_WRITTEN_OUT: dict[type, type[Passes]] = {
-    SAGA: Table,
-    SAG: AverageTable,
-    SVRG: Snapshots,
-    S2GD: RandomSnapshots,
-}
+_NO_MODE = (
+    "There is no mode: the columns without a penalty separate the labels, or some of them, or the counts of zero, so "
+    "the fit improves for ever as their weights grow. Give those columns a prior, such as priors.Gaussian."
+)
 
 
 @dataclass(frozen=True)
@@ -38,15 +33,19 @@ class Solution:
 
     Attributes:
         mode: ``(*batch, columns)``.
-        converged: Per problem, whether the residual met the tolerance.
+        converged: Per problem, whether there is a mode and the residual met the tolerance.
         residual: Per problem, the relative violation of the optimality conditions.
-        num_passes: Per problem, how often the method and its checks read the data.
+        num_passes: Per problem, how often the method and its checks read the data. A Newton step counts as two.
+        intercept: Per problem; zero unless one was asked for.
+        method: The name of the method that finished the run: ``"Newton"``, or an optimizer's.
     """
 
     mode: Tensor
     converged: Tensor
     residual: Tensor
     num_passes: Tensor
+    intercept: Tensor = field(default_factory=lambda: torch.zeros(()))
+    method: str = ""
 
 
 def solve(
@@ -60,6 +59,8 @@ def solve(
     generator: torch.Generator | None = None,
     callbacks: Iterable[Callback] = (),
     progress: bool | None = None,
+    intercept: bool = False,
+    sample_weight: Any = None,
 ) -> Solution:
     """The mode of a posterior whose operator is a real ``Matrix``, dense or sparse, and whose likelihood is smooth.
 
@@ -68,55 +69,172 @@ def solve(
 
     Args:
         posterior: ``model(y)``.
-        method: An optimizer's class; by default ``SVRG`` for large data, ``SAGA`` for small, and
-            ``BlockForwardBackward`` for more columns than rows. These, ``SAG`` and ``S2GD`` store one number per row,
-            adapt to the scale of each column, and take batches of problems. The others run through their optimizer, on
-            one problem. Online methods reach only a loose tolerance.
+        method: An optimizer's class. By default, proximal Newton steps on a working set of columns; for a large, tall
+            matrix, ``SVRG`` or ``SAGA`` first. These two, ``SAG``, ``S2GD`` and ``BlockForwardBackward`` store one
+            number per row, adapt to the scale of each column, and take batches of problems. The others run through
+            their optimizer, on one problem. Online methods reach only a loose tolerance.
         init: The start; by default zero. ``SDCA`` has its own.
         tolerance: On the force that is left unbalanced, relative to the likelihood's. By default 1e-4 in float32 and
             1e-7 in float64. The gap in the objective falls as its square.
         max_passes: Where it gives up, with a ``ConvergenceWarning``.
-        batch_size: The rows of a step; by default as many as fit the processor's cache.
+        batch_size: The rows of a stochastic step; by default as many as fit the processor's cache. Giving it rules
+            out Newton steps.
         generator: Draws the order of the batches; by default the global generator.
         callbacks: Each gets a ``Progress`` at each check, with ``objective`` and ``residual``.
         progress: Whether to show a bar; by default for long runs on a terminal.
+        intercept: Whether to add a constant to Ax, on which the prior does not act. It copies the matrix.
+        sample_weight: How many times each row counts. It broadcasts against y, and may hold zeros.
 
     Example:
         >>> import torchssim as ts
         >>> model = ts.Model(ts.operators.Matrix(torch.eye(3)), ts.likelihoods.Gaussian(), ts.priors.L1(weight=1.0))
-        >>> solve(model(torch.tensor([3.0, 0.5, -2.0])), SAGA).mode.round(decimals=3)
+        >>> solve(model(torch.tensor([3.0, 0.5, -2.0]))).mode
         tensor([ 2.,  0., -1.])
     """
-    if method is not None and not any(method is known for known in (*_WRITTEN_OUT, *DRIVEN)):
-        names = ", ".join(sorted(known.__name__ for known in (*_WRITTEN_OUT, *DRIVEN)))
-        raise ValueError(f"method must be one of the classes {names} of torchssim.optim; got {method!r}")
-    tolerance = None if tolerance is None else checks.positive("tolerance", tolerance)
-    batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
-    max_passes = checks.count("max_passes", max_passes)
 
     def work() -> Solution:
-        objective = _outline(posterior)
-        assert isinstance(posterior.operator, Matrix)
-        zero = objective.zero
-        start = zero if init is None else checks.as_start("init", init, zero).detach().expand_as(zero)
-        goal = tolerance or (1e-7 if zero.dtype == torch.float64 else 1e-4)
-        with torch.no_grad():
-            problem = LinearProblem(objective, posterior.operator, batch_size)
-            chosen = method or _best_method(problem)
-            passes = _passes(chosen, posterior.prior, problem, start, generator)
-            with Reporter(chosen.__name__, max_passes, progress, callbacks) as reporter:
-                point, residual, num_passes = iterate(passes, goal, max_passes, init is None, reporter)
-        if checks.readable(residual) and not (residual <= goal).all():
-            distrust(
-                f"{chosen.__name__} did not reach the tolerance. Raise max_passes, centre the columns, use float64, "
-                "or strengthen the prior; without one, labels that a plane separates have no mode."
-            )
-        parts = (posterior.operator, posterior.likelihood, posterior.prior)
-        if torch.is_grad_enabled() and (posterior.y.requires_grad or not all(map(_is_constant, parts))):
-            point = _with_gradient(objective_of(posterior), problem.step, point)
-        return Solution(point[0], residual <= goal, residual, num_passes)
+        solver = Solver(
+            posterior,
+            method,
+            tolerance=tolerance,
+            max_passes=max_passes,
+            batch_size=batch_size,
+            generator=generator,
+            callbacks=callbacks,
+            progress=progress,
+            intercept=intercept,
+            sample_weight=sample_weight,
+        )
+        solution, _ = solver.run(posterior.prior, solver.start_from(init))
+        solver.warn()
+        return solution
 
     return Engine._isolated(work)
+
+
+class Solver:
+    """The checked data and settings of :func:`solve`, to be run with one prior or with several."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        method: type | None,
+        *,
+        tolerance: float | None = None,
+        max_passes: int = 5000,
+        batch_size: int | None = None,
+        generator: torch.Generator | None = None,
+        callbacks: Iterable[Callback] = (),
+        progress: bool | None = None,
+        intercept: bool = False,
+        sample_weight: Any = None,
+    ) -> None:
+        if method is not None and not any(method is known for known in METHODS):
+            names = ", ".join(sorted(known.__name__ for known in METHODS))
+            raise ValueError(f"method must be one of the classes {names} of torchssim.optim; got {method!r}")
+        if not isinstance(intercept, bool):
+            raise ValueError(f"intercept must be True or False, got {intercept!r}")
+        self._zero = _outline(posterior).zero
+        default = 1e-7 if self._zero.dtype == torch.float64 else 1e-4
+        self._goal = default if tolerance is None else checks.positive("tolerance", tolerance)
+        self._max_passes = checks.count("max_passes", max_passes)
+        self._batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+        self._method = method
+        self._generator = generator
+        self._callbacks = [callbacks] if callable(callbacks) else list(callbacks)
+        self._progress = progress
+        self._posterior = posterior
+        self._likelihood = posterior.likelihood
+        if sample_weight is not None:
+            self._likelihood = WeightedLikelihood(self._likelihood, sample_weight)
+        assert isinstance(posterior.operator, Matrix)
+        _check_weights(self._likelihood, (*self._zero.shape[:-1], *posterior.operator.output_shape))
+        self._column = InterceptColumn(posterior.operator, posterior.y) if intercept else None
+        self._has_no_mode = False
+        self._unfinished_method: str | None = None
+
+    def start_from(self, init: Tensor | None) -> Tensor | None:
+        """The user's ``init`` as a start for :meth:`run`."""
+        if init is None:
+            return None
+        start = checks.as_start("init", init, self._zero).detach().expand_as(self._zero)
+        return start if self._column is None else self._column.join(start)
+
+    def extended(self, prior: Any) -> Posterior:
+        """The posterior that the methods see: under ``prior``, with the sample weights and the intercept's column."""
+        posterior = Posterior(self._posterior.operator, self._likelihood, prior, self._posterior.y)
+        return posterior if self._column is None else self._column.added_to(posterior)
+
+    def run(self, prior: Any, start: Tensor | None) -> tuple[Solution, Tensor]:
+        """The solution under ``prior``, and the same point as a start for another run."""
+        posterior = self.extended(prior)
+        matrix = posterior.operator
+        assert isinstance(matrix, Matrix)
+        objective = Objective(_Zeros(matrix), posterior.likelihood, posterior.prior, posterior.y)
+        with torch.no_grad():
+            outcome = run_method(
+                self._method,
+                objective,
+                matrix,
+                posterior.prior,
+                start,
+                goal=self._goal,
+                max_passes=self._max_passes,
+                batch_size=self._batch_size,
+                generator=self._generator,
+                reporter=self._reporter,
+            )
+            converged = outcome.residual <= self._goal
+            if checks.readable(converged):
+                separated = lacks_a_mode(
+                    objective, matrix, outcome.point[0], converged, self._column is not None
+                )
+                if not (converged | separated).all():
+                    self._unfinished_method = outcome.method
+                self._has_no_mode |= bool(separated.any())
+                converged &= ~separated
+        point = outcome.point
+        parts = (self._posterior.operator, self._posterior.likelihood, prior, self._likelihood)
+        if torch.is_grad_enabled() and (posterior.y.requires_grad or not all(map(_is_constant, parts))):
+            point = _with_gradient(objective_of(posterior), outcome.step, point)
+        mode, intercept = self._split(point[0])
+        solution = Solution(mode, converged, outcome.residual, outcome.num_passes, intercept, outcome.method)
+        return solution, outcome.point[0]
+
+    def warn(self) -> None:
+        """Warn once, with every reason for which a run has not converged."""
+        reasons = [_NO_MODE] if self._has_no_mode else []
+        if self._unfinished_method is not None:
+            reasons.append(
+                f"{self._unfinished_method} did not reach the tolerance. Raise max_passes, centre the columns, use "
+                "float64, or strengthen the prior; without one, labels that a plane separates have no mode."
+            )
+        if reasons:
+            distrust(" ".join(reasons))
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return (x, torch.zeros_like(x[..., 0])) if self._column is None else self._column.split(x)
+
+    def _reporter(self, name: str) -> Reporter:
+        def notify(progress: Progress) -> None:
+            assert isinstance(progress.position, Tensor)
+            for callback in self._callbacks:
+                callback(
+                    replace(progress, total=self._max_passes, position=self._split(progress.position)[0])
+                )
+
+        return Reporter(name, self._max_passes, self._progress, [notify] if self._callbacks else [])
+
+
+def _check_weights(likelihood: Any, shape: tuple[int, ...]) -> None:
+    """Raise unless each problem has a row that counts. ``shape`` is that of all the rows."""
+    values = likelihood.named_values() if isinstance(likelihood, Likelihood) else {}
+    for name in values.keys() & {"weight", "sample_weight"}:
+        weight = values[name]
+        if not checks.broadcasts_to(weight.shape, shape):
+            raise ValueError(f"{name} must broadcast to shape {shape}, as y does; got {tuple(weight.shape)}")
+        largest = weight.expand(shape).amax(-1)
+        checks.require(name, largest, largest > 0, "positive for at least one row")
 
 
 class _Zeros(Operator):
@@ -154,34 +272,6 @@ def _outline(posterior: Posterior) -> Objective:
     if not (data.smooth or (isinstance(data.function, Poisson) and data.function.link == "log")):
         raise ValueError(f"solve needs a smooth likelihood, which {data.name} is not; {advice}")
     return objective
-
-
-def _best_method(problem: LinearProblem) -> type:
-    if problem.num_columns > problem.num_rows and _by_columns(problem):
-        return BlockForwardBackward
-    return SVRG if len(problem.slabs) >= MANY_BATCHES else SAGA
-
-
-def _by_columns(problem: LinearProblem) -> bool:
-    return problem.penalty.entrywise and not problem.penalty.explicit
-
-
-def _passes(
-    method: Any, prior: Any, problem: LinearProblem, start: Tensor, generator: torch.Generator | None
-) -> Passes:
-    for term in problem.objective.priors:
-        if term.is_constraint and term.direct and term.has_prox:
-            start = term.direct_prox(start, start.new_ones(()))
-    if method in _WRITTEN_OUT:
-        return _WRITTEN_OUT[method](problem, start, generator)
-    if method is BlockForwardBackward and _by_columns(problem):
-        return Columns(problem, start, generator)
-    if start.ndim > 1:
-        raise ValueError(
-            f"{method.__name__} solves one problem at a time here, but y has the batch axes "
-            f"{tuple(start.shape[:-1])}; SAGA, SAG, SVRG and S2GD take batches"
-        )
-    return Driven(method, prior, problem, start, generator)
 
 
 def _with_gradient(objective: Objective, step: Tensor, point: list[Tensor]) -> list[Tensor]:

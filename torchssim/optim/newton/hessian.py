@@ -1,0 +1,138 @@
+"""The Hessian of a linear model on some of its columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Array = np.ndarray
+
+_DAMPING = 1e-13  # keeps the system regular where columns are dependent; the diagonal is 1
+_ALWAYS_EXPLICIT = 300
+_MAX_EXPLICIT = 1200
+_MAX_FACTORED = 4000
+_MAX_WOODBURY_ROWS = 1000
+_WOODBURY_FLOOR = 1e-8
+_MAX_ITERATIONS = 200
+_DENSE_SHARE = 0.1
+
+
+class Hessian:
+    """H = Aᵀ·diag(curvature)·A + diag(ridge), for a dense or a column-compressed A.
+
+    With few columns it is formed, and its systems are solved directly. Otherwise they take conjugate gradients.
+
+    Attributes:
+        units: For each column, 1 / √(its diagonal entry).
+        max_rank: A bound on the rank.
+    """
+
+    def __init__(self, columns: Any, curvature: Array, ridge: Array) -> None:
+        num_rows, width = columns.shape
+        is_sparse = scipy.sparse.issparse(columns)
+        if is_sparse and columns.nnz > _DENSE_SHARE * num_rows * width:
+            columns, is_sparse = columns.toarray(), False
+        if is_sparse:
+            self._root = columns.copy()
+            self._root.data *= np.sqrt(curvature)[columns.indices]
+        else:
+            self._root = columns * np.sqrt(curvature)[:, None]
+        self._ridge = ridge
+        self.max_rank = num_rows + np.count_nonzero(ridge)
+        is_explicit = width <= _ALWAYS_EXPLICIT or (
+            not is_sparse and width <= min(_MAX_EXPLICIT, 3 * num_rows)
+        )
+        self._matrix = _gram(self._root, ridge) if is_explicit else None
+        diagonal = column_squares(self._root) + ridge if self._matrix is None else self._matrix.diagonal()
+        self.units = inverse_root(diagonal)
+
+    def times(self, vectors: Array) -> Array:
+        """H·v for each v along the last axis."""
+        if self._matrix is not None:
+            return vectors @ self._matrix
+        return (self._root.T @ (self._root @ vectors.T)).T + self._ridge * vectors
+
+    def quadratic_forms(self, vectors: Array) -> Array:
+        """vᵀHv for each row v of ``vectors``."""
+        if self._matrix is not None:
+            return ((vectors @ self._matrix) * vectors).sum(-1)
+        return column_squares(self._root @ vectors.T) + np.square(vectors) @ self._ridge
+
+    def solve(self, free: Array, b: Array, tolerance: float) -> Array:
+        """The solution of H[free, free]·d = b. An iteration stops at a relative residual of ``tolerance``."""
+        units = self.units[free]
+        if self._matrix is not None:
+            return _solve_directly(self._matrix.take(free, 0).take(free, 1), units, b)
+        root = self._root if len(free) == len(self.units) else self._root[:, free]
+        ridge = self._ridge[free]
+        transposed = root.T
+        damped = ridge + _DAMPING / units**2
+        solution, converged = _conjugate_gradients(
+            lambda v: transposed @ (root @ v) + damped * v, _preconditioner(root, ridge, units), b, tolerance
+        )
+        if converged or len(free) > _MAX_FACTORED:
+            return solution
+        if len(self.units) <= _MAX_FACTORED:
+            self._matrix = _gram(self._root, self._ridge)
+        return _solve_directly(_gram(root, ridge), units, b)
+
+
+def column_squares(matrix: Any, weights: Array | None = None) -> Array:
+    """Each column's sum of squares, with these ``weights`` on the rows."""
+    if scipy.sparse.issparse(matrix):
+        return matrix.power(2).T @ (np.ones(matrix.shape[0]) if weights is None else weights)
+    return np.einsum("ij,ij->j", matrix, matrix) if weights is None else weights @ np.square(matrix)
+
+
+def inverse_root(diagonal: Array) -> Array:
+    """1 / √diagonal. An empty column counts as a typical one."""
+    return np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0) ** -0.5
+
+
+def _gram(root: Any, ridge: Array) -> Array:
+    gram = root.T @ root
+    gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
+    gram.flat[:: len(gram) + 1] += ridge
+    return gram
+
+
+def _solve_directly(matrix: Array, units: Array, b: Array) -> Array:
+    """``matrix`` is overwritten."""
+    matrix *= units
+    matrix *= units[:, None]
+    matrix.flat[:: len(matrix) + 1] += _DAMPING
+    return units * np.linalg.solve(matrix, units * b)
+
+
+def _preconditioner(root: Any, ridge: Array, units: Array) -> Callable[[Array], Array]:
+    """For few rows, nearly the inverse, by Woodbury's identity. Otherwise the inverse of the diagonal."""
+    num_rows, width = root.shape
+    if scipy.sparse.issparse(root) or num_rows > min(_MAX_WOODBURY_ROWS, width // 2):
+        return lambda v: units**2 * v
+    scales = np.maximum(ridge, _WOODBURY_FLOOR / units**2) ** -0.5
+    scaled = root * scales
+    inverse = np.linalg.inv(_gram(scaled.T, np.ones(num_rows)))
+    return lambda v: scales * (scales * v - (inverse @ (scaled @ (scales * v))) @ scaled)
+
+
+def _conjugate_gradients(
+    times: Callable[[Array], Array], precondition: Callable[[Array], Array], b: Array, tolerance: float
+) -> tuple[Array, bool]:
+    """The solution, and whether its residual, in the preconditioner's norm, met the relative ``tolerance``."""
+    solution = np.zeros_like(b)
+    residual = b
+    direction = precondition(b)
+    size = residual @ direction
+    goal = tolerance**2 * size
+    for _ in range(_MAX_ITERATIONS):
+        image = times(direction)
+        curvature = direction @ image
+        if not (size > goal and curvature > 0):
+            break
+        solution += size / curvature * direction
+        residual = residual - size / curvature * image
+        preconditioned = precondition(residual)
+        previous, size = size, residual @ preconditioned
+        direction = preconditioned + size / previous * direction
+    return solution, bool(size <= goal)

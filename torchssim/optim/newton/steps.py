@@ -1,0 +1,124 @@
+"""Proximal Newton steps on a working set of columns.
+
+References: Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions";
+Johnson and Guestrin (2015), "Blitz: a principled meta-algorithm for scaling sparse optimization".
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import active_set
+from .hessian import Array, Hessian, column_squares, inverse_root
+from .host import HostLikelihood, HostPenalty
+
+_EPS = float(np.finfo(np.float64).eps)
+_MIN_CANDIDATES = 64
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_HALVINGS = 60
+_MAX_IDLE_STEPS = 3
+
+
+class ProximalNewton:
+    """Minimises one problem's Σ −log p(yᵢ | aᵢᵀx) + g(x). Call :meth:`check` and :meth:`step` in turn.
+
+    A step minimises the likelihood's quadratic model plus g over the entries that are off their kinks and those most
+    likely to leave them, and then searches along the line. Neither the scale of the columns nor their correlation
+    changes its progress.
+
+    Attributes:
+        x: The iterate.
+        residual: At the last check, the larger of the unbalanced force and the length of the Newton step in the
+            Hessian's norm, relative to the forces that must balance.
+        has_stalled: Whether rounding has stopped all progress.
+        diagonal: Each column's curvature, from the likelihood's bound.
+    """
+
+    def __init__(self, matrix: Any, likelihood: HostLikelihood, penalty: HostPenalty, start: Array) -> None:
+        self.matrix = matrix
+        self.likelihood = likelihood
+        self.penalty = penalty
+        self.x = start.clip(penalty.kinks.lower, penalty.kinks.upper)
+        self.residual = math.inf
+        self.has_stalled = False
+        self.diagonal = column_squares(matrix, likelihood.bound)
+        self._units = inverse_root(self.diagonal)
+        self._z = matrix @ self.x
+        self._energies = likelihood.energies(self._z)
+        self._first_force: float | None = None
+        self._least_residual = math.inf
+        self._num_idle_steps = 0
+
+    def check(self) -> None:
+        """Find the Newton step from x, and the residual."""
+        x, penalty = self.x, self.penalty
+        slopes = self.likelihood.slopes(self._z)
+        force = self.matrix.T @ slopes
+        gradient = force + penalty.ridge * x - penalty.pull
+        subgradient, descent = penalty.kinks.slopes(x, gradient)
+        violation = np.linalg.norm(subgradient * self._units)
+        working = self._working_set(descent)
+        is_whole = len(working) == len(x)
+        columns = self.matrix if is_whole else self.matrix[:, working]
+        hessian = Hessian(columns, self.likelihood.curvatures(self._z), penalty.ridge[working])
+        # A model that leaves columns out, or that is far from the optimum, is not worth an exact solution.
+        tolerance = min(max(self.residual, 1e-4), 0.01 if is_whole else 0.1)
+        self._target = x.copy()
+        self._target[working] = active_set.minimize(
+            hessian, gradient[working], penalty.kinks.take(working), x[working], tolerance
+        )
+        move = (self._target - x)[working]
+        self._z_move = columns @ move
+        self._predicted = slopes @ self._z_move + penalty.change(x, self._target - x)
+        length = math.sqrt(max(hessian.quadratic_forms(move[None])[0], 0.0))
+        self.residual = self._relative(max(violation, length), force, slopes)
+
+    def step(self) -> None:
+        """Move towards the point that the last check found, as far as the objective falls."""
+        rounding = 8 * _EPS * np.abs(self._energies).sum()
+        move = self._target - self.x
+        for share in 0.5 ** np.arange(_MAX_HALVINGS):
+            z = self._z + share * self._z_move
+            energies = self.likelihood.energies(z)
+            change = (energies - self._energies).sum() + self.penalty.change(self.x, share * move)
+            if change <= _SUFFICIENT_DECREASE * share * self._predicted + rounding:
+                break
+        else:
+            self.has_stalled = True
+            return
+        self.x = self._target if share == 1 else self.x + share * move
+        self._z = z
+        self._energies = energies
+        is_idle = change > -rounding and self.residual > self._least_residual / 2
+        self._num_idle_steps = self._num_idle_steps + 1 if is_idle else 0
+        self._least_residual = min(self._least_residual, self.residual)
+        self.has_stalled = self._num_idle_steps >= _MAX_IDLE_STEPS
+
+    def data_energy(self) -> float:
+        """The summed negative log-likelihood at x."""
+        return float(self._energies.sum())
+
+    def _working_set(self, descent: Array) -> Array:
+        """The entries that are off their kinks, and as many others."""
+        held = self.penalty.kinks.hold(self.x)
+        num_free = len(held) - np.count_nonzero(held)
+        size = num_free + max(_MIN_CANDIDATES, num_free)
+        if size >= len(held):
+            return np.arange(len(held))
+        priority = np.where(held, descent * self._units, np.inf)
+        return np.sort(np.argpartition(-priority, size)[:size])
+
+    def _relative(self, violation: float, force: Array, slopes: Array) -> float:
+        """The measure of the stochastic methods: see ``LinearProblem``."""
+        bound = self.likelihood.bound
+        size = np.linalg.norm(force * self._units)
+        reach = np.linalg.norm(self.x * self.diagonal * self._units)
+        if self._first_force is None:
+            self._first_force = float(size + reach)
+        scatter = (slopes[bound > 0] ** 2 / bound[bound > 0]).mean()
+        noise = math.sqrt(scatter * np.count_nonzero(self.diagonal))
+        scale = size + noise + math.sqrt(_EPS) * self._first_force
+        excused = min(20 * _EPS * max(reach, self._first_force), 3e-4 * scale + 20 * _EPS * self._first_force)
+        relative = max(violation - excused, 0.0) / max(scale, 1e-300)
+        return float(relative) if math.isfinite(violation + scale) else math.inf
