@@ -1,7 +1,9 @@
 """Sparse logistic regression: each method's gap against passes and seconds, and the weights that survive."""
 
+import functools
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +21,9 @@ from .command.runtime import Job
 from .command.tables import write_table
 
 _WEIGHTS = "weights.csv"
-_FLOOR, _NUM_BARS = 1e-14, 20
+_FLOOR = 1e-14
+_NUM_BARS = 20
+_MAX_ROUNDED_VALUES = 9  # a number and its four neighbours on either side
 
 
 class _Curve(NamedTuple):
@@ -35,10 +39,8 @@ def run(config: DictConfig, folder: Path) -> float:
     methods = [
         _method(name) for name in ([config.methods] if isinstance(config.methods, str) else config.methods)
     ]
-    max_passes, weight = (
-        checks.count("max_passes", config.max_passes),
-        checks.positive("weight", config.weight),
-    )
+    max_passes = checks.count("max_passes", config.max_passes)
+    weight = checks.positive("weight", config.weight)
     if not methods:
         raise ValueError("methods must name at least one optimizer")
     if config.l1_ratio == 1 and ts.optim.SDCA in methods:
@@ -48,23 +50,22 @@ def run(config: DictConfig, folder: Path) -> float:
     y, classes = _two_classes(table)
     matrix, centre, scale = _design(table.features, config.data)
     size, width = table.features.shape
-    ratios = torch.zeros(matrix.shape[1], dtype=torch.float64)  # the intercept has a slight ridge, and no ℓ1
-    ratios[:width] = checks.as_tensor("l1_ratio", config.l1_ratio)
-    weights = torch.full_like(ratios, weight * size)
-    weights[width:] *= 0.1
-    model = ts.Model(
-        ts.operators.Matrix(matrix), ts.likelihoods.Logistic(), ts.priors.ElasticNet(weights, ratios)
-    )
+    prior = ts.priors.ElasticNet(weight * size, config.l1_ratio)
+    model = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Logistic(), prior)
     posterior = model.to(job.device)(y.to(job.device))
+    solve = functools.partial(ts.optim.solve, posterior, intercept=bool(config.data.intercept))
     with torch.no_grad():
-        best = ts.optim.solve(posterior, tolerance=1e-9, progress=config.progress and None)
-        curves = {method.__name__: _trace(posterior, method, max_passes) for method in methods}
+        best = solve(tolerance=1e-9, progress=config.progress and None)
+        curves = {method.__name__: _trace(solve, method, max_passes, size) for method in methods}
     with job.logging():
-        least = min(posterior.energy(best.mode).item() / size, *(min(c.objectives) for c in curves.values()))
-        mode, predicted = best.mode.cpu(), (model.operator(best.mode) > 0).cpu()
+        logits = model.operator(best.mode) + best.intercept
+        energy = model.likelihood.energy(logits, posterior.y).sum() + prior.energy(best.mode)
+        least = min(energy.item() / size, *(min(curve.objectives) for curve in curves.values()))
+        mode = best.mode.cpu()
+        predicted = (logits > 0).cpu()
         metrics: dict[str, Any] = {"objective": least, "converged": bool(best.converged)}
         metrics |= {
-            "num_nonzero": int(mode[:width].count_nonzero()),
+            "num_nonzero": int(mode.count_nonzero()),
             "accuracy": (predicted == y).double().mean().item(),
         }
         lines = [f"{'':22}{'passes':>7}{'seconds':>9}{'gap':>10}{'converged':>11}"]
@@ -78,11 +79,11 @@ def run(config: DictConfig, folder: Path) -> float:
                 f"{name}/seconds": curve.seconds[-1],
             }
             lines.append(f"{name:22}{curve.passes[-1]:7}{curve.seconds[-1]:9.2f}{gap:10.1e}{converged!s:>11}")
-        raw = mode[:width] / scale  # in the units of the user's columns
-        intercept = (mode[width:].sum() - raw @ centre).item()
+        raw = mode / scale  # in the units of the user's columns
+        intercept = best.intercept.item() - (raw @ centre).item()
         rows = zip([*table.names, "(intercept)"], [*raw.tolist(), intercept], strict=True)
         write_table(folder / _WEIGHTS, [("feature", "weight"), *rows])
-        job.save(_draw(curves, least, mode[:width], table.names, classes[1]), metrics)
+        job.save(_draw(curves, least, mode, table.names, classes[1]), metrics)
     summary = f"{metrics['num_nonzero']} of {width} weights are not zero; {metrics['accuracy']:.1%} of the {size} rows"
     job.conclude(
         [*lines, "", f"{summary} are fitted. A positive weight speaks for the label {classes[1]!r}."]
@@ -134,31 +135,45 @@ def _two_classes(table: Table) -> tuple[Tensor, list[str]]:
 
 def _design(features: Tensor, data: DictConfig) -> tuple[Tensor, Tensor, Tensor]:
     """The matrix, and the centre and the scale that were taken out of each column."""
-    ones = torch.ones(len(features), int(bool(data.intercept)), dtype=torch.float64)
-    centre, scale = ones.new_zeros(features.shape[1]), ones.new_ones(features.shape[1])
-    if features.is_sparse:
-        return torch.cat([features, ones.to_sparse()], 1), centre, scale
-    if data.standardize:
-        centre = features.mean(0) if data.intercept else centre
-        scale = features.std(0).where((features != features[0]).any(0), 1)
-    return torch.cat([(features - centre) / scale, ones], 1), centre, scale
+    centre = torch.zeros(features.shape[1], dtype=torch.float64)
+    scale = torch.ones_like(centre)
+    if features.is_sparse or not data.standardize:
+        return features, centre, scale
+    constant = torch.tensor([_is_constant(column) for column in features.T])
+    scale = features.std(0).where(~constant, 1)
+    if not data.intercept:
+        return features / scale, centre, scale
+    centre = features.mean(0)
+    return ((features - centre) / scale).where(~constant, 0), centre, scale
 
 
-def _trace(posterior: ts.Posterior, method: type, max_passes: int) -> _Curve:
+def _is_constant(column: Tensor) -> bool:
+    """Whether it varies only by rounding, which standardising would blow up into a feature."""
+    values = column.unique()
+    span, size = values[-1] - values[0], values.abs().max()
+    if span <= 1e-14 * size:
+        return True
+    if len(values) > _MAX_ROUNDED_VALUES:
+        return False
+    if size < 1e-12:  # what is left of a difference that should be zero: small multiples of a power of two
+        units = values / values[values != 0].abs().min().log2().floor().sub(3).exp2()
+        return bool((units - units.round()).abs().max() < 1e-4)
+    # Computed in float32, or written with seven digits. Whole numbers, such as dates, are exact.
+    return bool(span <= 1e-6 * size and (values != values.round()).any())
+
+
+def _trace(solve: Callable[..., ts.optim.Solution], method: type, max_passes: int, num_rows: int) -> _Curve:
     points: list[tuple[int, float, float]] = []
 
     def record(progress: ts.callbacks.Progress) -> None:
-        objective = progress.metrics["objective"].item() / len(posterior.y)
+        objective = progress.metrics["objective"].item() / num_rows
         points.append((progress.iteration, time.perf_counter() - began, objective))
 
-    with warnings.catch_warnings(
-        action="ignore", category=ts.ConvergenceWarning
-    ):  # the table says which did not
-        ts.optim.solve(posterior, method, max_passes=1, progress=False)  # a first call loads code
+    # The table says which methods did not converge.
+    with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
+        solve(method, max_passes=1, progress=False)  # a first call loads code
         began = time.perf_counter()
-        solution = ts.optim.solve(
-            posterior, method, max_passes=max_passes, callbacks=[record], progress=False
-        )
+        solution = solve(method, max_passes=max_passes, callbacks=[record], progress=False)
     passes, seconds, objectives = zip(*points, strict=True)
     return _Curve(list(passes), list(seconds), list(objectives), solution)
 

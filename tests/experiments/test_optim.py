@@ -6,6 +6,7 @@ import pytest
 import torch
 from optim_cases import classification, elastic_net_optimum, logistic_loss
 from oracles import close
+from torchssim.experiments.sparse_logistic import _is_constant
 
 pytestmark = pytest.mark.host_only
 QUICK = ("experiment=sparse_logistic", "device=cpu", "methods=[SAGA]")
@@ -26,6 +27,26 @@ def test_a_libsvm_file(command, tmp_path):
     optimum, best = elastic_net_optimum(matrix, y, 0.04, 0.01)
     assert abs(metrics["objective"] - best) < 1e-10 and metrics["SAGA/gap"] < 1e-10
     close(optimum, [*weights_in(tmp_path).values()][:-1], 1e-6)
+
+
+def test_columns_that_are_constant_up_to_rounding_and_a_rare_outcome(command, tmp_path):
+    shares = torch.rand(2000, 3, dtype=torch.float64).softmax(-1)
+    columns = {
+        "total": shares.sum(-1),
+        "single": shares.float().sum(-1),
+        "remainder": 1 - shares.sum(-1),
+        "day": 20240101 + (torch.arange(2000) % 2),
+        "y": (torch.arange(2000) < 4).int(),
+    }
+    rows = [
+        ",".join(map(repr, row)) for row in zip(*(each.tolist() for each in columns.values()), strict=True)
+    ]
+    (tmp_path / "t.csv").write_text("\n".join([",".join(columns), *rows]))
+    metrics = command(*QUICK[:2], "methods=[SDCA]", "data.path=t.csv", "data.label=y", "l1_ratio=0")
+    *slopes, intercept = weights_in(tmp_path).values()
+    assert slopes[:3] == [0, 0, 0] and metrics["SDCA/gap"] < 1e-8
+    close(torch.tensor(intercept + 20240101.5 * slopes[3], dtype=torch.float64).sigmoid(), 4 / 2000, 1e-6)
+    assert [_is_constant(each.double()) for each in columns.values()] == [True, True, True, False, False]
 
 
 @pytest.mark.slow

@@ -55,7 +55,7 @@ def test_online_methods_come_close_and_do_not_claim_more(method):
 
 
 @pytest.mark.parametrize("name", ["heart_scale", "a1a"])
-@pytest.mark.parametrize("method", [optim.SAGA, optim.SVRG], ids=name_of)
+@pytest.mark.parametrize("method", [None, optim.SAGA, optim.SVRG], ids=name_of)
 def test_published_data(method, name, reference):
     table = read_libsvm(reference / "optim" / name)
     size = len(table.labels)
@@ -88,7 +88,7 @@ def test_a_step_that_is_far_too_long_is_put_right(monkeypatch):
     honest = LinearProblem.step_in
     monkeypatch.setattr(LinearProblem, "step_in", lambda *arguments: 100 * honest(*arguments))
     matrix, y = torch.randn(60, 4), torch.randn(60)
-    found = optim.solve(posterior(matrix, y, ts.priors.Gaussian(), ts.likelihoods.Gaussian()))
+    found = optim.solve(posterior(matrix, y, ts.priors.Gaussian(), ts.likelihoods.Gaussian()), optim.SAGA)
     close(found.mode, gaussian_posterior(matrix, y, 1.0, 1.0)[0], 1e-5)
 
 
@@ -123,7 +123,7 @@ def test_total_variation_constraints_and_more_columns_than_rows():
     close(force[x != 0], x[x != 0].sign(), 1e-5)
 
 
-@pytest.mark.parametrize("method", [optim.SAGA, optim.BlockForwardBackward], ids=name_of)
+@pytest.mark.parametrize("method", [None, optim.SAGA, optim.BlockForwardBackward], ids=name_of)
 @pytest.mark.parametrize("layout", ["shared", "sparse", "own"])
 def test_problems_of_a_batch_do_not_influence_each_other(method, layout):
     matrix = torch.randn(3, 40, 5) if layout == "own" else torch.randn(40, 5)
@@ -175,25 +175,27 @@ def test_a_learnable_weight_and_a_users_own_prior_get_gradients():
         assert torch.autograd.grad(size, parameter)[0] < 0
 
 
-def test_it_says_when_it_has_not_converged_and_reports_as_it_goes():
+@pytest.mark.parametrize("method", [None, optim.SAGA], ids=name_of)
+def test_it_says_when_it_has_not_converged_and_reports_as_it_goes(method):
     problem, seen = posterior(*classification(), ts.priors.L1()), []
     with pytest.warns(ts.ConvergenceWarning, match="Raise max_passes"):
-        found = optim.solve(problem, max_passes=6, callbacks=[seen.append])
+        found = optim.solve(problem, method, max_passes=6, callbacks=[seen.append])
     assert not found.converged and found.num_passes == seen[-1].iteration <= 6
     close(seen[-1].metrics["objective"], problem.energy(seen[-1].position))
-    assert optim.solve(problem, init=optim.solve(problem, tolerance=1e-9).mode).num_passes == 1
+    assert optim.solve(problem, method, init=optim.solve(problem, tolerance=1e-9).mode).num_passes == 1
 
 
-def test_seeds_and_modes(float32):
+@pytest.mark.parametrize("method", [None, optim.SAGA], ids=name_of)
+def test_seeds_and_modes(method, float32):
     problem = posterior(*classification(), ts.priors.L1())
-    plain = optim.solve(problem, generator=seeded()).mode
+    plain = optim.solve(problem, method, generator=seeded()).mode
     with torch.inference_mode(), torch.autocast("cpu"):
-        assert torch.equal(optim.solve(problem, generator=seeded()).mode, plain)
-    inside = torch.compile(lambda: 2 * optim.solve(problem, generator=seeded()).mode, backend="eager")
+        assert torch.equal(optim.solve(problem, method, generator=seeded()).mode, plain)
+    inside = torch.compile(lambda: 2 * optim.solve(problem, method, generator=seeded()).mode, backend="eager")
     assert torch.equal(inside(), 2 * plain)
 
 
-@pytest.mark.parametrize("method", [*WRITTEN_OUT, optim.SDCA, optim.ProxSGD], ids=name_of)
+@pytest.mark.parametrize("method", [None, *WRITTEN_OUT, optim.SDCA, optim.ProxSGD], ids=name_of)
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_meta_device(method, sparse):
     matrix, y = classification()

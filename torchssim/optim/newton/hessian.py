@@ -9,8 +9,9 @@ import scipy.sparse
 Array = np.ndarray
 
 _DAMPING = 1e-13  # keeps the system regular where columns are dependent; the diagonal is 1
-_ALWAYS_EXPLICIT = 300
-_MAX_EXPLICIT = 1200
+_DAMPING_FOR_UPDATES = 1e-9  # rank-one updates of an inverse lose as many digits as its condition number has
+_ALWAYS_FORMED = 300
+_CHEAPLY_FORMED = 1200
 _MAX_FACTORED = 4000
 _MAX_WOODBURY_ROWS = 1000
 _WOODBURY_FLOOR = 1e-8
@@ -25,7 +26,6 @@ class Hessian:
 
     Attributes:
         units: For each column, 1 / √(its diagonal entry).
-        max_rank: A bound on the rank.
     """
 
     def __init__(self, columns: Any, curvature: Array, ridge: Array) -> None:
@@ -39,19 +39,40 @@ class Hessian:
         else:
             self._root = columns * np.sqrt(curvature)[:, None]
         self._ridge = ridge
-        self.max_rank = num_rows + np.count_nonzero(ridge)
-        is_explicit = width <= _ALWAYS_EXPLICIT or (
-            not is_sparse and width <= min(_MAX_EXPLICIT, 3 * num_rows)
-        )
-        self._matrix = _gram(self._root, ridge) if is_explicit else None
+        self._transposed = self._root.T
+        self._matrix = _gram(self._root, ridge) if width <= _ALWAYS_FORMED else None
         diagonal = column_squares(self._root) + ridge if self._matrix is None else self._matrix.diagonal()
         self.units = inverse_root(diagonal)
 
-    def times(self, vectors: Array) -> Array:
-        """H·v for each v along the last axis."""
+    @property
+    def is_formed(self) -> bool:
+        """Whether H is at hand as a matrix."""
+        return self._matrix is not None
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether its systems are solved quickly through one of rows × rows."""
+        return _has_few_rows(self._root)
+
+    def form_if_cheap(self) -> bool:
+        """Form H if it is small enough to invert many times. Returns whether it is formed."""
+        if self._matrix is None and len(self.units) <= _CHEAPLY_FORMED:
+            self._matrix = _gram(self._root, self._ridge)
+        return self.is_formed
+
+    def damped_inverse(self, free: Array) -> Array:
+        """The inverse of H[free, free], a little damped. H must be formed."""
+        assert self._matrix is not None
+        units = self.units[free]
+        scaled = _equilibrated(self._matrix.take(free, 0).take(free, 1), units, _DAMPING_FOR_UPDATES)
+        root = np.linalg.inv(np.linalg.cholesky(scaled)) * units  # LU's inverse would not survive the updates
+        return root.T @ root
+
+    def times(self, vector: Array) -> Array:
+        """H·vector."""
         if self._matrix is not None:
-            return vectors @ self._matrix
-        return (self._root.T @ (self._root @ vectors.T)).T + self._ridge * vectors
+            return self._matrix @ vector
+        return self._transposed @ (self._root @ vector) + self._ridge * vector
 
     def quadratic_forms(self, vectors: Array) -> Array:
         """vᵀHv for each row v of ``vectors``."""
@@ -73,8 +94,6 @@ class Hessian:
         )
         if converged or len(free) > _MAX_FACTORED:
             return solution
-        if len(self.units) <= _MAX_FACTORED:
-            self._matrix = _gram(self._root, self._ridge)
         return _solve_directly(_gram(root, ridge), units, b)
 
 
@@ -97,22 +116,29 @@ def _gram(root: Any, ridge: Array) -> Array:
     return gram
 
 
-def _solve_directly(matrix: Array, units: Array, b: Array) -> Array:
-    """``matrix`` is overwritten."""
+def _equilibrated(matrix: Array, units: Array, damping: float) -> Array:
+    """``matrix``, overwritten so that its diagonal is 1 + damping."""
     matrix *= units
     matrix *= units[:, None]
-    matrix.flat[:: len(matrix) + 1] += _DAMPING
-    return units * np.linalg.solve(matrix, units * b)
+    matrix.flat[:: len(matrix) + 1] += damping
+    return matrix
+
+
+def _solve_directly(matrix: Array, units: Array, b: Array) -> Array:
+    return units * np.linalg.solve(_equilibrated(matrix, units, _DAMPING), units * b)
+
+
+def _has_few_rows(root: Any) -> bool:
+    return not scipy.sparse.issparse(root) and len(root) <= min(_MAX_WOODBURY_ROWS, root.shape[1] // 3)
 
 
 def _preconditioner(root: Any, ridge: Array, units: Array) -> Callable[[Array], Array]:
     """For few rows, nearly the inverse, by Woodbury's identity. Otherwise the inverse of the diagonal."""
-    num_rows, width = root.shape
-    if scipy.sparse.issparse(root) or num_rows > min(_MAX_WOODBURY_ROWS, width // 2):
+    if not _has_few_rows(root):
         return lambda v: units**2 * v
     scales = np.maximum(ridge, _WOODBURY_FLOOR / units**2) ** -0.5
     scaled = root * scales
-    inverse = np.linalg.inv(_gram(scaled.T, np.ones(num_rows)))
+    inverse = np.linalg.inv(_gram(scaled.T, np.ones(len(root))))
     return lambda v: scales * (scales * v - (inverse @ (scaled @ (scales * v))) @ scaled)
 
 

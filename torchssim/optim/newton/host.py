@@ -15,8 +15,8 @@ from ...operators import Matrix
 from ...priors import L1, Box, NonNegative
 from ..driver.penalty import Penalty
 from ..rowwise.weights import WeightedLikelihood, unweighted
-from .active_set import Kinks
 from .hessian import Array
+from .subproblem import Kinks
 
 Index = tuple[int, ...]
 

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set
+from . import subproblem
 from .hessian import Array, Hessian, column_squares, inverse_root
 from .host import HostLikelihood, HostPenalty
 
 _EPS = float(np.finfo(np.float64).eps)
-_MIN_CANDIDATES = 64
+_MIN_CANDIDATES = 160
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_HALVINGS = 60
 _MAX_IDLE_STEPS = 3
+_CHEAP_STEPS = 25  # after these, gradient steps have proved too slow for a large subproblem
 
 
 class ProximalNewton:
@@ -48,6 +49,7 @@ class ProximalNewton:
         self._energies = likelihood.energies(self._z)
         self._first_force: float | None = None
         self._least_residual = math.inf
+        self._num_steps = 0
         self._num_idle_steps = 0
 
     def check(self) -> None:
@@ -58,6 +60,9 @@ class ProximalNewton:
         gradient = force + penalty.ridge * x - penalty.pull
         subgradient, descent = penalty.kinks.slopes(x, gradient)
         violation = np.linalg.norm(subgradient * self._units)
+        if not math.isfinite(violation):
+            self.has_stalled = True
+            return
         working = self._working_set(descent)
         is_whole = len(working) == len(x)
         columns = self.matrix if is_whole else self.matrix[:, working]
@@ -65,8 +70,13 @@ class ProximalNewton:
         # A model that leaves columns out, or that is far from the optimum, is not worth an exact solution.
         tolerance = min(max(self.residual, 1e-4), 0.01 if is_whole else 0.1)
         self._target = x.copy()
-        self._target[working] = active_set.minimize(
-            hessian, gradient[working], penalty.kinks.take(working), x[working], tolerance
+        self._target[working] = subproblem.minimize(
+            hessian,
+            gradient[working],
+            penalty.kinks.take(working),
+            x[working],
+            tolerance,
+            at_any_cost=self._num_steps >= _CHEAP_STEPS,
         )
         move = (self._target - x)[working]
         self._z_move = columns @ move
@@ -88,6 +98,7 @@ class ProximalNewton:
             self.has_stalled = True
             return
         self.x = self._target if share == 1 else self.x + share * move
+        self._num_steps += 1
         self._z = z
         self._energies = energies
         is_idle = change > -rounding and self.residual > self._least_residual / 2
@@ -103,7 +114,7 @@ class ProximalNewton:
         """The entries that are off their kinks, and as many others."""
         held = self.penalty.kinks.hold(self.x)
         num_free = len(held) - np.count_nonzero(held)
-        size = num_free + max(_MIN_CANDIDATES, num_free)
+        size = num_free + max(_MIN_CANDIDATES, min(self.matrix.shape) // 8, num_free)
         if size >= len(held):
             return np.arange(len(held))
         priority = np.where(held, descent * self._units, np.inf)
