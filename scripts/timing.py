@@ -18,7 +18,9 @@ import torchssim as ts
 Work = Callable[[], Any]
 
 
-def start(description: str | None, parser: argparse.ArgumentParser | None = None) -> argparse.Namespace:
+def start(
+    description: str | None, parser: argparse.ArgumentParser | None = None, dtype: str = "float32"
+) -> argparse.Namespace:
     """Read the command line, with the options that every benchmark has, and say what is running."""
     parser = parser or argparse.ArgumentParser()
     parser.description = description
@@ -28,7 +30,7 @@ def start(description: str | None, parser: argparse.ArgumentParser | None = None
     warnings.simplefilter("ignore", ts.ConvergenceWarning)  # most timed runs are far too short to mix
     torch.manual_seed(0)
     print(
-        f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}, float32",
+        f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}, {dtype}",
         flush=True,
     )
     return arguments
