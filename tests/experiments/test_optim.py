@@ -29,6 +29,7 @@ def test_a_libsvm_file(command, tmp_path):
     close(optimum, [*weights_in(tmp_path).values()][:-1], 1e-6)
 
 
+@pytest.mark.slow
 def test_columns_that_are_constant_up_to_rounding_and_a_rare_outcome(command, tmp_path):
     shares = torch.rand(2000, 3, dtype=torch.float64).softmax(-1)
     columns = {

@@ -12,7 +12,7 @@ from sklearn import datasets, linear_model
 import torchssim as ts
 from torchssim import optim
 from torchssim.likelihoods import Gaussian, Logistic, Poisson, Probit
-from torchssim.optim.newton import hessian, steps, subproblem
+from torchssim.optim.newton import hessian, host, steps, subproblem
 from torchssim.optim.solver import choice
 
 pytestmark = pytest.mark.host_only
@@ -131,7 +131,7 @@ def test_a_weighted_likelihood_has_a_prox_and_refuses_moments():
         ts.priors.Huber(9.0, 0.1),
         ts.priors.GroupL1(5.0),
         ts.priors.L1Ball(0.2),
-        ts.priors.TotalVariation(3.0),
+        pytest.param(ts.priors.TotalVariation(3.0), marks=pytest.mark.slow),
     ],
     ids=lambda prior: type(prior).__name__,
 )
@@ -255,7 +255,19 @@ def test_on_a_large_table_newton_takes_over_where_stochastic_passes_are_slow(off
     found = optim.solve(problem, tolerance=1e-4, callbacks=[seen.append])
     assert found.method == method and violation(problem, found.mode, 10.0) < 0.05
     counts = [each.iteration for each in seen]
-    assert counts == sorted(set(counts)) and counts[-1] == found.num_passes
+    assert counts == sorted(set(counts)) and counts[-1] == found.num_passes < 40
+
+
+def test_a_large_sparse_table_is_read_in_pieces_and_on_few_columns(monkeypatch):
+    for module in (hessian, host):
+        monkeypatch.setattr(module, "ENTRIES_IN_CACHE", 70)
+    monkeypatch.setattr(steps, "_MANY_ENTRIES", 0)
+    matrix = torch.rand(300, 500) * (torch.rand(300, 500) < 0.02)
+    matrix[:, [0, 7, -1]] = 0
+    problem = posterior(matrix.to_sparse(), torch.randn(300), L1(0.5), Gaussian())
+    assert violation(problem, optim.solve(problem).mode, 0.5) < 1e-5
+    columns = host.host_matrix(problem.operator, torch.Size(), ())
+    close(hessian.column_squares(columns, np.arange(300.0)), torch.arange(300.0) @ matrix.square())
 
 
 def test_bad_weights_and_paths_are_named():

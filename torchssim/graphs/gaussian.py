@@ -87,7 +87,7 @@ def nonzeros(name: str, matrix: Any) -> tuple[Tensor, Tensor, Tensor, tuple[int,
         entries, pattern = read_sparse(matrix)
         shape = tuple(matrix.shape)
         counts = pattern.row_starts.diff(append=pattern.row_starts.new_tensor([len(entries)]))
-        return torch.repeat_interleave(counts), pattern.columns, entries, shape
+        return torch.repeat_interleave(counts.long()), pattern.columns.long(), entries, shape
     dense = checks.as_tensor(name, matrix)
     if dense.ndim != 2:
         raise ValueError(f"{name} must be a matrix, got shape {tuple(dense.shape)}")

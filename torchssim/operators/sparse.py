@@ -32,7 +32,7 @@ class SparsePattern(nn.Module):
     """The positions of a matrix's entries, compressed by rows and by columns.
 
     The product is an ``embedding_bag``. Unlike torch's sparse tensors, that compiles, runs on the
-    ``meta`` device, and has a gradient with one value per stored entry.
+    ``meta`` device, and has a gradient with one value per stored entry. The indices are 32-bit integers if they fit.
     """
 
     columns: Tensor
@@ -64,9 +64,15 @@ class SparsePattern(nn.Module):
         return self.compressed(self.row_starts + shifts, columns, num_columns + 1), places
 
     def _store(self, row_starts: Tensor, columns: Tensor, num_columns: int) -> None:
-        by_column, column_starts, order = _by_column(columns, row_starts, num_columns)
-        self.register_buffer("columns", columns.long())
-        self.register_buffer("row_starts", row_starts.long())
+        is_small = max(len(columns), len(row_starts), num_columns) < 2**31 - 1
+        dtype = torch.int32 if is_small else torch.int64
+        columns = columns.to(dtype)
+        row_starts = row_starts.to(dtype)
+        by_column, column_starts, order = (
+            part.to(dtype) for part in _by_column(columns, row_starts, num_columns)
+        )
+        self.register_buffer("columns", columns)
+        self.register_buffer("row_starts", row_starts)
         self.register_buffer("rows", by_column)
         self.register_buffer("column_starts", column_starts)
         self.register_buffer("column_order", order)
@@ -89,22 +95,19 @@ class SparsePattern(nn.Module):
 
 
 def _by_column(columns: Tensor, row_starts: Tensor, num_columns: int) -> list[Tensor]:
-    """The entries' rows in column-major order, where each column starts, and that order.
-
-    On the CPU they are 32-bit integers if they fit, which halves the time.
-    """
+    """The entries' rows in column-major order, where each column starts, and that order."""
     ends = nn.functional.pad(row_starts, (0, 1), value=len(columns))
     if not columns.is_cpu:
         ordered, order = columns.sort(stable=True)
         rows = torch.repeat_interleave(ends.diff(), output_size=len(columns))
         return [rows[order], _starts(ordered, num_columns), order]
+    import numpy as np
     import scipy.sparse  # its counting sort is twenty times as fast as torch's sort
 
-    dtype = torch.int32 if max(len(columns), len(ends), num_columns) < 2**31 else torch.int64
-    parts = (torch.arange(len(columns), dtype=dtype, device="cpu"), columns, ends)
-    shape = (len(row_starts), num_columns)
-    found = scipy.sparse.csr_array(tuple(part.to(dtype).numpy() for part in parts), shape).tocsc()
-    return [torch.from_numpy(part).to(dtype) for part in (found.indices, found.indptr[:-1], found.data)]
+    indices = columns.numpy()
+    parts = (np.arange(len(indices), dtype=indices.dtype), indices, ends.numpy())
+    found = scipy.sparse.csr_array(parts, (len(row_starts), num_columns)).tocsc()
+    return [torch.from_numpy(part) for part in (found.indices, found.indptr[:-1], found.data)]
 
 
 def _starts(ordered: Tensor, length: int) -> Tensor:

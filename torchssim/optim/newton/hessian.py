@@ -1,5 +1,6 @@
 """The Hessian of a linear model on some of its columns."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.sparse
 
 Array = np.ndarray
 
+ENTRIES_IN_CACHE = 200_000  # a temporary of all entries would cost more to allocate than to compute
 _DAMPING = 1e-13  # keeps the system regular where columns are dependent; the diagonal is 1
 _DAMPING_FOR_UPDATES = 1e-9  # rank-one updates of an inverse lose as many digits as its condition number has
 _ALWAYS_FORMED = 300
@@ -30,18 +32,16 @@ class Hessian:
 
     def __init__(self, columns: Any, curvature: Array, ridge: Array) -> None:
         num_rows, width = columns.shape
-        is_sparse = scipy.sparse.issparse(columns)
-        if is_sparse and columns.nnz > _DENSE_SHARE * num_rows * width:
-            columns, is_sparse = columns.toarray(), False
-        if is_sparse:
-            self._root = columns.copy()
-            self._root.data *= np.sqrt(curvature)[columns.indices]
-        else:
-            self._root = columns * np.sqrt(curvature)[:, None]
+        if scipy.sparse.issparse(columns) and columns.nnz > _DENSE_SHARE * num_rows * width:
+            columns = columns.toarray()
+        self._columns = columns
+        self._transposed = columns.T
+        self._curvature = curvature
         self._ridge = ridge
-        self._transposed = self._root.T
-        self._matrix = _gram(self._root, ridge) if width <= _ALWAYS_FORMED else None
-        diagonal = column_squares(self._root) + ridge if self._matrix is None else self._matrix.diagonal()
+        self._matrix = _gram(self._root(columns), ridge) if width <= _ALWAYS_FORMED else None
+        diagonal = (
+            column_squares(columns, curvature) + ridge if self._matrix is None else self._matrix.diagonal()
+        )
         self.units = inverse_root(diagonal)
 
     @property
@@ -52,12 +52,12 @@ class Hessian:
     @property
     def has_few_rows(self) -> bool:
         """Whether its systems are solved quickly through one of rows × rows."""
-        return _has_few_rows(self._root)
+        return _has_few_rows(self._columns)
 
     def form_if_cheap(self) -> bool:
         """Form H if it is small enough to invert many times. Returns whether it is formed."""
         if self._matrix is None and len(self.units) <= _CHEAPLY_FORMED:
-            self._matrix = _gram(self._root, self._ridge)
+            self._matrix = _gram(self._root(self._columns), self._ridge)
         return self.is_formed
 
     def damped_inverse(self, free: Array) -> Array:
@@ -72,20 +72,20 @@ class Hessian:
         """H·vector."""
         if self._matrix is not None:
             return self._matrix @ vector
-        return self._transposed @ (self._root @ vector) + self._ridge * vector
+        return self._transposed @ (self._curvature * (self._columns @ vector)) + self._ridge * vector
 
     def quadratic_forms(self, vectors: Array) -> Array:
         """vᵀHv for each row v of ``vectors``."""
         if self._matrix is not None:
             return ((vectors @ self._matrix) * vectors).sum(-1)
-        return column_squares(self._root @ vectors.T) + np.square(vectors) @ self._ridge
+        return column_squares(self._columns @ vectors.T, self._curvature) + np.square(vectors) @ self._ridge
 
     def solve(self, free: Array, b: Array, tolerance: float) -> Array:
         """The solution of H[free, free]·d = b. An iteration stops at a relative residual of ``tolerance``."""
         units = self.units[free]
         if self._matrix is not None:
             return _solve_directly(self._matrix.take(free, 0).take(free, 1), units, b)
-        root = self._root if len(free) == len(self.units) else self._root[:, free]
+        root = self._root(self._columns if len(free) == len(self.units) else self._columns[:, free])
         ridge = self._ridge[free]
         transposed = root.T
         damped = ridge + _DAMPING / units**2
@@ -96,12 +96,27 @@ class Hessian:
             return solution
         return _solve_directly(_gram(root, ridge), units, b)
 
+    def _root(self, columns: Any) -> Any:
+        """diag(√curvature)·columns."""
+        scales = np.sqrt(self._curvature)
+        if scipy.sparse.issparse(columns):
+            entries = columns.data * scales.take(columns.indices)
+            return scipy.sparse.csc_array((entries, columns.indices, columns.indptr), columns.shape)
+        return columns * scales[:, None]
 
-def column_squares(matrix: Any, weights: Array | None = None) -> Array:
+
+def column_squares(matrix: Any, weights: Array) -> Array:
     """Each column's sum of squares, with these ``weights`` on the rows."""
-    if scipy.sparse.issparse(matrix):
-        return matrix.power(2).T @ (np.ones(matrix.shape[0]) if weights is None else weights)
-    return np.einsum("ij,ij->j", matrix, matrix) if weights is None else weights @ np.square(matrix)
+    if not scipy.sparse.issparse(matrix):
+        return weights @ np.square(matrix)
+    starts = matrix.indptr
+    edges = np.unique([0, *starts.searchsorted(np.arange(0, matrix.nnz, ENTRIES_IN_CACHE)), len(starts) - 1])
+    sums = []
+    for first, last in itertools.pairwise(edges):
+        run = slice(starts[first], starts[last])
+        parts = (np.square(matrix.data[run]), matrix.indices[run], starts[first : last + 1] - starts[first])
+        sums.append(scipy.sparse.csr_array(parts, (last - first, len(weights))) @ weights)
+    return np.concatenate(sums)
 
 
 def inverse_root(diagonal: Array) -> Array:

@@ -14,8 +14,9 @@ from ...model.objective import Objective
 from ...operators import Matrix
 from ...priors import L1, Box, NonNegative
 from ..driver.penalty import Penalty
+from ..driver.precision import widened
 from ..rowwise.weights import WeightedLikelihood, unweighted
-from .hessian import Array
+from .hessian import ENTRIES_IN_CACHE, Array
 from .subproblem import Kinks
 
 Index = tuple[int, ...]
@@ -53,9 +54,8 @@ class HostLikelihood:
     def curvatures(self, z: Array) -> Array:
         """Each row's second derivative."""
         plain, point = unweighted(self._likelihood), torch.from_numpy(z)
-        is_canonical = (
-            type(plain) is not likelihoods.Probit
-        )  # then the Fisher information is the second derivative
+        # Under a canonical link, the Fisher information is the second derivative.
+        is_canonical = type(plain) is not likelihoods.Probit
         curvature = plain.fisher(point) if is_canonical else plain._second_derivative(point, self._y)
         if plain is not self._likelihood:
             curvature = curvature * self._likelihood.sample_weight
@@ -113,12 +113,16 @@ def host_matrix(operator: Matrix, batch_shape: torch.Size, index: Index, columns
     if pattern is None:
         entries = entries.expand(*batch_shape, -1, -1)[index].cpu()
         return (entries if columns is None else entries[:, columns]).double().numpy()
-    shape = (*operator.output_shape, *operator.input_shape)
-    starts = np.append(pattern.row_starts.numpy(force=True), len(entries))
-    rows = scipy.sparse.csr_array(
-        (entries.cpu().double().numpy(), pattern.columns.numpy(force=True), starts), shape
-    )
-    return (rows if columns is None else rows[:, columns]).tocsc()
+    by_row = widened(entries).numpy(force=True)
+    order = pattern.column_order.numpy(force=True)
+    by_column = np.empty(len(order))
+    for first in range(0, len(order), ENTRIES_IN_CACHE):
+        run = slice(first, first + ENTRIES_IN_CACHE)
+        by_column[run] = by_row.take(order[run])
+    starts = torch.nn.functional.pad(pattern.column_starts, (0, 1), value=len(order))
+    parts = (by_column, pattern.rows.numpy(force=True), starts.numpy(force=True))
+    matrix = scipy.sparse.csc_array(parts, (*operator.output_shape, *operator.input_shape))
+    return matrix if columns is None else matrix[:, columns]
 
 
 def of_problem(value: Tensor, shape: torch.Size, index: Index) -> Tensor:

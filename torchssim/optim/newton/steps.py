@@ -15,6 +15,7 @@ from .host import HostLikelihood, HostPenalty
 
 _EPS = float(np.finfo(np.float64).eps)
 _MIN_CANDIDATES = 160
+_MANY_ENTRIES = 1_000_000
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_HALVINGS = 60
 _MAX_IDLE_STEPS = 3
@@ -45,7 +46,7 @@ class ProximalNewton:
         self.has_stalled = False
         self.diagonal = column_squares(matrix, likelihood.bound)
         self._units = inverse_root(self.diagonal)
-        self._z = matrix @ self.x
+        self._z = matrix @ self.x if self.x.any() else np.zeros(matrix.shape[0])
         self._energies = likelihood.energies(self._z)
         self._first_force: float | None = None
         self._least_residual = math.inf
@@ -111,10 +112,14 @@ class ProximalNewton:
         return float(self._energies.sum())
 
     def _working_set(self, descent: Array) -> Array:
-        """The entries that are off their kinks, and as many others."""
+        """The entries that are off their kinks, and those that strain hardest at theirs."""
         held = self.penalty.kinks.hold(self.x)
         num_free = len(held) - np.count_nonzero(held)
         size = num_free + max(_MIN_CANDIDATES, min(self.matrix.shape) // 8, num_free)
+        if (
+            self.matrix.size >= _MANY_ENTRIES
+        ):  # a spare column then costs more than the steps that it may save
+            size = min(size, num_free + max(_MIN_CANDIDATES, np.count_nonzero(held & (descent > 0))))
         if size >= len(held):
             return np.arange(len(held))
         priority = np.where(held, descent * self._units, np.inf)

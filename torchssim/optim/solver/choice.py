@@ -65,7 +65,8 @@ def run_method(
     hands_over = may_use_newton and max_passes > _PASSES_BEFORE_NEWTON
     with reporter(method.__name__) as reporting:
         budget = _PASSES_BEFORE_NEWTON if hands_over else max_passes
-        outcome = Outcome(*iterate(passes, goal, budget, is_cold, reporting), problem.step, method.__name__)
+        found = iterate(passes, goal, budget, is_cold, reporting, gives_up=hands_over)
+        outcome = Outcome(*found, problem.step, method.__name__)
         if hands_over and checks.readable(outcome.residual) and not (outcome.residual <= goal).all():
             return iterate_newton(objective, operator, outcome, goal, max_passes, reporting)
     return outcome

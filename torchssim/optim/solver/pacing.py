@@ -10,6 +10,7 @@ from .passes import Passes
 from .problem import Check
 
 _SLOW = 0.85  # where a pass leaves more of the residual than this, momentum sets in
+_TRIAL_PASSES = 10
 _GROWTH = 4
 _WITH_MOMENTUM = 0.4  # of the flatness, as momentum amplifies noise
 _EXPLOSION = 1e3
@@ -43,11 +44,12 @@ class _Pace:
 
 
 def iterate(
-    passes: Passes, goal: float, max_passes: int, cold: bool, reporter: Reporter
+    passes: Passes, goal: float, max_passes: int, cold: bool, reporter: Reporter, gives_up: bool = False
 ) -> tuple[list[Tensor], Tensor, Tensor]:
     """Each problem's best point with its duals, its residual, and its count of passes.
 
-    Checks fall at fixed counts, and each problem has its own pace, so that none influences another.
+    Checks fall at fixed counts, and each problem has its own pace, so that none influences another. If it
+    ``gives_up``, it leaves a problem on which progress has proved slow.
     """
     problem, done = passes.problem, 1
     check = problem.check(passes.x, passes.remember)
@@ -56,7 +58,8 @@ def iterate(
     best, residual = [check.improved, *problem.duals], check.residual[..., 0]
     counts, lowest = torch.ones_like(residual, dtype=torch.long), check.objective[..., 0]
     _report(reporter, done, max_passes, passes.x, check)
-    while done + 2 <= max_passes and not (checks.readable(residual) and (residual <= goal).all()):
+    running = ~(residual <= goal)
+    while done + 2 <= max_passes and (not checks.readable(running) or running.any()):
         warmed = length = passes.warm_up(pace.value) if cold and done == 1 else 0
         if not warmed:
             length = min(passes.passes_until_check(done), max_passes - done - 1)
@@ -70,15 +73,16 @@ def iterate(
         left = (check.violation / pace.last.violation) ** (1 / (length + 1))
         passes.accelerated = (passes.accelerated | (left > _SLOW)) & ~(pace.rose(check) | lost)
         pace.adapt(check, too_long, lost, passes.accelerated)
-        safe, running = torch.where(too_long, safe, passes.x), ~(residual <= goal)
+        safe = torch.where(too_long, safe, passes.x)
         # Far from the mode the residual stays near 1, and only the objective tells points apart.
         better = running & ((check.residual[..., 0] <= residual) | (check.objective[..., 0] < lowest))
         lowest = lowest.minimum(check.objective[..., 0])
         best = [choose(better, *pair) for pair in zip([check.improved, *problem.duals], best, strict=True)]
-        residual, counts = (
-            torch.where(better, check.residual[..., 0], residual),
-            torch.where(running, done, counts),
-        )
+        residual = torch.where(better, check.residual[..., 0], residual)
+        counts = torch.where(running, done, counts)
+        running = running & ~(residual <= goal)
+        if gives_up and done >= _TRIAL_PASSES:
+            running &= residual <= _SLOW ** (done - 1) * pace.first.residual[..., 0]
         _report(reporter, done, max_passes, passes.x, check)
         if not checks.readable(residual):
             break

@@ -1,5 +1,6 @@
 """The modes for a sequence of weights of the prior, each found from the one before."""
 
+import numbers
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -58,7 +59,7 @@ def solve_path(
         init = settings.pop("init", None)
         solver = Solver(posterior, method, **settings)
         start = solver.start_from(init)
-        if isinstance(weights, int):
+        if isinstance(weights, numbers.Integral):
             factors = _grid(solver, posterior, checks.count("weights", weights))
         else:
             factors = _checked(weights, posterior.y)
