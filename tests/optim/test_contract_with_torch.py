@@ -22,7 +22,11 @@ from optim_cases import (
 )
 from oracles import close, seeded
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.optim import lr_scheduler
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -288,6 +292,24 @@ def test_a_distributed_checkpoint_continues_bit_for_bit(method, data, tmp_path):
     expected = whole.steps(12).x
     assert torch.equal(run.steps(5).x, expected) and torch.equal(resumed.steps(5).x, expected)
     assert method is optim.SGLD or torch.equal(resumed.answer(), whole.answer())
+
+
+@pytest.mark.host_only
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_a_full_state_dict_continues_bit_for_bit(method, data):
+    """torch merges it, entry by entry, into the state of the new optimizer."""
+    nets = [nn.ParameterList([torch.full((6,), 0.1)]) for _ in range(2)]
+    run, resumed = (Run(method, *data, list(net), lr=0.1, regularizer=penalty(method)) for net in nets)
+    options = StateDictOptions(full_state_dict=True, cpu_offload=True)
+    run.steps(5).optimizer.zero_grad()
+    saved = get_optimizer_state_dict(nets[0], run.optimizer, options=options)
+    if not any(isinstance(value, torch.Tensor) for value in saved["state"]["0"].values()):
+        pytest.skip("torch takes no full state without a tensor, not even that of its own SGD")
+    set_optimizer_state_dict(nets[1], resumed.optimizer, saved, options=options)
+    nets[1].load_state_dict(nets[0].state_dict())
+    resumed.waiting = list(run.waiting)
+    resumed.batches.epoch = run.batches.epoch
+    assert torch.equal(resumed.steps(4).x, run.steps(4).x)
 
 
 def test_a_copy_whose_batch_loss_evaluates_the_original_is_refused(data):

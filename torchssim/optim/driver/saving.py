@@ -1,6 +1,7 @@
 """Optimizers whose groups hold a prior, and whose saved state nevertheless holds only plain values."""
 
 import copy
+import io
 import numbers
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -22,7 +23,7 @@ class PriorOptimizer(torch.optim.Optimizer):
 
     ``torch.distributed.checkpoint`` keeps only ``state`` and ``param_groups``, and loads only those keys that a new
     optimizer has too. So a saved state has the same keys at every step. Each parameter has the tensors of
-    :meth:`_slot_shapes`, with zeros for those that do not exist yet. All else stands in tuples, which load whole:
+    :meth:`_slot_shapes`, with zeros for those that do not exist yet. All else is serialised to bytes, which load whole:
     a parameter's under ``"record"`` in its state, and the optimizer's under ``"record"`` in the first group.
 
     Attributes:
@@ -56,14 +57,15 @@ class PriorOptimizer(torch.optim.Optimizer):
             "generator": None if self.generator is None else self.generator.get_state(),
             "format_version": _FORMAT_VERSION,
         }
-        groups[0]["record"] = (record,)
+        groups[0]["record"] = _to_bytes(record)
         return saved | record | {"state": state, "param_groups": groups}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Each group keeps the prior that it has."""
         state_dict = copy.deepcopy(state_dict)  # torch would share its tensors with the caller
         for group in state_dict["param_groups"]:
-            state_dict = group.pop("record", ({},))[0] | state_dict
+            if "record" in group:
+                state_dict = _from_bytes(group.pop("record")) | state_dict
         version = state_dict.get("format_version", _FORMAT_VERSION)
         if version not in (1, _FORMAT_VERSION):
             raise ValueError(f"the state has format_version {version!r}; upgrade torchssim")
@@ -97,7 +99,7 @@ class PriorOptimizer(torch.optim.Optimizer):
         blanks = {name: zero_slot(param, shape) for name, shape in shapes.items() if name not in entries}
         slots = {name: value for name, value in entries.items() if name in shapes}
         others = {name: value for name, value in entries.items() if name not in shapes}
-        return slots | blanks | {"record": (others, list(blanks))}
+        return slots | blanks | {"record": _to_bytes((others, list(blanks)))}
 
     def _members(self, saved_groups: list[dict[str, Any]]) -> Iterator[tuple[Any, dict[str, Any], Tensor]]:
         """Each parameter's key in a saved state, its group, and the parameter."""
@@ -135,8 +137,18 @@ def zero_slot(param: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _unpacked(entries: dict[str, Any]) -> dict[str, Any]:
     """A parameter's saved state as the optimizer holds it. Format 1 saved it so."""
-    others, blanks = entries.pop("record", ({}, ()))
+    others, blanks = _from_bytes(entries.pop("record")) if "record" in entries else ({}, ())
     return {name: value for name, value in entries.items() if name not in blanks} | others
+
+
+def _to_bytes(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    return buffer.getvalue()
+
+
+def _from_bytes(record: bytes) -> Any:
+    return torch.load(io.BytesIO(record), map_location="cpu", weights_only=True)
 
 
 def _in_working_precision(value: Any, param: Tensor) -> Any:
