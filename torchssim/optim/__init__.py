@@ -19,7 +19,7 @@ from .online.subgradient import ProjectedSubgradient
 from .rowwise.douglas_rachford import BlockADMM, BlockDouglasRachford
 from .rowwise.s3mg import S3MG
 from .rowwise.sdca import SDCA
-from .solver.path import solve_path
+from .solver.path import SolutionPath, solve_path
 from .solver.solution import Solution, solve
 
 __all__ = [
@@ -50,6 +50,7 @@ __all__ = [
     "ProxAverage",
     "ProxSGD",
     "Solution",
+    "SolutionPath",
     "StochasticADMM",
     "solve",
     "solve_path",
