@@ -1,4 +1,4 @@
-"""``optim.solve`` with its defaults on small and wide tables, beside the fastest of scikit-learn, liblinear and skglm."""
+"""``optim.solve`` with its defaults on small and wide tables, beside scikit-learn, liblinear and skglm."""
 
 import argparse
 import itertools

@@ -60,7 +60,7 @@ class ProximalNewton:
         force = self.matrix.T @ slopes
         gradient = force + penalty.ridge * x - penalty.pull
         subgradient, descent = penalty.kinks.slopes(x, gradient)
-        violation = np.linalg.norm(subgradient * self._units)
+        violation = float(np.linalg.norm(subgradient * self._units))
         if not math.isfinite(violation):
             self.has_stalled = True
             return
@@ -114,12 +114,12 @@ class ProximalNewton:
     def _working_set(self, descent: Array) -> Array:
         """The entries that are off their kinks, and those that strain hardest at theirs."""
         held = self.penalty.kinks.hold(self.x)
-        num_free = len(held) - np.count_nonzero(held)
+        num_free = len(held) - int(held.sum())
         size = num_free + max(_MIN_CANDIDATES, min(self.matrix.shape) // 8, num_free)
         if (
             self.matrix.size >= _MANY_ENTRIES
         ):  # a spare column then costs more than the steps that it may save
-            size = min(size, num_free + max(_MIN_CANDIDATES, np.count_nonzero(held & (descent > 0))))
+            size = min(size, num_free + max(_MIN_CANDIDATES, int((held & (descent > 0)).sum())))
         if size >= len(held):
             return np.arange(len(held))
         priority = np.where(held, descent * self._units, np.inf)
@@ -128,10 +128,10 @@ class ProximalNewton:
     def _relative(self, violation: float, force: Array, slopes: Array) -> float:
         """The measure of the stochastic methods: see ``LinearProblem``."""
         bound = self.likelihood.bound
-        size = np.linalg.norm(force * self._units)
-        reach = np.linalg.norm(self.x * self.diagonal * self._units)
+        size = float(np.linalg.norm(force * self._units))
+        reach = float(np.linalg.norm(self.x * self.diagonal * self._units))
         if self._first_force is None:
-            self._first_force = float(size + reach)
+            self._first_force = size + reach
         scatter = (slopes[bound > 0] ** 2 / bound[bound > 0]).mean()
         noise = math.sqrt(scatter * np.count_nonzero(self.diagonal))
         scale = size + noise + math.sqrt(_EPS) * self._first_force
