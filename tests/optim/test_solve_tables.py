@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import threadpoolctl
 import torch
 from optim_cases import classification, name_of
 from oracles import array, close, finite_difference, gradient
@@ -268,6 +269,18 @@ def test_a_large_sparse_table_is_read_in_pieces_and_on_few_columns(monkeypatch):
     assert violation(problem, optim.solve(problem).mode, 0.5) < 1e-5
     columns = host.host_matrix(problem.operator, torch.Size(), ())
     close(hessian.column_squares(columns, np.arange(300.0)), torch.arange(300.0) @ matrix.square())
+
+
+def test_a_small_table_takes_one_blas_thread_and_gives_the_others_back():
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    seen = []
+
+    def fewest_threads():
+        return min(pool["num_threads"] for pool in pools.info())
+
+    with pools.limit(limits=2):
+        optim.solve(posterior(*classification(), L1()), callbacks=[lambda _: seen.append(fewest_threads())])
+        assert set(seen) == {1} and fewest_threads() == 2
 
 
 def test_bad_weights_and_paths_are_named():

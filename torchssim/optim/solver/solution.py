@@ -20,6 +20,7 @@ from ..rowwise.weights import WeightedLikelihood
 from .choice import METHODS, run_method
 from .existence import lacks_a_mode
 from .intercept import InterceptColumn
+from .threads import blas_threads_for
 
 _NO_MODE = (
     "There is no mode: the columns without a penalty separate the labels, or some of them, or the counts of zero, so "
@@ -171,7 +172,7 @@ class Solver:
         matrix = posterior.operator
         assert isinstance(matrix, Matrix)
         objective = Objective(_Zeros(matrix), posterior.likelihood, posterior.prior, posterior.y)
-        with torch.no_grad():
+        with torch.no_grad(), blas_threads_for(matrix):
             outcome = run_method(
                 self._method,
                 objective,
