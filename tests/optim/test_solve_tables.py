@@ -268,7 +268,7 @@ def test_a_large_sparse_table_is_read_in_pieces_and_on_few_columns(monkeypatch):
     problem = posterior(matrix.to_sparse(), torch.randn(300), L1(0.5), Gaussian())
     assert violation(problem, optim.solve(problem).mode, 0.5) < 1e-5
     columns = host.host_matrix(problem.operator, torch.Size(), ())
-    close(hessian.column_squares(columns, np.arange(300.0)), torch.arange(300.0) @ matrix.square())
+    close(torch.arange(300.0) @ matrix.square(), hessian.column_squares(columns, np.arange(300.0)))
 
 
 def test_a_small_table_takes_one_blas_thread_and_gives_the_others_back():
