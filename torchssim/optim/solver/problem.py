@@ -67,9 +67,9 @@ class LinearProblem:
         self.penalty = Penalty(objective.priors, self.zero)
         self.duals = self.penalty.zeros()
         self._curvatures = [misfit.curvature() for misfit in self.misfits]
-        self._num_counted = sum(
-            (each > 0).sum(-1, keepdim=True) for each in self._curvatures
-        )  # rows with a weight
+        self._inverse_curvatures = [divide(each.new_ones(()), each) for each in self._curvatures]
+        # A row whose weight is zero does not count.
+        self._num_counted = sum((each > 0).sum(-1, keepdim=True) for each in self._curvatures)
         self._survey()
         self._first_force: Tensor | None = None
 
@@ -120,13 +120,14 @@ class LinearProblem:
         gradient, sums = torch.zeros_like(x), x.new_zeros(3, *x.shape[:-1], dtype=torch.float64)
         for index, (slab, misfit) in enumerate(zip(self.slabs, self.misfits, strict=True)):
             z = slab.times(x)
-            slope, bound = misfit.slope(z), self._curvatures[index]
+            slope = misfit.slope(z)
+            inverse_bound = self._inverse_curvatures[index]
             gradient += slab.adjoint(slope)
             remember(index, slope)
             parts = (
                 misfit.energy(z),
-                divide(slope.square(), bound),
-                divide(misfit.local_curvature(z, slope), bound),
+                slope.square() * inverse_bound,
+                misfit.local_curvature(z, slope) * inverse_bound,
             )
             sums += torch.stack(parts).sum(-1, dtype=torch.float64)
         objective = sums[0] + prior_energy(self.objective, x)
