@@ -13,6 +13,7 @@ from torch import nn
 import torchssim as ts
 from torchssim import graphs, layers
 from torchssim._base.engine import Engine
+from torchssim.layers.discrete.beliefs import ExactLayer
 
 pytestmark = short_run
 ENGINES = [e for family in (layers, ts.samplers) for e in exported(family, Engine) if "graph" in e.handles]
@@ -40,6 +41,7 @@ MODELS = {
 CASES = [
     *((layers.BeliefPropagation, model) for model in ("mixed", "ising", "shared", "code")),
     *((engine, "mixed") for engine in (layers.MeanField, layers.DoubleLoopBP, ts.samplers.ChromaticGibbs)),
+    *((layers.JunctionTree, model) for model in ("mixed", "code")),
     *((engine, "chain") for engine in (layers.ChainForwardBackward, layers.Viterbi)),
     *((engine, "code") for engine in (layers.LDPCDecoder, layers.LearnedLDPCDecoder)),
     (layers.GaussianBeliefPropagation, "gaussian"),
@@ -55,7 +57,7 @@ class Net(nn.Module):
         if engine is layers.LearnedLDPCDecoder:
             self.engine = engine(self.graph, 3, schedule="layered", **settings)
         else:
-            self.engine = engine() if model == "chain" else engine(4, **settings)
+            self.engine = engine() if issubclass(engine, ExactLayer) else engine(4, **settings)
         if engine is ts.samplers.ChromaticGibbs:
             self.engine.warmup = 2
 
@@ -187,7 +189,7 @@ def test_a_wrong_problem_names_the_engines_that_can_solve_it(engine):
         engine()(mixed())
 
 
-@pytest.mark.parametrize("engine", [layers.ChainForwardBackward, layers.Viterbi])
+@pytest.mark.parametrize("engine", [layers.ChainForwardBackward, layers.Viterbi, layers.JunctionTree])
 def test_a_single_pass_calls_back_once(engine):
     seen = []
     beliefs = engine()(ts.graphs.Chain(torch.randn(3, 3))(torch.randn(5, 3)), callbacks=[seen.append])
@@ -243,11 +245,11 @@ def test_bad_input_is_named(call, reason):
 
 
 @pytest.mark.parametrize(
-    "engine", [layers.BeliefPropagation, layers.DoubleLoopBP, layers.MeanField, layers.ChainForwardBackward]
+    "engine", [layers.BeliefPropagation, layers.DoubleLoopBP, layers.MeanField, layers.ChainForwardBackward, layers.JunctionTree]
 )
 @pytest.mark.parametrize("states", [[2], [1, 1], [2, 2], [3, 1]])
 def test_graphs_without_factors(engine, states):
-    solver = engine() if engine is layers.ChainForwardBackward else engine(2, gradient="implicit")
+    solver = engine() if issubclass(engine, ExactLayer) else engine(2, gradient="implicit")
     unaries = torch.zeros(len(states), max(states), requires_grad=True)
     beliefs = solver(graphs.FactorGraph(states)(unaries))
     assert beliefs.converged

@@ -7,6 +7,7 @@ import torch
 from oracles import close, finite_difference, gradient, seeded
 
 import torchssim as ts
+from torchssim.graphs.codes import encoders
 from torchssim.graphs import ParityCheckCode
 from torchssim.layers import LDPCDecoder, LearnedLDPCDecoder
 from torchssim.layers.discrete import ldpc
@@ -159,3 +160,58 @@ def test_the_encoder_reaches_every_word_despite_redundant_checks():
     assert not (words.cpu() @ matrix.T % 2).any() and code.syndrome(1 - words).cpu().equal(
         (1 - words.cpu()) @ matrix.T % 2
     )
+
+
+@pytest.mark.parametrize("rule", ["sum-product", "min-sum"])
+@pytest.mark.parametrize("schedule", ["flooding", "layered"])
+def test_ratios_of_any_size_are_corrected_in_float32(rule, schedule, float32):
+    code = ts.graphs.ParityCheckCode.regular(240)
+    word = code.encode(torch.randint(2, (len(code.message_bits),)))
+    signs = (1 - 2 * word) * torch.where(torch.arange(240) == 7, -1.0, 1.0)
+    for sizes in ([30.0, 127.0, 1e4, 1e7, 1e13, 1e26], [100.0, 3e38]):
+        found = ts.layers.LDPCDecoder(30, rule=rule, schedule=schedule)(code(torch.tensor(sizes)[:, None] * signs))
+        assert (found.mode == word).all() and found.converged.all()
+        assert found.llr.dtype == torch.float32 and found.llr.isfinite().all()
+
+
+def test_a_tree_code_is_exact_for_ratios_of_mixed_sizes(float32):
+    code = ts.graphs.ParityCheckCode([[1, 1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1, 0], [0, 0, 0, 0, 0, 1, 1]])
+    llr = torch.randn(2000, 7) * 10 ** (3 * torch.rand(2000, 7))
+    words = code.encode(torch.cartesian_prod(*[torch.arange(2)] * 4))
+    scores = (-llr.double() @ words.double().T)[..., None]
+    zero, one = (scores.masked_fill(words != bit, -math.inf).logsumexp(1) for bit in (0, 1))
+    found = ts.layers.LDPCDecoder(3)(code(llr))
+    assert ((found.llr - (zero - one)).abs() < 1e-5 + 1e-6 * llr.abs().sum(-1, keepdim=True)).all()
+    assert found.exact.all() and not ts.layers.LDPCDecoder(2)(code(llr)).exact.any()
+    assert not ts.layers.LDPCDecoder(rule="min-sum")(code(llr)).exact.any()
+    assert not ts.layers.LDPCDecoder()(ts.graphs.ParityCheckCode.regular(24)(torch.ones(24))).exact
+
+
+def staircase(num_checks, lift=1, corner=False):
+    """Three random ones for each message bit, and a dual diagonal; with the ``corner`` column of WiMAX, if asked."""
+    checks = torch.arange(num_checks)
+    rows = [torch.randint(num_checks, (3 * num_checks,)), checks[:-lift], checks[lift:]]
+    columns = [checks.repeat(3), num_checks + checks[lift:], num_checks + checks[lift:]]
+    for first in (0, num_checks // 2, num_checks - lift) if corner else (num_checks - lift,):
+        rows.append(first + (checks[:lift] + (first != num_checks // 2)) % lift)
+        columns.append(num_checks + checks[:lift])
+    return torch.stack([torch.cat(rows), torch.cat(columns)]).unique(dim=1)
+
+
+@pytest.mark.parametrize(("lift", "corner"), [(1, False), (20, True)])
+def test_a_staircase_gives_the_words_that_elimination_does(lift, corner):
+    code = ts.graphs.ParityCheckCode.from_edges(*staircase(400, lift, corner), (400, 800))
+    messages, dense = torch.randint(2, (2, 5, 400)), encoders.Elimination(*code.edges.numpy(), 400, 800)
+    words = code.encode(messages)
+    assert isinstance(code._encoder, encoders.Substitution) and torch.equal(code.message_bits, dense.message_bits)
+    assert torch.equal(words[..., dense.parity_bits], dense.parities(messages))
+    assert code.encode(messages[:0]).shape == (0, 5, 800)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_staircase_too_large_to_eliminate(shuffled):
+    rows, columns = staircase(33_000)
+    columns = torch.randperm(66_000)[columns] if shuffled else columns
+    code, messages = ts.graphs.ParityCheckCode.from_edges(rows, columns, (33_000, 66_000)), torch.randint(2, (3, 33_000))
+    words = code.encode(messages)
+    assert not code.syndrome(words).any() and torch.equal(words[:, code.message_bits], messages)

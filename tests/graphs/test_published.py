@@ -9,7 +9,7 @@ from oracles import Z, close
 from torchssim.experiments.ldpc import count_errors
 
 import torchssim as ts
-from torchssim.layers import BeliefPropagation, DoubleLoopBP, MeanField
+from torchssim.layers import BeliefPropagation, DoubleLoopBP, JunctionTree, MeanField
 
 
 def test_libdais_grid(reference):
@@ -58,6 +58,20 @@ def test_the_double_loop_converges_on_the_competitions_grid(reference):
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", ["Grids_12", "Promedus_24", "CSP_12", slow("Segmentation_12"), slow("Alchemy_11")])
+def test_the_junction_tree_gives_the_competitions_answers(reference, name):
+    graph, exact, log_partition = competition(reference, name)
+    beliefs = JunctionTree()(graph())
+    close(beliefs.marginals, exact, 1e-6)
+    assert beliefs.log_partition.item() == pytest.approx(log_partition, rel=1e-5)
+
+
+def test_the_best_state_of_libdais_graph_with_ties(reference):
+    problem = ts.graphs.read_fg(reference / "libdai" / "maxprodbug3.fg")()
+    for layer in (JunctionTree(), BeliefPropagation(rule="max-product", damping=0.3)):
+        assert round(problem.log_prob(layer(problem).mode).item(), 4) == -27.4752
 
 
 @pytest.mark.parametrize(

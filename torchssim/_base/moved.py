@@ -106,6 +106,7 @@ MODULES = {
     "optim.pacing": "optim.solver.pacing",
     "optim.passes": "optim.solver.passes",
     "optim.driven": "optim.solver.driven",
+    "graphs.code": "graphs.codes.code",
     "graphs.uai": "graphs.formats.uai",
     "graphs.libdai": "graphs.formats.libdai",
     "graphs.alist": "graphs.formats.alist",

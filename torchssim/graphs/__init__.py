@@ -2,10 +2,11 @@
 
 from .._base.moved import former_names
 from .chain import Chain
-from .code import ParityCheckCode
+from .codes.code import ParityCheckCode
 from .continuous import ContinuousGraph
 from .discrete import FactorGraph
 from .formats.alist import read_alist
+from .formats.bif import read_bif
 from .formats.libdai import read_fg
 from .formats.uai import read_marginals, read_uai, write_marginals, write_uai
 from .gaussian import GaussianGraph
@@ -21,6 +22,7 @@ __all__ = [
     "ising",
     "potts",
     "read_alist",
+    "read_bif",
     "read_fg",
     "read_marginals",
     "read_uai",

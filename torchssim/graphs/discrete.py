@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,7 @@ from .factors import Factors, Parities, Tables, check_logarithms
 from .indices import as_scopes
 from .layout import Structure
 from .logspace import LOG_ZERO, internal
+from .names import state_number, variable_number
 from .problem import DiscreteProblem, common_batch, working_precision
 from .wiring import Lattice
 
@@ -40,8 +42,10 @@ class FactorGraph(nn.Module):
 
     _anchor: Tensor
     evidence: Tensor | None
-    labels: list[int] | None = None
+    labels: list[Any] | None = None
     """What a file called the variables, if its format has labels."""
+    state_labels: list[list[str]] | None = None
+    """The same for the states of each variable."""
 
     def __init__(self, num_states: Any) -> None:
         super().__init__()
@@ -53,7 +57,8 @@ class FactorGraph(nn.Module):
             )
         checks.require("num_states", counts, counts > 0, "positive")
         self.num_states = counts.long().clone()
-        self.num_variables, self.max_states = len(counts), int(counts.max())
+        self.num_variables = len(counts)
+        self.max_states = int(counts.max())
         self.groups = nn.ModuleList()
         self.register_buffer("evidence", None, persistent=False)
         self.register_buffer("_anchor", torch.zeros(()), persistent=False)
@@ -93,8 +98,9 @@ class FactorGraph(nn.Module):
 
         Args:
             unaries: More log-potentials, ``(*batch, variables, max states)``. Padding is ignored.
-            evidence: Observed states: ``{variable: state}``, or integers ``(*batch, variables)`` that are −1
-                where a variable is free. The partition function then sums over the rest.
+            evidence: Observed states: ``{variable: state}``, by numbers or by the names in ``labels`` and
+                ``state_labels``; a list of those, for a batch; or integers ``(*batch, variables)`` that are −1 where
+                a variable is free. The partition function then sums over the rest.
         """
         if self._structure is None:
             self._structure = Structure(self.num_states, self.max_states, list(self.groups))  # type: ignore[arg-type]
@@ -115,6 +121,23 @@ class FactorGraph(nn.Module):
             common_batch("evidence and unaries", [observed, unaries])
             unaries = torch.where((observed < 0) | (observed == states), unaries, LOG_ZERO)
         return DiscreteProblem(self._structure, values, internal(unaries))
+
+    def by_name(self, result: Tensor) -> dict[Any, Any]:
+        """A result by the names of variables and states, or by their numbers where they have none.
+
+        Returns:
+            For marginals, ``{variable: {state: probability}}``. For states, such as a mode or samples,
+            ``{variable: state}``. Leading axes become nested lists.
+        """
+        is_marginals = result.is_floating_point()
+        checks.ends_with("result", result, (self.num_variables, self.max_states)[: 1 + is_marginals])
+        variables = self.labels or range(self.num_variables)
+        states: Any = self.state_labels or [range(count) for count in self.num_states.tolist()]
+        if is_marginals:
+            rows = result.movedim((-2, -1), (0, 1)).tolist()
+            return {v: dict(zip(own, row, strict=False)) for v, own, row in zip(variables, states, rows, strict=True)}
+        columns = result.movedim(-1, 0).tolist()
+        return {v: _named(column, own) for v, own, column in zip(variables, states, columns, strict=True)}
 
     def extra_repr(self) -> str:
         return f"num_variables={self.num_variables}, max_states={self.max_states}"
@@ -152,14 +175,9 @@ class FactorGraph(nn.Module):
 
     def _as_evidence(self, evidence: Any) -> Tensor:
         if isinstance(evidence, Mapping):
-            listed = torch.full((self.num_variables,), -1, device="cpu")
-            for variable, state in evidence.items():
-                if checks.count("a variable of evidence", variable, minimum=0) >= self.num_variables:
-                    raise ValueError(
-                        f"evidence names variable {variable}, but the last is {self.num_variables - 1}"
-                    )
-                listed[variable] = checks.count("a state of evidence", state, minimum=0)
-            evidence = listed
+            evidence = on_host("evidence", self._listed(evidence))
+        elif isinstance(evidence, Sequence) and evidence and all(isinstance(own, Mapping) for own in evidence):
+            evidence = on_host("evidence", np.array([self._listed(own) for own in evidence]))
         evidence = checks.as_tensor("evidence", evidence)
         if not is_integer(evidence):
             raise ValueError(f"evidence must hold integers, got {evidence.dtype}")
@@ -168,6 +186,20 @@ class FactorGraph(nn.Module):
         valid = (evidence >= -1) & (evidence < self.num_states.to(evidence.device))
         checks.require("evidence", evidence, valid, "a state of its variable, or −1")
         return evidence
+
+    def _listed(self, evidence: Mapping[Any, Any]) -> list[int]:
+        listed = [-1] * self.num_variables
+        for variable, state in evidence.items():
+            number = variable_number(variable, self.labels, self.num_variables)
+            listed[number] = state_number(state, self.state_labels[number] if self.state_labels else None, variable)
+        return listed
+
+
+def _named(states: Any, names: Sequence[Any]) -> Any:
+    """Nested lists of states by their ``names``; ``None`` for −1."""
+    if isinstance(states, list):
+        return [_named(state, names) for state in states]
+    return names[states] if states >= 0 else None
 
 
 def on_host(name: str, value: Any) -> Tensor:

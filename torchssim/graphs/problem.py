@@ -1,16 +1,18 @@
 """A discrete graph with its unaries and evidence: what an engine is called with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import like
+from . import loops
 from .factors import Factors
 from .layout import Layout, Structure
-from .logspace import external
+from .logspace import external, is_zero
 
 
 class DiscreteProblem:
@@ -27,7 +29,9 @@ class DiscreteProblem:
     def __init__(
         self, structure: Structure, values: Sequence[Tensor], unaries: Tensor, present: Tensor | None = None
     ) -> None:
-        self.structure, self.unaries, self.present = structure, unaries, present
+        self.structure = structure
+        self.unaries = unaries
+        self.present = present
         self.values = [like(value, unaries) for value in values]
         self.batch_shape = common_batch("the unaries and the factors", [unaries, *self.values])
 
@@ -56,6 +60,47 @@ class DiscreteProblem:
         valid = (states.long() == states) & (states >= 0) & (states < counts)
         checks.require(name, states, valid, "a state of each variable")
         return states.long()
+
+    def select(self, index: Any) -> "DiscreteProblem":
+        """Some problems of the batch, by an index or a mask of its axes."""
+
+        def take(x: Tensor) -> Tensor:
+            return x.expand(*self.batch_shape, -1, -1)[index]
+
+        values = [value if value.ndim == 2 else take(value) for value in self.values]
+        return DiscreteProblem(self.structure, values, take(self.unaries))
+
+    def observations(self) -> tuple[Tensor, Tensor]:
+        """Which variables are free, and the states of the others; both broadcast to ``(*batch, variables)``.
+
+        A variable is observed if evidence, or the zeros of factors on it alone, leave it a single state.
+        """
+        zeros = is_zero(self.unaries).int()
+        for group, values in zip(self.groups, self.values, strict=True):
+            if len(group.sizes) == 1:
+                own = is_zero(group.tables(values)).int()
+                own = torch.nn.functional.pad(own, (0, zeros.shape[-1] - own.shape[-1]))
+                batch = torch.broadcast_shapes(zeros.shape[:-2], own.shape[:-2])
+                variables = group.variables[:, 0].to(zeros.device)
+                zeros = zeros.expand(*batch, -1, -1).index_add(-2, variables, own.expand(*batch, len(variables), -1))
+        return (zeros == 0).sum(-1) > 1, zeros.clamp_max(1).argmin(-1)
+
+    def is_forest(self) -> Tensor:
+        """Per problem, whether the factors form no loop among the free variables."""
+        return self._holds(loops.is_forest)
+
+    def is_independent(self) -> Tensor:
+        """Per problem, whether no factor joins two free variables."""
+        return self._holds(loops.is_independent)
+
+    def _holds(self, test: Callable[[Any], bool]) -> Tensor:
+        is_free = self.observations()[0]
+        if not checks.readable(is_free) or not is_free.numel():
+            return is_free.new_zeros(self.batch_shape)
+        members = loops.incidence([group.variables.numpy() for group in self.groups], is_free.shape[-1])
+        rows = [row.tobytes() for row in is_free.reshape(-1, is_free.shape[-1]).numpy(force=True)]
+        answers = {row: test(members[:, np.frombuffer(row, bool)]) for row in set(rows)}
+        return is_free.new_tensor([answers[row] for row in rows]).view(is_free.shape[:-1]).expand(self.batch_shape)
 
 
 def objection(problem: Any) -> str | None:

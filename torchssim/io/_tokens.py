@@ -32,11 +32,11 @@ class Tokens:
     """
 
     def __init__(self, path: FilePath, max_entries: int = MAX_ENTRIES) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise ValueError(f"the path of a file must be text or a Path, got {type(path).__name__}")
-        self.max_entries, self.position, self._reserved = checks.count("max_entries", max_entries), 0, 0
-        with reading(path) as self.path:
-            text = read_text(self.path, max_bytes=_BYTES_PER_ENTRY * max_entries + _SLACK)
+        self.max_entries = checks.count("max_entries", max_entries)
+        self.position = 0
+        self._reserved = 0
+        with reading(as_path(path)) as self.path:
+            text = read_text(self.path, max_bytes=max_bytes(max_entries))
         self._text = re.sub("#.*", "", text.replace("\u2212", "-"))
         most = _TOKENS_PER_ENTRY * max_entries + _SLACK
         self.words = self._text.split(maxsplit=most)
@@ -138,6 +138,18 @@ class Tokens:
     def _refuse(self, reason: str) -> NoReturn:
         with reading(self.path):
             raise Unreadable(reason)
+
+
+def as_path(path: FilePath) -> FilePath:
+    """``path``, if it is one."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"the path of a file must be text or a Path, got {type(path).__name__}")
+    return path
+
+
+def max_bytes(max_entries: int) -> int:
+    """The largest unpacked file that is read, for this many numbers."""
+    return _BYTES_PER_ENTRY * max_entries + _SLACK
 
 
 def quote(word: str) -> str:

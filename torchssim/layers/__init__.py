@@ -12,6 +12,7 @@ from .discrete.chain import ChainForwardBackward, Viterbi
 from .discrete.crf import GridCRF
 from .discrete.decoding import Decoding
 from .discrete.double_loop import DoubleLoopBP
+from .discrete.junction_tree import JunctionTree
 from .discrete.ldpc import LDPCDecoder, LearnedLDPCDecoder
 from .discrete.mean_field import MeanField
 from .discrete.propagation import BeliefPropagation
@@ -55,6 +56,7 @@ __all__ = [
     "GaussianBeliefPropagation",
     "GaussianVI",
     "GridCRF",
+    "JunctionTree",
     "LDPCDecoder",
     "Layer",
     "LearnedAMP",

@@ -20,6 +20,8 @@ State = dict[str, Tensor]
 """Tensors whose leading axes are the batch. Keys that start with ``_`` are no part of the fixed point."""
 
 DEFAULT_TOLERANCE = 1e-3
+SETTLED = 1e-5
+"""A run that is exact at its fixed point counts as exact once its residual is below this."""
 _MAX_CHUNK = 10
 
 

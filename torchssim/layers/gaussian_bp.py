@@ -1,5 +1,6 @@
 """Belief propagation on a Gaussian with a sparse precision."""
 
+import functools
 import math
 from typing import Any, Unpack
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import divide
+from ..graphs import loops
 from ..graphs.gaussian import GaussianProblem
 from ..graphs.problem import conditioned
 from .base import Iteration, Layer, Settings, State, Verdict
@@ -98,7 +100,8 @@ class _Sweep(Iteration[Approximation]):
             (left * right - self.problem.couplings.square()).log().sum(-1) + precision.log().sum(-1) - ends
         )
         log_partition = self.problem(mean) + (mean.shape[-1] * math.log(2 * math.pi) - log_det) / 2
-        return conclude(mean.shape, mean, 1 / precision, -log_partition, verdict)
+        is_forest = functools.partial(_is_forest, self.problem)
+        return conclude(mean.shape, mean, 1 / precision, -log_partition, verdict, _exact_if=is_forest)
 
     def _add(self, own: Tensor, messages: Tensor) -> Tensor:
         return own.expand_as(self.problem.information).scatter_add(
@@ -118,6 +121,13 @@ class _Sweep(Iteration[Approximation]):
             _take(precision, self.sources) - state["precision"].roll(half, -1),
             _take(information, self.sources) - state["information"].roll(half, -1),
         )
+
+
+def _is_forest(problem: GaussianProblem) -> bool:
+    if not checks.readable(problem.couplings):
+        return False
+    pairs = problem.pairs.T[problem.couplings != 0].numpy(force=True)
+    return loops.is_forest(loops.incidence([pairs], len(problem.diagonal)))
 
 
 def _take(x: Tensor, index: Tensor) -> Tensor:

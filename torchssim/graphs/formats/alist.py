@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ...io._tokens import MAX_ENTRIES, FilePath, Tokens
-from ..code import ParityCheckCode
+from ..codes.code import ParityCheckCode
 from ..discrete import on_host
 
 

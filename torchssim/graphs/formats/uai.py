@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,15 @@ from ..logspace import external
 from ..problem import DiscreteProblem
 
 _MAX_AXES = 16
+ROW_TOLERANCE = 0.015
+"""How far from 1 a conditional distribution may sum, as 0.33, 0.33, 0.33 does, through rounding."""
 
 
 def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int = MAX_ENTRIES) -> FactorGraph:
     """Read a ``MARKOV`` or ``BAYES`` model, in float64. Factors of one shape become one group, in the file's order.
+
+    The rows of a ``BAYES`` table must sum to 1. If they do so only with the tables' axes reversed, as pgmpy writes
+    them, the file is read that way. It warns then, and also if they do in neither.
 
     Args:
         path: The model. Any of these files may be compressed.
@@ -54,8 +60,42 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
         spans.append(range(tokens.skip(size, f"the table of factor {index}"), tokens.position))
     entries = tokens.logarithms(spans, "an entry of a table")
     tokens.finish("the last table")
+    if kind.upper() == "BAYES":
+        scopes = _conditional_scopes(str(tokens.path), states, scopes, entries)
     graph = assemble(states, scopes, entries)
     return graph if evidence is None else graph.observe(_read_evidence(Tokens(evidence, max_entries), states))
+
+
+def _conditional_scopes(path: str, states: list[int], scopes: list[list[int]], entries: Tensor) -> list[list[int]]:
+    """The scopes in the order of the tables' axes, judged by which makes every table a distribution of its child."""
+    sizes = [math.prod(states[v] for v in scope) for scope in scopes]
+    tables = np.split(entries.exp().numpy(), np.cumsum(sizes)[:-1]) if scopes else []
+    counts = [states[scope[-1]] if scope else 1 for scope in scopes]
+
+    def misses(sums: np.ndarray) -> float:
+        return float(abs(sums - 1).max())
+
+    standard = [misses(table.reshape(-1, count).sum(1)) for table, count in zip(tables, counts, strict=True)]
+    if max(standard, default=0) < 1e-6:
+        return scopes
+    reverse = max(misses(table.reshape(count, -1).sum(0)) for table, count in zip(tables, counts, strict=True))
+    worst = int(np.argmax(standard))
+    sums = tables[worst].reshape(-1, counts[worst]).sum(1)
+    fault = f"in {path!r}, a row of table {worst} sums to {sums[abs(sums - 1).argmax()]:.6g}, not to 1"
+    if reverse <= min(ROW_TOLERANCE, standard[worst] / 10):
+        warnings.warn(
+            f"{fault}. All rows do with the first variable of each table varying fastest, as pgmpy writes them, so "
+            "the file is read that way.",
+            stacklevel=3,
+        )
+        return [scope[::-1] for scope in scopes]
+    if standard[worst] > ROW_TOLERANCE:
+        warnings.warn(
+            f"{fault}, as a BAYES model's must. The tables are taken as they are, so Z is not the probability of the "
+            "evidence. If that is meant, start the file with MARKOV.",
+            stacklevel=3,
+        )
+    return scopes
 
 
 def assemble(states: list[int], scopes: list[list[int]], entries: Tensor) -> FactorGraph:

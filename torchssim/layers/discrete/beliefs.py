@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,15 +11,34 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust, full_precision
+from ..._base.engine import Engine, distrust, full_precision
+from ..._base.progress import Callback, Progress
 from ..._base.tensors import spread
 from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, external, is_zero, normalize
 from ...graphs.problem import DiscreteProblem, conditioned, objection
-from ..base import Iteration, Layer, Verdict
+from ..base import SETTLED, Layer, State, Verdict
+from .symmetry import GraphIteration, break_symmetry
 
 MAX_COMPILED_PARTS = 48
 """A step with more messages than this takes longer to compile than a run could win back."""
+
+
+class _Deferred:
+    """A field of a dataclass that may be given as a function, which is then called on first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor]) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Tensor:
+        if instance is None:
+            raise AttributeError(self._name)  # so the field has no default
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
 
 
 @dataclass(frozen=True)
@@ -30,9 +49,10 @@ class Beliefs:
         marginals: ``(*batch, variables, max states)``, with zero mass as padding. For max-product, the max-marginals,
             scaled to sum to 1.
         log_marginals: Their logarithms, −inf for a zero.
-        log_partition: Per problem, log Z: Bethe's estimate, mean field's lower bound, or a chain's exact value. Its
+        log_partition: Per problem, log Z: the exact value, Bethe's estimate, or mean field's lower bound. Its
             gradient with respect to log-potentials is their marginals. ``None`` for max-product.
-        mode: ``(*batch, variables)``: each variable's likeliest state; for max-product, the likeliest joint state.
+        mode: ``(*batch, variables)``: each variable's likeliest state; for max-product and the junction tree, the
+            likeliest joint state.
         converged: Per problem, whether the residual met the tolerance.
         impossible: Per problem, whether a belief vanished, so that no state agrees with the evidence. That always
             warns; such a problem has marginals of 0 and a log Z of −inf.
@@ -43,12 +63,21 @@ class Beliefs:
     marginals: Tensor
     log_marginals: Tensor
     log_partition: Tensor | None
-    mode: Tensor
+    mode: _Deferred = _Deferred()
     converged: Tensor
     impossible: Tensor
     residual: Tensor
     num_layers: Tensor
     _factors: Callable[[], list[Tensor]] = field(repr=False)
+    _exact_if: Callable[[], Tensor] | None = field(default=None, repr=False)
+    _sample: Callable[[int, torch.Generator | None], Tensor] | None = field(default=None, repr=False)
+
+    @property
+    def exact(self) -> Tensor:
+        """Per problem, whether these are the true marginals. If not, ``converged`` says nothing of their error."""
+        if self._exact_if is None:
+            return torch.zeros_like(self.converged)
+        return self.converged & (self.residual <= SETTLED) & self._exact_if()
 
     @property
     def mean(self) -> Tensor | None:
@@ -66,6 +95,17 @@ class Beliefs:
         with full_precision(), torch.set_grad_enabled(self.marginals.requires_grad):
             return self._factors()
 
+    def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
+        """Independent draws from the joint distribution, which only the junction tree gives.
+
+        Returns:
+            States, ``(num_samples, *batch, variables)``; −1 for an impossible problem.
+        """
+        if self._sample is None:
+            raise ValueError("only a JunctionTree's result can be sampled; on larger graphs use ChromaticGibbs")
+        states = self._sample(checks.count("num_samples", num_samples), generator)
+        return states.masked_fill(self.marginals.sum(-1) == 0, -1)
+
 
 def conclude(
     problem: DiscreteProblem,
@@ -79,7 +119,36 @@ def conclude(
     independent: bool = False,
     mode: Tensor | None = None,
 ) -> Beliefs:
-    """The result. A factor's belief is the factor times its ``cavities``, or those alone if ``independent``."""
+    """The result of messages. A factor's belief is it times its ``cavities``, or those alone if ``independent``."""
+    return report(
+        problem,
+        log_beliefs,
+        log_partition,
+        impossible,
+        verdict,
+        factors=functools.partial(layout.factor_marginals, log_beliefs, cavities, independent),
+        exact_if=problem.is_independent if independent else problem.is_forest,
+        mode=mode,
+    )
+
+
+def report(
+    problem: DiscreteProblem,
+    log_beliefs: Tensor,
+    log_partition: Tensor | None,
+    impossible: Tensor,
+    verdict: Verdict,
+    *,
+    factors: Callable[[], list[Tensor]],
+    exact_if: Callable[[], Tensor],
+    mode: Tensor | Callable[[], Tensor] | None = None,
+    sample: Callable[[int, torch.Generator | None], Tensor] | None = None,
+) -> Beliefs:
+    """The result, without the variables that are absent and the problems that are impossible.
+
+    ``log_beliefs`` is ``(*batch, states, variables)``. ``exact_if`` says per problem whether the method's fixed point
+    is exact.
+    """
     if checks.readable(impossible) and impossible.any():
         distrust(
             "The evidence is impossible (see `impossible`): a belief vanished, so every state has probability zero. "
@@ -87,32 +156,44 @@ def conclude(
         )
     absent = impossible[..., None] if problem.present is None else impossible[..., None] | ~problem.present
     reported = log_beliefs.mT.masked_fill(absent[..., None], LOG_ZERO).contiguous()
-    mode = reported.argmax(-1) if mode is None else mode
     return Beliefs(
         reported.exp(),
         external(reported),
         None if log_partition is None else external(log_partition).masked_fill(impossible, -math.inf),
-        mode if problem.present is None else mode.masked_fill(~problem.present, -1),
+        functools.partial(_mode, reported.detach() if mode is None else mode, problem.present),
         verdict.converged & ~impossible,
         impossible,
         verdict.residual,
         verdict.num_layers,
-        functools.partial(_factor_marginals, layout, log_beliefs, cavities, independent, absent),
+        functools.partial(_factor_marginals, problem, factors, absent),
+        exact_if,
+        sample,
     )
 
 
-def _factor_marginals(
-    layout: Layout,
-    log_beliefs: Tensor,
-    cavities: Sequence[Sequence[Tensor]],
-    independent: bool,
-    absent: Tensor,
-) -> list[Tensor]:
-    absent = absent.expand(*layout.batch_shape, log_beliefs.shape[-1])
-    joints = layout.factor_marginals(log_beliefs, cavities, independent)
+def exact_verdict(example: Tensor) -> Verdict:
+    """That of a single pass, for a batch shaped like ``example``."""
+    zero = torch.zeros_like(example)
+    return Verdict(zero == 0, zero, zero.long() + 1)
+
+
+def as_rule(rule: str) -> str:
+    """``rule``, if it names a way to sum variables out."""
+    return checks.one_of("rule", rule, ("sum-product", "max-product", "max-sum"))
+
+
+def _mode(source: Tensor | Callable[[], Tensor], present: Tensor | None) -> Tensor:
+    """From states, a function that finds them, or log-marginals."""
+    found = source() if callable(source) else source
+    states = found.argmax(-1) if found.is_floating_point() else found
+    return states if present is None else states.masked_fill(~present, -1)
+
+
+def _factor_marginals(problem: DiscreteProblem, find: Callable[[], list[Tensor]], absent: Tensor) -> list[Tensor]:
+    absent = absent.expand(*problem.batch_shape, problem.unaries.shape[-2])
     return [
         joint.masked_fill(spread(absent[..., group.variables].any(-1), len(group.sizes)), 0)
-        for group, joint in zip(layout.structure.groups, joints, strict=True)
+        for group, joint in zip(problem.groups, find(), strict=True)
     ]
 
 
@@ -148,9 +229,36 @@ class DiscreteLayer(Layer[Beliefs], ABC):
     def objection(self, problem: Any) -> str | None:
         return objection(problem)
 
-    def iteration(self, problem: Any) -> Iteration[Beliefs]:
+    def iteration(self, problem: Any) -> GraphIteration[Beliefs]:
         self._check_pairing(conditioned(problem))
         return self._solver(problem)
 
     @abstractmethod
-    def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]: ...
+    def _solver(self, problem: DiscreteProblem) -> GraphIteration[Beliefs]: ...
+
+    def _iterate(self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[State, Verdict]:
+        run = functools.partial(super()._iterate, iteration)
+        return break_symmetry(iteration, *run(init, callbacks), functools.partial(run, callbacks=()))
+
+
+class ExactLayer(Engine, ABC):
+    """An engine that solves a discrete graph in one pass."""
+
+    handles = frozenset({"graph"})
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def objection(self, problem: Any) -> str | None:
+        return objection(problem)
+
+    def forward(self, problem: Any, *, callbacks: Iterable[Callback] = ()) -> Beliefs:
+        """Solve ``problem``. That takes one pass, so each callback is called once."""
+        self._check_pairing(conditioned(problem))
+        beliefs = self._isolated(self._solve, problem)
+        for callback in callbacks:
+            callback(Progress("solving", 1, 1, beliefs.marginals.detach(), {"residual": beliefs.residual}))
+        return beliefs
+
+    @abstractmethod
+    def _solve(self, problem: DiscreteProblem) -> Beliefs: ...

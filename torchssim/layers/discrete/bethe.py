@@ -80,6 +80,15 @@ def disagreement(layout: Layout, log_beliefs: Tensor, messages: Messages, maximu
     return largest(differences).masked_fill(vanished(log_beliefs), 0)
 
 
+def log_partition(layout: Layout, log_beliefs: Tensor, messages: Messages, maximum: bool = False) -> Tensor:
+    """log Z = Σᵢ E[unaries + messages − log bᵢ] + Σₐ log Σ fₐ·Π bᵢ/mₐᵢ, per problem, in float64.
+
+    That is minus the Lagrangian of the Bethe free energy. It is stationary in beliefs and messages at a fixed point,
+    so its error is of second order, and its gradient is the beliefs.
+    """
+    return _log_partition(layout, log_beliefs, messages, _all_cavities(layout, log_beliefs, messages), maximum)
+
+
 def beliefs(
     problem: DiscreteProblem,
     layout: Layout,
@@ -89,20 +98,27 @@ def beliefs(
     maximum: bool = False,
     mode: Tensor | None = None,
 ) -> Beliefs:
-    """The result, with log Z = Σᵢ E[unaries + messages − log bᵢ] + Σₐ log Σ fₐ·Π bᵢ/mₐᵢ.
+    """The result, with Bethe's :func:`log_partition`."""
+    incoming = _all_cavities(layout, log_beliefs, messages)
+    total = _log_partition(layout, log_beliefs, messages, incoming, maximum)
+    impossible = vanished(log_beliefs) | is_zero(total)
+    value = None if maximum else total.to(log_beliefs.dtype)
+    return conclude(problem, layout, log_beliefs, incoming, value, impossible, verdict, mode=mode)
 
-    That is minus the Lagrangian of the Bethe free energy. It is stationary in beliefs and messages at a fixed point,
-    so its error is of second order, and its gradient is the beliefs.
-    """
+
+def _all_cavities(layout: Layout, log_beliefs: Tensor, messages: Messages) -> Messages:
+    return [cavities(block, log_beliefs, own) for block, own in zip(layout.blocks, messages, strict=True)]
+
+
+def _log_partition(
+    layout: Layout, log_beliefs: Tensor, messages: Messages, incoming: Messages, maximum: bool
+) -> Tensor:
     surplus = add_up(layout, layout.unaries, messages) - log_beliefs
     # Taking out a shift keeps the beliefs' rounding from being multiplied by a large sum.
     shift = surplus.detach().gather(-2, log_beliefs.max(-2, keepdim=True).indices)
     centred = (surplus - shift).masked_fill(is_zero(log_beliefs), 0)
-    log_partition = (shift[..., 0, :] + (log_beliefs.exp() * centred).sum(-2)).sum(-1, dtype=torch.float64)
-    incoming = [cavities(block, log_beliefs, own) for block, own in zip(layout.blocks, messages, strict=True)]
+    total = (shift[..., 0, :] + (log_beliefs.exp() * centred).sum(-2)).sum(-1, dtype=torch.float64)
     for block, own in zip(layout.blocks, incoming, strict=True):
         each = (own[0] + block.message(own, 0, maximum)).logsumexp(-2)
-        log_partition = log_partition + each.sum(-1, dtype=torch.float64)
-    impossible = vanished(log_beliefs) | is_zero(log_partition)
-    value = None if maximum else log_partition.to(log_beliefs.dtype)
-    return conclude(problem, layout, log_beliefs, incoming, value, impossible, verdict, mode=mode)
+        total = total + each.sum(-1, dtype=torch.float64)
+    return total

@@ -1,30 +1,22 @@
 """Exact inference on a chain."""
 
-from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ..._base.engine import Engine
-from ..._base.progress import Callback, Progress
 from ...graphs.logspace import LOG_ZERO, internal, is_zero, normalize, reduce
-from ...graphs.problem import DiscreteProblem, conditioned, objection
+from ...graphs.problem import DiscreteProblem, objection
 from ...graphs.wiring import Lattice
-from ..base import Verdict
 from . import bethe
-from .beliefs import Beliefs
+from .beliefs import Beliefs, ExactLayer, exact_verdict
 
 # Multiplying two tables costs states³. Below this many operations, that is cheaper than a step of a Python loop.
 _SCAN_BELOW = 8192
 
 
-class _ChainLayer(Engine):
-    handles = frozenset({"graph"})
+class _ChainLayer(ExactLayer):
     _maximum: ClassVar[bool]
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def objection(self, problem: Any) -> str | None:
         if not isinstance(problem, DiscreteProblem):
@@ -35,16 +27,10 @@ class _ChainLayer(Engine):
             return None
         return "it needs a graphs.Chain, or a grid of one axis"
 
-    def forward(self, problem: Any, *, callbacks: Iterable[Callback] = ()) -> Beliefs:
-        """Solve ``problem``. That takes one pass, so each callback is called once."""
-        beliefs = self._isolated(self._solve, problem)
-        for callback in callbacks:
-            callback(Progress("solving", 1, 1, beliefs.marginals.detach(), {"residual": beliefs.residual}))
-        return beliefs
-
     def _solve(self, problem: DiscreteProblem) -> Beliefs:
-        self._check_pairing(conditioned(problem))
-        layout, mode, messages = problem.layout(), None, []
+        layout = problem.layout()
+        mode = None
+        messages = []
         unaries = layout.unaries.mT
         if layout.blocks:
             (index,) = problem.structure.alone
@@ -56,8 +42,7 @@ class _ChainLayer(Engine):
             if self._maximum:
                 mode = _trace(unaries.detach(), tables.detach(), backward.detach())
         beliefs = normalize(bethe.add_up(layout, layout.unaries, messages))
-        zero = unaries.new_zeros(layout.batch_shape)
-        verdict = Verdict(zero == 0, zero, zero.long() + 1)
+        verdict = exact_verdict(unaries[..., 0, 0])
         return bethe.beliefs(problem, layout, beliefs, messages, verdict, self._maximum, mode)
 
     def _pass(self, unaries: Tensor, tables: Tensor) -> Tensor:

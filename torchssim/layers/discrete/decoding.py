@@ -1,7 +1,8 @@
 """A decoder's state from pass to pass, and its result."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.engine import distrust
 from ..base import Iteration, State, Verdict
-from .tanner import Tanner
+from .tanner import Tanner, largest_limit, message_limit
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Decoding:
     converged: Tensor
     residual: Tensor
     num_layers: Tensor
+    _exact_after: Callable[[], float] | None = field(default=None, repr=False)
+
+    @property
+    def exact(self) -> Tensor:
+        """Per word, whether ``llr`` is the true posterior: after enough plain sum-product on a code without loops."""
+        if self._exact_after is None:
+            return torch.zeros_like(self.converged)
+        return self.num_layers >= self._exact_after()
 
     @property
     def mode(self) -> Tensor:
@@ -46,10 +55,18 @@ class Pass(Iteration[Decoding]):
     def __init__(
         self, tanner: Tanner, llr: Tensor, weights: Tensor | None, scale: float, offset: float, stopping: bool
     ) -> None:
-        self.tanner, self.llr, self.batch_shape = tanner, llr, llr.shape[:-1]
-        self.offset, self.stopping, self.compilable = offset, stopping, tanner.compilable
+        self.tanner = tanner
+        self.dtype = llr.dtype
+        near_overflow = message_limit(llr) >= largest_limit(llr)
+        self.llr = llr.double() if checks.readable(llr) and near_overflow.any() else llr
+        self.batch_shape = llr.shape[:-1]
+        self.offset = offset
+        self.stopping = stopping
+        self.compilable = tanner.compilable
         self.weights = None if weights is None else scale * weights[:, tanner.edges, None]
         self.scale: Tensor | float = scale
+        self.exact_after: Callable[[], float] | None = None
+        """Finds the number of passes that make the result exact, if any can."""
 
     def at(self, layer: int) -> "Pass":
         if self.weights is None:
@@ -60,18 +77,21 @@ class Pass(Iteration[Decoding]):
 
     def begin(self, words: Tensor) -> State:
         """The first tile for these ``words``, ``(words, bits)``."""
-        total, counts = self.tanner.channel(words), words.new_zeros(len(words))
+        limit = message_limit(words)
+        total = self.tanner.channel(words, limit)
+        counts = words.new_zeros(len(words))
         tile = {
             "total": total,
             "messages": total.new_zeros(self.tanner.num_slots, len(words)),
             "layers": counts,
+            "limit": limit,
         }
         tile |= {} if self.tanner.layered else {"channel": total.clone()}
         return tile | ({"active": counts + 1} if self.stopping else {})
 
     def step(self, state: State) -> State:
         total, messages = self.tanner.update(
-            state["total"], state["messages"], state.get("channel"), self.scale, self.offset
+            state["total"], state["messages"], state.get("channel"), state["limit"], self.scale, self.offset
         )
         if not self.stopping:
             return state | {"total": total, "messages": messages, "layers": state["layers"] + 1}
@@ -103,9 +123,11 @@ class Pass(Iteration[Decoding]):
     def fixed_point_step(self, state: State) -> State:
         """The totals follow from the messages; left free, a layered pass would keep any error in them."""
         messages = state["messages"].reshape(-1, self.tanner.num_slots).T
-        channel, current = self.tanner.channel(self.llr.reshape(-1, self.llr.shape[-1])), self.at(0)
+        words = self.llr.reshape(-1, self.llr.shape[-1])
+        limit = message_limit(words)
+        channel = self.tanner.channel(words, limit)
         total = self.tanner.add_up(channel, messages)
-        total, messages = self.tanner.update(total, messages, channel, current.scale, self.offset)
+        total, messages = self.tanner.update(total, messages, channel, limit, self.at(0).scale, self.offset)
         return self._batch_first({"total": total, "messages": messages})
 
     def residual(self, previous: State, state: State) -> Tensor:
@@ -121,9 +143,10 @@ class Pass(Iteration[Decoding]):
                     distrust(
                         "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
                     )
-        return Decoding(
-            self.position(state).contiguous(), verdict.converged, verdict.residual, verdict.num_layers
-        )
+        largest = torch.finfo(self.dtype).max
+        llr = self.position(state).clamp(-largest, largest).to(self.dtype).contiguous()
+        residual = verdict.residual.to(self.dtype)
+        return Decoding(llr, verdict.converged, residual, verdict.num_layers, self.exact_after)
 
     def _batch_first(self, tile: State) -> State:
         return {key: value.T.reshape(*self.batch_shape, len(value)) for key, value in tile.items()}

@@ -10,7 +10,7 @@ from ..._base.tensors import choose, eps, spread
 from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
 from ...graphs.problem import DiscreteProblem
-from ..base import Iteration, Settings, State
+from ..base import Settings, State
 from . import bethe
 from .beliefs import Beliefs, DiscreteLayer, first_beliefs
 from .propagation import Sweep, Unconnected
@@ -48,7 +48,7 @@ class DoubleLoopBP(DiscreteLayer):
         super().__init__(num_layers, **settings)
         self.inner_iterations = checks.count("inner_iterations", inner_iterations)
 
-    def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]:
+    def _solver(self, problem: DiscreteProblem) -> Sweep:
         layout = problem.layout()
         return (
             _Descent(problem, layout, self.inner_iterations)
@@ -60,7 +60,8 @@ class DoubleLoopBP(DiscreteLayer):
 class _Descent(Sweep):
     def __init__(self, problem: DiscreteProblem, layout: Layout, inner_iterations: int) -> None:
         super().__init__(problem, layout, 0.0, False)
-        self.inner_iterations, blocks = inner_iterations, self.layout.blocks
+        self.inner_iterations = inner_iterations
+        blocks = self.layout.blocks
         degree = self.layout.unaries.new_zeros(1, self.layout.unaries.shape[-1])
         arity = torch.ones_like(degree)
         for block in blocks:
@@ -72,10 +73,8 @@ class _Descent(Sweep):
         self.steps = bethe.pack([block.gather(1 / arity) for block in blocks])
 
     def start(self, init: Tensor | None) -> State:
-        messages, beliefs = (
-            bethe.pack(bethe.uniform(self.layout)),
-            first_beliefs(init, self.layout, floor=True),
-        )
+        messages = bethe.pack(bethe.uniform(self.layout))
+        beliefs = first_beliefs(init, self.layout, floor=True)
         velocities = {f"_{key}": value for key, value in messages.items()}
         age = beliefs.new_zeros(self.batch_shape)
         return messages | velocities | {"beliefs": beliefs, "_tangent": beliefs, "_age": age}

@@ -1,5 +1,6 @@
 """Decoders of low-density parity-check codes."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -11,15 +12,13 @@ from torch.utils.checkpoint import checkpoint
 from ..._base import checks
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.tensors import like
-from ...graphs.code import CodeProblem, ParityCheckCode
+from ...graphs.codes.code import CodeProblem, ParityCheckCode
 from ...graphs.problem import conditioned
 from ..base import Iteration, Layer, State, Verdict
 from .decoding import Decoding, Pass, columns
 from .tanner import Tanner
 
-_TILE_ENTRIES = (
-    2**19
-)  # messages of the words that are decoded together on a CPU, so that they stay in its cache
+_TILE_ENTRIES = 2**19  # messages of the words that a CPU decodes together, so that they stay in its cache
 _LANES = 16
 _CHUNK = 4
 
@@ -84,7 +83,10 @@ class LDPCDecoder(Layer[Decoding]):
             problem.code, problem.llr, self.schedule == "layered", self.rule == "min-sum", self._compiler
         )
         weights = None if self.weights is None else like(self.weights, problem.llr)
-        return Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
+        iteration = Pass(tanner, problem.llr, weights, self.scale, self.offset, self.early_stopping)
+        if self.rule == "sum-product" and self.scale == 1 and not self.offset and weights is None:
+            iteration.exact_after = functools.partial(problem.code._sweeps_to_be_exact, self.num_layers)
+        return iteration
 
     def extra_repr(self) -> str:
         return f"num_layers={self.num_layers}, rule={self.rule!r}, schedule={self.schedule!r}"

@@ -9,9 +9,10 @@ from ..._base.tensors import choose
 from ...graphs.layout import Colour
 from ...graphs.logspace import LOG_ZERO, is_zero, normalize
 from ...graphs.problem import DiscreteProblem
-from ..base import Iteration, State, Verdict
+from ..base import State, Verdict
 from .beliefs import MAX_COMPILED_PARTS, Beliefs, DiscreteLayer, conclude, first_beliefs, largest, vanished
 from .propagation import BeliefPropagation
+from .symmetry import GraphIteration
 
 _SEARCH_LAYERS = 60
 
@@ -34,26 +35,27 @@ class MeanField(DiscreteLayer):
         True
     """
 
-    def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]:
+    def _solver(self, problem: DiscreteProblem) -> GraphIteration[Beliefs]:
         return _Ascent(problem)
 
 
-class _Ascent(Iteration[Beliefs]):
+class _Ascent(GraphIteration[Beliefs]):
     def __init__(self, problem: DiscreteProblem) -> None:
-        self.problem, self.layout = problem, problem.layout()
-        self.batch_shape, self.colours = self.layout.batch_shape, self.layout.colours()
+        self.problem = problem
+        self.layout = problem.layout()
+        self.batch_shape = self.layout.batch_shape
+        self.colours = self.layout.colours()
+        self.impossible = vanished(self.layout.unaries)
         self.compilable = sum(len(colour.pieces) for colour in self.colours) <= MAX_COMPILED_PARTS
         self.has_zeros = any(block.has_zeros for block in self.layout.blocks)
 
     def start(self, init: Tensor | None) -> State:
         beliefs = first_beliefs(init, self.layout, floor=False)
-        self.impossible = vanished(self.layout.unaries)
         if init is not None or not self.has_zeros:
             return {"beliefs": beliefs}
         with torch.no_grad():
-            found = BeliefPropagation(_SEARCH_LAYERS, rule="max-product", damping=0.3, progress=False)(
-                self.problem
-            )
+            search = BeliefPropagation(_SEARCH_LAYERS, rule="max-product", damping=0.3, progress=False)
+            found, _ = search._decoded(self.problem, None, ())
             point = normalize(
                 self.layout.unaries.masked_fill(_states(beliefs) != found.mode[..., None, :].relu(), LOG_ZERO)
             )
@@ -97,14 +99,21 @@ class _Ascent(Iteration[Beliefs]):
     def position(self, state: State) -> Tensor:
         return state["beliefs"].exp().mT
 
-    def result(self, state: State, verdict: Verdict) -> Beliefs:
-        beliefs, layout = state["beliefs"], self.layout
-        marginals, impossible, stuck = beliefs.exp(), self.impossible, self._meets_zeros(_support(beliefs))
-        own = marginals * (layout.unaries - beliefs).masked_fill(is_zero(beliefs), 0)
+    def log_partition(self, state: State) -> Tensor:
+        beliefs = state["beliefs"]
+        marginals = beliefs.exp()
+        own = marginals * (self.layout.unaries - beliefs).masked_fill(is_zero(beliefs), 0)
         bound = own.sum((-2, -1), dtype=torch.float64)
-        for block in layout.blocks:
+        for block in self.layout.blocks:
             local = block.gather(marginals)
             bound = bound + (local[0] * block.expected(local, 0)).sum((-2, -1), dtype=torch.float64)
+        return bound
+
+    def result(self, state: State, verdict: Verdict) -> Beliefs:
+        beliefs = state["beliefs"]
+        layout = self.layout
+        impossible = self.impossible
+        stuck = self._meets_zeros(_support(beliefs))
         if checks.readable(stuck) and (stuck & ~impossible).any():
             distrust(
                 "MeanField found no distribution that avoids the zeros of the tables, so its bound is −inf (see "
@@ -115,7 +124,7 @@ class _Ascent(Iteration[Beliefs]):
             layout,
             beliefs,
             [block.gather(beliefs) for block in layout.blocks],
-            bound.to(beliefs.dtype).masked_fill(stuck, LOG_ZERO),
+            self.log_partition(state).to(beliefs.dtype).masked_fill(stuck, LOG_ZERO),
             impossible,
             verdict._replace(converged=verdict.converged & ~stuck),
             independent=True,

@@ -1,6 +1,5 @@
 """Belief propagation."""
 
-import copy
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, Unpack, cast
@@ -8,17 +7,18 @@ from typing import Any, Unpack, cast
 import torch
 from torch import Tensor
 
-from ..._base import checks
+from ..._base.engine import distrust
 from ..._base.progress import Callback
-from ..._base.tensors import choose, eps, probe
 from ...graphs.blocks import TableBlock
 from ...graphs.layout import Layout
 from ...graphs.logspace import negligible, normalize
 from ...graphs.problem import DiscreteProblem
-from ..base import Iteration, Settings, State, Verdict
+from ..base import Layer, Settings, State, Verdict
 from ..messages.approximation import as_damping
 from . import bethe
-from .beliefs import MAX_COMPILED_PARTS, Beliefs, DiscreteLayer, first_beliefs, largest
+from .beliefs import MAX_COMPILED_PARTS, Beliefs, DiscreteLayer, as_rule, first_beliefs, largest
+from .modes import consistent_mode
+from .symmetry import GraphIteration
 
 
 class BeliefPropagation(DiscreteLayer):
@@ -27,14 +27,15 @@ class BeliefPropagation(DiscreteLayer):
         mₐᵢ(xᵢ) ← Σ fₐ(xₐ) Πⱼ bⱼ(xⱼ)/mₐⱼ(xⱼ) over the factor's other variables j,    bᵢ ∝ Πₐ mₐᵢ.
 
     It is exact on a tree, once there have been as many undamped layers as its longest path has factors. With loops
-    it is an approximation, and may not converge; :class:`DoubleLoopBP` then does.
+    it is an approximation, and may not converge; :class:`DoubleLoopBP` then does. The result's ``exact`` tells the
+    two apart, and :class:`JunctionTree` is exact on any graph that is not too wide.
 
     Kschischang, Frey and Loeliger (2001); Yedidia, Freeman and Weiss (2005).
 
     Args:
         num_layers: Sweeps over the graph.
         rule: ``"sum-product"`` for marginals, or ``"max-product"`` (also called ``"max-sum"``) for the likeliest
-            joint state. Where states tie, that takes a second run, slightly perturbed, to choose consistently.
+            joint state. That is the optimum on a tree. With loops it is a possible state, or the run warns.
         damping: The weight on the old log-message.
 
     Example:
@@ -57,11 +58,12 @@ class BeliefPropagation(DiscreteLayer):
         **settings: Unpack[Settings],
     ) -> None:
         super().__init__(num_layers, **settings)
-        self.rule = checks.one_of("rule", rule, ("sum-product", "max-product", "max-sum"))
+        self.rule = as_rule(rule)
         self.damping = as_damping(damping)
 
-    def _solver(self, problem: DiscreteProblem) -> Iteration[Beliefs]:
-        layout, maximum = problem.layout(), self.rule != "sum-product"
+    def _solver(self, problem: DiscreteProblem) -> GraphIteration[Beliefs]:
+        layout = problem.layout()
+        maximum = self.rule != "sum-product"
         if not layout.blocks:
             return Unconnected(problem, layout, 0.0, maximum)
         binary = problem.structure.max_states == 2 and all(
@@ -69,34 +71,44 @@ class BeliefPropagation(DiscreteLayer):
         )
         return (_Binary if binary and not maximum else Sweep)(problem, layout, self.damping, maximum)
 
+    def _iterate(self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[State, Verdict]:
+        if iteration.maximum:  # the ties that a symmetry leaves are the right max-marginals
+            return Layer._iterate(self, iteration, init, callbacks)
+        return super()._iterate(iteration, init, callbacks)
+
     def _drive(self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> Beliefs:
+        beliefs, forbidden = self._decoded(problem, init, callbacks)
+        if forbidden:
+            distrust(
+                "Max-product found no state that avoids the zeros of the tables, so its mode has probability zero "
+                "(see `converged`). The evidence may be impossible; JunctionTree decides that, where it fits."
+            )
+        return beliefs
+
+    def _decoded(self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[Beliefs, bool]:
+        """The result, and whether max-product has left any problem with a mode of probability zero."""
         beliefs = super()._drive(problem, init, callbacks)
-        if self.rule == "sum-product" or beliefs.mode.is_meta or problem.structure.max_states == 1:
-            return beliefs
+        if self.rule == "sum-product" or beliefs.marginals.is_meta or problem.structure.max_states == 1:
+            return beliefs, False
+
+        def decode(other: DiscreteProblem) -> Tensor:
+            iteration = self._solver(other)
+            return iteration.position(self._iterate(iteration, init, ())[0]).argmax(-1)
+
         with torch.no_grad():
-            return dataclasses.replace(beliefs, mode=self._untied(problem, beliefs, init))
-
-    def _untied(self, problem: DiscreteProblem, beliefs: Beliefs, init: Tensor | None) -> Tensor:
-        """Variables that each pick one of their best states may together pick a poor one, or a forbidden one."""
-        best, second = beliefs.log_marginals.topk(2).values.unbind(-1)
-        tied = (best - second < eps(best) ** 0.7).any(-1)
-        if not tied.any():
-            return beliefs.mode
-        nudged = copy.copy(problem)
-        noise = probe(problem.unaries.new_empty(problem.unaries.shape[-2:]))
-        nudged.unaries = problem.unaries + eps(best) ** 0.45 * noise
-        iteration = self._solver(nudged)
-        other = iteration.position(self._iterate(iteration, init, ())[0]).argmax(-1)
-        other = torch.where(beliefs.mode < 0, -1, other)
-        better = problem.log_prob(other) > problem.log_prob(beliefs.mode)
-        return choose(tied & better, other, beliefs.mode)
+            mode, forbidden = consistent_mode(problem, beliefs, decode)
+        beliefs = dataclasses.replace(beliefs, mode=mode, converged=beliefs.converged & ~forbidden)
+        return beliefs, bool(forbidden.any())
 
 
-class Sweep(Iteration[Beliefs]):
+class Sweep(GraphIteration[Beliefs]):
     """Belief propagation on any blocks."""
 
     def __init__(self, problem: DiscreteProblem, layout: Layout, damping: float, maximum: bool) -> None:
-        self.problem, self.layout, self.damping, self.maximum = problem, layout, damping, maximum
+        self.problem = problem
+        self.layout = layout
+        self.damping = damping
+        self.maximum = maximum
         self.batch_shape = layout.batch_shape
         self.compilable = sum(len(block.sizes) for block in layout.blocks) <= MAX_COMPILED_PARTS
 
@@ -134,10 +146,15 @@ class Sweep(Iteration[Beliefs]):
     def result(self, state: State, verdict: Verdict) -> Beliefs:
         return bethe.beliefs(self.problem, self.layout, *self.read(state), verdict, self.maximum)
 
+    def log_partition(self, state: State) -> Tensor:
+        return bethe.log_partition(self.layout, *self.read(state))
+
+    def may_get_stuck(self) -> Tensor:
+        return ~self.problem.is_forest()
+
     def _damped(self, old: Tensor, new: Tensor) -> Tensor:
-        return (
-            new.lerp(old, self.damping) if self.damping else new
-        )  # one pass over memory, where `damp` takes three
+        # One pass over memory, where `damp` takes three.
+        return new.lerp(old, self.damping) if self.damping else new
 
     def _messages(self, state: State) -> bethe.Messages:
         return bethe.unpack(self.layout, state)

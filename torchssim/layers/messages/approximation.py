@@ -3,6 +3,7 @@
 import math
 import statistics
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..._base.engine import distrust
 from ..._base.tensors import abs_square, num_components, tiny
 from ...model import objective_of
 from ...model.objective import Objective
-from ..base import Iteration, Layer, Verdict
+from ..base import SETTLED, Iteration, Layer, Verdict
 
 
 class Message(NamedTuple):
@@ -59,6 +60,13 @@ class Approximation:
     num_improper: Tensor | None = None
     values: dict[str, Tensor] = field(default_factory=dict)
     hyperposteriors: dict[str, Distribution] = field(default_factory=dict)
+    _exact_if: Callable[[], bool] | None = field(default=None, repr=False)
+
+    @property
+    def exact(self) -> Tensor:
+        """Per problem, whether means and variances are known to be the true ones, as on a Gaussian tree."""
+        is_exact_method = self._exact_if is not None and self._exact_if()
+        return self.converged & (self.residual <= SETTLED) & is_exact_method
 
     @property
     def std(self) -> Tensor:

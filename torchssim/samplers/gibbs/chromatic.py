@@ -47,6 +47,11 @@ class DiscreteDraws:
         """The mean of the one-hot states, which is the ``marginals``."""
         return self.marginals
 
+    @property
+    def exact(self) -> Tensor:
+        """Per problem, false: draws leave a ``standard_error``."""
+        return torch.zeros_like(self.converged)
+
 
 class ChromaticGibbs(Engine):
     """Gibbs sampling that redraws all variables of one colour, which share no factor, at once.

@@ -6,14 +6,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base import checks
-from .._base.tensors import like
-from .colouring import colour, positions_by_value
-from .discrete import FactorGraph
-from .gaussian import nonzeros
-from .problem import DiscreteProblem, working_precision
+from ..._base import checks
+from ..._base.tensors import like
+from .. import loops
+from ..colouring import colour, positions_by_value
+from ..discrete import FactorGraph
+from ..gaussian import nonzeros
+from ..problem import DiscreteProblem, working_precision
+from .encoders import Encoder, find_encoder
 
-_MAX_ELIMINATION = 2**31  # bits of the matrix
 _MAX_REPAIRS = 1000
 
 
@@ -80,8 +81,8 @@ class ParityCheckCode(nn.Module):
 
     @property
     def message_bits(self) -> Tensor:
-        """Where a message stands in its word. The first use eliminates H, in cubic time."""
-        return self._systematic[0]
+        """Where a message stands in its word. The first use takes linear time for a staircase code, else cubic."""
+        return self._encoder.message_bits
 
     @property
     def rate(self) -> float:
@@ -90,12 +91,10 @@ class ParityCheckCode(nn.Module):
 
     def encode(self, messages: Any) -> Tensor:
         """The words, ``(*batch, bits)``, that hold these ``messages`` at :attr:`message_bits`."""
-        free, pivots, dependence = self._systematic
-        messages = _as_bits("messages", messages, len(free))
+        messages = _as_bits("messages", messages, len(self.message_bits))
         words = messages.new_empty(*messages.shape[:-1], self.num_bits)
-        words[..., free] = messages
-        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-            words[..., pivots] = (messages.float() @ dependence.to(messages.device).float()).long() % 2
+        words[..., self.message_bits] = messages
+        words[..., self._encoder.parity_bits] = self._encoder.parities(messages)
         return words
 
     def syndrome(self, words: Any) -> Tensor:
@@ -129,6 +128,11 @@ class ParityCheckCode(nn.Module):
                 self._stages[layered].append(torch.where(slots < degrees, starts[used[places]] + slots, -1))
         return self._stages[layered]
 
+    def _sweeps_to_be_exact(self, most: int) -> float:
+        """After how many flooding passes sum-product is exact; infinite with loops, or beyond ``most``."""
+        checks_by_degree = [self.edges[1][stage].T.numpy() for stage in self.stages(layered=False)]
+        return loops.sweeps_to_cross(loops.incidence(checks_by_degree, self.num_bits), most)
+
     def extra_repr(self) -> str:
         return f"num_bits={self.num_bits}, num_checks={self.num_checks}"
 
@@ -140,34 +144,17 @@ class ParityCheckCode(nn.Module):
         return graph
 
     @functools.cached_property
-    def _systematic(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The free bits, the others, and how those depend on the free ones. Pivots are taken from the end."""
-        import numpy as np
-
-        if self.num_checks * self.num_bits > _MAX_ELIMINATION:
-            raise ValueError(
-                f"a matrix of {self.num_checks} × {self.num_bits} is too large to find an encoder for"
-            )
-        rows, columns = self.edges.numpy()
-        packed = np.zeros((self.num_checks, -(-self.num_bits // 8)), np.uint8)
-        np.bitwise_or.at(packed, (rows, columns // 8), (128 >> columns % 8).astype(np.uint8))
-        unused, pivots = np.ones(self.num_checks, bool), {}
-        for column in reversed(range(self.num_bits)):
-            holders = np.flatnonzero(packed[:, column // 8] & (128 >> column % 8))
-            if len(candidates := holders[unused[holders]]):
-                row = pivots[column] = candidates[0]
-                unused[row] = False
-                packed[holders[holders != row]] ^= packed[row]
-        free = np.array([column for column in range(self.num_bits) if column not in pivots], np.int64)
-        dependence = np.unpackbits(packed[list(pivots.values())], axis=1)[:, free].T
-        return torch.from_numpy(free), torch.tensor(list(pivots), device="cpu"), torch.from_numpy(dependence)
+    def _encoder(self) -> Encoder:
+        return find_encoder(self.edges, self.num_checks, self.num_bits)
 
 
 class CodeProblem(DiscreteProblem):
     """A code with the log-likelihood ratios of received words. The general form is built only if an engine asks."""
 
     def __init__(self, code: ParityCheckCode, llr: Tensor) -> None:
-        self.code, self.llr, self.batch_shape = code, llr, llr.shape[:-1]
+        self.code = code
+        self.llr = llr
+        self.batch_shape = llr.shape[:-1]
         self.present = None
 
     def __getattr__(self, name: str) -> Any:
