@@ -60,7 +60,13 @@ def parts(kind):
         chain = graphs.Chain(torch.tensor([[0.5, 0.0], [0.1, 0.9]]), learnable=True)
         return chain, kind(), lambda g, engine, h: engine(g(h.reshape(4, 2))).log_marginals
     if "graph" in kind.handles:
-        engine = kind(4, 1) if kind is samplers.ChromaticGibbs else kind() if kind is layers.JunctionTree else kind(2)
+        engine = (
+            kind(4, 1)
+            if kind is samplers.ChromaticGibbs
+            else kind()
+            if kind is layers.JunctionTree
+            else kind(2)
+        )
         grid = graphs.ising((2, 2), 0.3, learnable=True)
         return grid, engine, lambda g, engine, h: engine(g(h.reshape(4, 2))).marginals[:, 0]
     described = model()

@@ -66,7 +66,12 @@ def read(tmp_path):
 
 @pytest.mark.parametrize(
     "data",
-    [SPRINKLER, JAVABAYES, SPRINKLER.replace("\n", " "), gzip.compress(SPRINKLER.replace("\n", "\r\n").encode("utf-16"))],
+    [
+        SPRINKLER,
+        JAVABAYES,
+        SPRINKLER.replace("\n", " "),
+        gzip.compress(SPRINKLER.replace("\n", "\r\n").encode("utf-16")),
+    ],
     ids=["bnlearn", "javabayes", "one line", "windows"],
 )
 def test_the_sprinkler_network(read, data):
@@ -133,11 +138,18 @@ def test_a_table_beyond_the_limit_is_refused(read):
 
 
 def test_bayes_tables_in_either_layout(tmp_path):
-    first, second, child = torch.rand(2).softmax(0), torch.rand(3).softmax(0), torch.randn(2, 3, 4).softmax(-1)
+    first, second, child = (
+        torch.rand(2).softmax(0),
+        torch.rand(3).softmax(0),
+        torch.randn(2, 3, 4).softmax(-1),
+    )
     right = torch.einsum("a,b,abc->c", first, second, child)
 
     def marginal(table):
-        tables = (f"{part.numel()} {' '.join(map(repr, part.flatten().tolist()))}" for part in (first, second, table))
+        tables = (
+            f"{part.numel()} {' '.join(map(repr, part.flatten().tolist()))}"
+            for part in (first, second, table)
+        )
         (tmp_path / "net.uai").write_text(f"BAYES 3 2 3 4 3 1 0 1 1 3 0 1 2 {' '.join(tables)}")
         return JunctionTree()(read_uai(tmp_path / "net.uai")()).marginals[2]
 
@@ -162,7 +174,11 @@ def test_against_pgmpy(reference, name, tmp_path):
     found = graph.by_name(JunctionTree()(graph(evidence=evidence)).marginals)
     for label in set(graph.labels) - set(evidence):
         factor = inference.VariableElimination(model).query([label], evidence, show_progress=False)
-        assert found[label] == pytest.approx(dict(zip(factor.state_names[label], factor.values, strict=True)), abs=1e-6)
+        assert found[label] == pytest.approx(
+            dict(zip(factor.state_names[label], factor.values, strict=True)), abs=1e-6
+        )
     formats.UAIWriter(model).write(str(tmp_path / "net.uai"))
-    peaks = [JunctionTree()(g()).marginals.amax(-1).sort().values for g in (graph, read_uai(tmp_path / "net.uai"))]
+    peaks = [
+        JunctionTree()(g()).marginals.amax(-1).sort().values for g in (graph, read_uai(tmp_path / "net.uai"))
+    ]
     close(*peaks, 1e-6)

@@ -245,7 +245,14 @@ def test_bad_input_is_named(call, reason):
 
 
 @pytest.mark.parametrize(
-    "engine", [layers.BeliefPropagation, layers.DoubleLoopBP, layers.MeanField, layers.ChainForwardBackward, layers.JunctionTree]
+    "engine",
+    [
+        layers.BeliefPropagation,
+        layers.DoubleLoopBP,
+        layers.MeanField,
+        layers.ChainForwardBackward,
+        layers.JunctionTree,
+    ],
 )
 @pytest.mark.parametrize("states", [[2], [1, 1], [2, 2], [3, 1]])
 def test_graphs_without_factors(engine, states):

@@ -135,7 +135,9 @@ def test_float32_on_a_long_chain_with_large_potentials(float32):
 def test_a_wide_graph_is_refused_with_its_size_and_the_alternatives():
     with pytest.raises(ValueError, match=r"needs more than .* entries.*268435456.*BeliefPropagation"):
         JunctionTree()(ts.graphs.ising((200, 200), 0.1)())
-    complete = ts.graphs.FactorGraph([2] * 10).add_factors(list(itertools.combinations(range(10), 2)), torch.eye(2))
+    complete = ts.graphs.FactorGraph([2] * 10).add_factors(
+        list(itertools.combinations(range(10), 2)), torch.eye(2)
+    )
     with pytest.raises(ValueError, match=r"2\^10\.0"):
         JunctionTree(max_entries=1023)(complete())
     assert JunctionTree(max_entries=1024)(complete()).exact
@@ -154,7 +156,9 @@ def test_evidence_is_absorbed_even_if_each_problem_has_its_own():
 
 
 def test_evidence_that_is_written_as_factors_is_absorbed():
-    graph = ts.graphs.FactorGraph([2] * 40).add_factors(list(itertools.combinations(range(40), 2)), torch.eye(2))
+    graph = ts.graphs.FactorGraph([2] * 40).add_factors(
+        list(itertools.combinations(range(40), 2)), torch.eye(2)
+    )
     graph.add_factors(torch.arange(1, 40)[:, None], torch.tensor([0.0, -math.inf]))
     close(JunctionTree()(graph()).log_marginals[0].diff(), [-39.0])
 

@@ -7,8 +7,8 @@ import torch
 from oracles import close, finite_difference, gradient, seeded
 
 import torchssim as ts
-from torchssim.graphs.codes import encoders
 from torchssim.graphs import ParityCheckCode
+from torchssim.graphs.codes import encoders
 from torchssim.layers import LDPCDecoder, LearnedLDPCDecoder
 from torchssim.layers.discrete import ldpc
 
@@ -169,7 +169,9 @@ def test_ratios_of_any_size_are_corrected_in_float32(rule, schedule, float32):
     word = code.encode(torch.randint(2, (len(code.message_bits),)))
     signs = (1 - 2 * word) * torch.where(torch.arange(240) == 7, -1.0, 1.0)
     for sizes in ([30.0, 127.0, 1e4, 1e7, 1e13, 1e26], [100.0, 3e38]):
-        found = ts.layers.LDPCDecoder(30, rule=rule, schedule=schedule)(code(torch.tensor(sizes)[:, None] * signs))
+        found = ts.layers.LDPCDecoder(30, rule=rule, schedule=schedule)(
+            code(torch.tensor(sizes)[:, None] * signs)
+        )
         assert (found.mode == word).all() and found.converged.all()
         assert found.llr.dtype == torch.float32 and found.llr.isfinite().all()
 
@@ -203,7 +205,9 @@ def test_a_staircase_gives_the_words_that_elimination_does(lift, corner):
     code = ts.graphs.ParityCheckCode.from_edges(*staircase(400, lift, corner), (400, 800))
     messages, dense = torch.randint(2, (2, 5, 400)), encoders.Elimination(*code.edges.numpy(), 400, 800)
     words = code.encode(messages)
-    assert isinstance(code._encoder, encoders.Substitution) and torch.equal(code.message_bits, dense.message_bits)
+    assert isinstance(code._encoder, encoders.Substitution) and torch.equal(
+        code.message_bits, dense.message_bits
+    )
     assert torch.equal(words[..., dense.parity_bits], dense.parities(messages))
     assert code.encode(messages[:0]).shape == (0, 5, 800)
 
@@ -212,6 +216,9 @@ def test_a_staircase_gives_the_words_that_elimination_does(lift, corner):
 def test_a_staircase_too_large_to_eliminate(shuffled):
     rows, columns = staircase(33_000)
     columns = torch.randperm(66_000)[columns] if shuffled else columns
-    code, messages = ts.graphs.ParityCheckCode.from_edges(rows, columns, (33_000, 66_000)), torch.randint(2, (3, 33_000))
+    code, messages = (
+        ts.graphs.ParityCheckCode.from_edges(rows, columns, (33_000, 66_000)),
+        torch.randint(2, (3, 33_000)),
+    )
     words = code.encode(messages)
     assert not code.syndrome(words).any() and torch.equal(words[:, code.message_bits], messages)

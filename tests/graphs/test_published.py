@@ -60,7 +60,9 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("name", ["Grids_12", "Promedus_24", "CSP_12", slow("Segmentation_12"), slow("Alchemy_11")])
+@pytest.mark.parametrize(
+    "name", ["Grids_12", "Promedus_24", "CSP_12", slow("Segmentation_12"), slow("Alchemy_11")]
+)
 def test_the_junction_tree_gives_the_competitions_answers(reference, name):
     graph, exact, log_partition = competition(reference, name)
     beliefs = JunctionTree()(graph())

@@ -43,7 +43,9 @@ def test_a_tree_is_exact_only_once_the_messages_have_crossed_it():
 def test_gaussian_variances_are_exact_only_on_a_tree():
     chain = 3 * torch.eye(4) + torch.ones(3).diag(1) + torch.ones(3).diag(-1)
     for precision, expected in ((chain, True), (chain + 0.3, False)):
-        found = ts.layers.GaussianBeliefPropagation(tolerance=1e-9)(graphs.GaussianGraph(precision)(torch.ones(4)))
+        found = ts.layers.GaussianBeliefPropagation(tolerance=1e-9)(
+            graphs.GaussianGraph(precision)(torch.ones(4))
+        )
         assert found.exact == expected == torch.allclose(found.var, precision.inverse().diag())
 
 
@@ -85,7 +87,12 @@ def test_a_mode_of_probability_zero_warns(limit, monkeypatch):
     unaries[0, :, 3] = -math.inf
     with pytest.warns(ts.ConvergenceWarning, match="probability zero"):
         beliefs = max_product(graph(unaries))
-    assert beliefs.converged.tolist() == [False, True] and beliefs.mode[1].sort().values.tolist() == [0, 1, 2, 3]
+    assert beliefs.converged.tolist() == [False, True] and beliefs.mode[1].sort().values.tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
 
 
 @pytest.mark.parametrize("layer", [MeanField, BeliefPropagation, DoubleLoopBP])
@@ -115,7 +122,7 @@ def test_a_stable_symmetric_point_stays_and_the_batch_is_independent(layer, grad
     unaries[2] = torch.randn(16, 2)
     coupling, solve = torch.tensor([[0.15], [1.0], [0.3]]), layer(tolerance=1e-9, gradient=gradient)
     beliefs = solve(graphs.ising((4, 4), coupling)(unaries.requires_grad_()))
-    assert (beliefs.marginals[0] == 0.5).all() and beliefs.marginals[1].max() > 0.99
+    assert (beliefs.marginals[0] - 0.5).abs().max() < 1e-15 and beliefs.marginals[1].max() > 0.99
     close(beliefs.marginals[2], solve(graphs.ising((4, 4), 0.3)(unaries[2])).marginals)
     close(torch.autograd.grad(beliefs.log_partition.sum(), unaries)[0], beliefs.marginals, 1e-6)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._base import checks
 from .._base.parameters import Parametrized
 from .._base.tensors import like
+from ..likelihoods.base import total_energy
 from ..priors.terms import batched, offers
 from .indices import as_scopes
 
@@ -121,7 +122,7 @@ class ContinuousProblem:
             if group.kind == "prior":
                 value = value - batched(group.function, "energy", 1)(local[..., 0])
             elif group.kind == "linear":
-                value = value - group.function.energy((like(group.weights, x) * local).sum(-1), y).sum(-1)
+                value = value - total_energy(group.function, (like(group.weights, x) * local).sum(-1), y, 1)
             else:
                 value = value + group.function(local).sum(-1)
         return value

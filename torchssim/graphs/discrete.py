@@ -135,7 +135,10 @@ class FactorGraph(nn.Module):
         states: Any = self.state_labels or [range(count) for count in self.num_states.tolist()]
         if is_marginals:
             rows = result.movedim((-2, -1), (0, 1)).tolist()
-            return {v: dict(zip(own, row, strict=False)) for v, own, row in zip(variables, states, rows, strict=True)}
+            return {
+                v: dict(zip(own, row, strict=False))
+                for v, own, row in zip(variables, states, rows, strict=True)
+            }
         columns = result.movedim(-1, 0).tolist()
         return {v: _named(column, own) for v, own, column in zip(variables, states, columns, strict=True)}
 
@@ -176,7 +179,9 @@ class FactorGraph(nn.Module):
     def _as_evidence(self, evidence: Any) -> Tensor:
         if isinstance(evidence, Mapping):
             evidence = on_host("evidence", self._listed(evidence))
-        elif isinstance(evidence, Sequence) and evidence and all(isinstance(own, Mapping) for own in evidence):
+        elif (
+            isinstance(evidence, Sequence) and evidence and all(isinstance(own, Mapping) for own in evidence)
+        ):
             evidence = on_host("evidence", np.array([self._listed(own) for own in evidence]))
         evidence = checks.as_tensor("evidence", evidence)
         if not is_integer(evidence):
@@ -191,7 +196,9 @@ class FactorGraph(nn.Module):
         listed = [-1] * self.num_variables
         for variable, state in evidence.items():
             number = variable_number(variable, self.labels, self.num_variables)
-            listed[number] = state_number(state, self.state_labels[number] if self.state_labels else None, variable)
+            listed[number] = state_number(
+                state, self.state_labels[number] if self.state_labels else None, variable
+            )
         return listed
 
 

@@ -82,7 +82,9 @@ class DiscreteProblem:
                 own = torch.nn.functional.pad(own, (0, zeros.shape[-1] - own.shape[-1]))
                 batch = torch.broadcast_shapes(zeros.shape[:-2], own.shape[:-2])
                 variables = group.variables[:, 0].to(zeros.device)
-                zeros = zeros.expand(*batch, -1, -1).index_add(-2, variables, own.expand(*batch, len(variables), -1))
+                zeros = zeros.expand(*batch, -1, -1).index_add(
+                    -2, variables, own.expand(*batch, len(variables), -1)
+                )
         return (zeros == 0).sum(-1) > 1, zeros.clamp_max(1).argmin(-1)
 
     def is_forest(self) -> Tensor:
@@ -100,7 +102,11 @@ class DiscreteProblem:
         members = loops.incidence([group.variables.numpy() for group in self.groups], is_free.shape[-1])
         rows = [row.tobytes() for row in is_free.reshape(-1, is_free.shape[-1]).numpy(force=True)]
         answers = {row: test(members[:, np.frombuffer(row, bool)]) for row in set(rows)}
-        return is_free.new_tensor([answers[row] for row in rows]).view(is_free.shape[:-1]).expand(self.batch_shape)
+        return (
+            is_free.new_tensor([answers[row] for row in rows])
+            .view(is_free.shape[:-1])
+            .expand(self.batch_shape)
+        )
 
 
 def objection(problem: Any) -> str | None:

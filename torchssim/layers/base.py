@@ -47,6 +47,8 @@ class Iteration(ABC, Generic[Result]):
     batch_shape: torch.Size
     compilable = True
     """Whether ``step`` is free of loops that read values."""
+    has_units = True
+    """Whether the state's tensors change with the units of the data, each in its own way."""
 
     @abstractmethod
     def start(self, init: Tensor | None) -> State:
@@ -205,5 +207,7 @@ def _with_implicit_gradient(iteration: Iteration[Any], state: State) -> State:
         moved = iteration.fixed_point_step(state | dict(zip(keys, values, strict=True)))
         return [moved[key] for key in keys]
 
-    values = attach_implicit_gradient(step, [state[key] for key in keys], len(iteration.batch_shape))
+    values = attach_implicit_gradient(
+        step, [state[key] for key in keys], len(iteration.batch_shape), iteration.has_units
+    )
     return state | dict(zip(keys, values, strict=True))

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .._base.parameters import Parametrized
-from .._base.tensors import Value
+from .._base.tensors import Value, event_sum
 from ..moments.base import Channel, Moments
 
 
@@ -16,6 +18,8 @@ class Likelihood(Parametrized):
 
     Engines look for the methods below, and a likelihood works with each engine that needs no more than
     it has. All but the last three work entry by entry, with broadcasting. Inheriting is optional.
+    An energy that is summed or averaged is taken as that of one whole problem; engines that need each
+    entry's, as message passing does, refuse it.
 
     ======================== ==========================================================================
     ``energy(z, y)``         −log p(y | z), up to a term without z.
@@ -49,6 +53,27 @@ class WithMoments(Likelihood, ABC):
     def moments(self, mean: Tensor, variance: Value, y: Tensor) -> Moments:
         """Each entry's ``mean``, ``var`` and ``log_evidence`` given y and the message N(mean, variance) on z."""
         return self.channel(y).checked_moments(mean, variance)
+
+
+def total_energy(
+    likelihood: Any, z: Tensor, y: Tensor, ndim: int, dtype: torch.dtype | None = None
+) -> Tensor:
+    """The energy of each problem of ``ndim`` axes, whether ``likelihood`` gives it by entry or has reduced it."""
+    energy = likelihood.energy(z, y)
+    if checks.broadcasts_to(z.shape, energy.shape):
+        return event_sum(energy, ndim, dtype)
+    z, y = torch.broadcast_tensors(z, y)
+    batch = z.shape[: z.ndim - ndim]
+    if energy.shape not in (
+        batch,
+        (*batch, *(1,) * ndim),
+    ):  # it has mixed the problems, so each is taken alone
+        each = [part.reshape(-1, *part.shape[len(batch) :]) for part in (z, y)]
+        try:
+            energy = torch.vmap(likelihood.energy)(*each)
+        except (RuntimeError, TypeError):  # code that it cannot trace
+            energy = torch.stack([likelihood.energy(*pair) for pair in zip(*each, strict=True)])
+    return energy.reshape(*batch, -1).sum(-1, dtype=dtype)
 
 
 def newton_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, num_steps: int) -> Tensor:

@@ -8,15 +8,19 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.engine import distrust, full_precision
+from .._base.tensors import probe
 from .gmres import gmres
 
 Step = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 
-def attach_implicit_gradient(step: Step, point: Sequence[Tensor], batch_ndim: int) -> list[Tensor]:
+def attach_implicit_gradient(
+    step: Step, point: Sequence[Tensor], batch_ndim: int, balance: bool = False
+) -> list[Tensor]:
     """``point``, a fixed point z = step(z), with the derivative dz = (I − ∂step/∂z)⁻¹ d step.
 
-    Gradients reach whatever ``step`` reads. Memory is that of one step, however z was found.
+    Gradients reach whatever ``step`` reads. Memory is that of one step, however z was found. If the tensors of
+    ``point`` differ in their units, as means and variances do, ``balance`` makes the result independent of those.
     """
     layout = _Layout(point, batch_ndim)
     fixed = layout.pack(point).detach()
@@ -25,7 +29,9 @@ def attach_implicit_gradient(step: Step, point: Sequence[Tensor], batch_ndim: in
         return layout.pack(step(layout.unpack(z)))
 
     moved = flat_step(fixed)
-    return layout.unpack(_Implicit.apply(moved, fixed, flat_step)) if moved.requires_grad else list(point)
+    if not moved.requires_grad:
+        return list(point)
+    return layout.unpack(_Implicit.apply(moved, fixed, flat_step, layout.sizes if balance else None))
 
 
 class _Layout:
@@ -35,6 +41,7 @@ class _Layout:
         self.batch_ndim = batch_ndim
         self.complex = [tensor.is_complex() for tensor in tensors]
         self.shapes = [self._real(tensor).shape for tensor in tensors]
+        self.sizes = [shape[batch_ndim:].numel() for shape in self.shapes]
 
     @staticmethod
     def _real(tensor: Tensor) -> Tensor:
@@ -44,7 +51,7 @@ class _Layout:
         return torch.cat([self._real(tensor)[..., None].flatten(self.batch_ndim) for tensor in tensors], -1)
 
     def unpack(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([shape[self.batch_ndim :].numel() for shape in self.shapes], -1)
+        parts = vector.split(self.sizes, -1)
         parts = tuple(part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True))
         return [
             torch.complex(*part.unbind(-1)) if is_complex else part
@@ -54,22 +61,59 @@ class _Layout:
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, moved: Tensor, fixed: Tensor, step: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(
+        ctx: Any, moved: Tensor, fixed: Tensor, step: Callable[[Tensor], Tensor], sizes: list[int] | None
+    ) -> Tensor:
         ctx.step = step
+        ctx.sizes = sizes
         ctx.save_for_backward(fixed)
         return fixed.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         with full_precision():
             with torch.enable_grad():
                 z = ctx.saved_tensors[0].detach().requires_grad_()
                 moved = ctx.step(z)
-            adjoint, error = gmres(lambda u: u - torch.autograd.grad(moved, z, u, retain_graph=True)[0], grad)
+
+            def pull_back(u: Tensor) -> Tensor:
+                return torch.autograd.grad(moved, z, u, retain_graph=True)[0]
+
+            scale = 1.0 if ctx.sizes is None else _natural_scales(pull_back, z.detach(), ctx.sizes)
+            scaled, error = gmres(lambda u: u - scale * pull_back(u / scale), scale * grad)
+            adjoint = scaled / scale
+            if (
+                ctx.sizes is not None
+            ):  # a part without feedback has little weight in the solve, and follows from it
+                adjoint = grad + pull_back(adjoint)
         if checks.readable(error) and not (error < 1e-2).all():
             distrust(
                 "The implicit gradient is inaccurate: its linear system did not converge. The solution "
                 "may not be unique or not yet reached; use more layers, or gradient='checkpoint'."
             )
-        return adjoint, None, None
+        return adjoint, None, None, None
+
+
+def _natural_scales(pull_back: Callable[[Tensor], Tensor], z: Tensor, sizes: list[int]) -> Tensor:
+    """For each entry of ``z``, the size of its part: of its values, or of its response to the other parts if larger.
+
+    The second counts for a part that is zero, or nearly, by chance. In these units no block of the Jacobian is large.
+    """
+
+    def root_mean_squares(vector: Tensor) -> Tensor:
+        parts = vector.double().split(sizes, -1)
+        return torch.stack([part.norm(dim=-1) / max(part.shape[-1], 1) ** 0.5 for part in parts], -1)
+
+    owners = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(z.device)
+    signs = probe(z.new_empty(z.shape[-1])).sign()
+    lengths = z.new_tensor(sizes, dtype=torch.float64).clamp_min(1).sqrt()
+    own = root_mean_squares(z)
+    unit = torch.where(own > 0, own, 1)
+    responses = [
+        root_mean_squares(pull_back(signs * (owners == part) / unit[..., part, None].to(z.dtype)))
+        for part in range(len(sizes))
+    ]
+    gains = torch.stack(responses, -2).nan_to_num(0, 0, 0) * lengths * (unit / lengths)[..., None]
+    scales = torch.maximum(own, (gains * own[..., None, :]).amax(-1))
+    return torch.where(scales > 0, scales, 1).to(z.dtype)[..., owners]

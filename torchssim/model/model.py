@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.engine import full_precision
-from .._base.tensors import complex_dtype, event_sum, real_dtype
+from .._base.tensors import complex_dtype, real_dtype
 from ..likelihoods import Likelihood
+from ..likelihoods.base import total_energy
 from ..operators import Operator
 from ..priors import Prior
 from ..priors.terms import batched, offers
@@ -105,9 +106,9 @@ class Posterior:
         for part in (self.likelihood, self.prior):
             if not offers(part, "energy"):
                 raise ValueError(f"this posterior has no density, as {type(part).__name__} has no energy")
-        misfit = self.likelihood.energy(self.operator(x), self.y)
+        misfit = total_energy(self.likelihood, self.operator(x), self.y, len(self.operator.output_shape))
         penalty = batched(self.prior, "energy", len(self.event_shape))(x)
-        return event_sum(misfit, len(self.operator.output_shape)) + penalty
+        return misfit + penalty
 
     def log_prob(self, x: Tensor) -> Tensor:
         """log p(x | y), up to a term without x: minus the energy."""

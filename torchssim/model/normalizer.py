@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.tensors import abs_square, event_mean, event_sum, like, num_components
+from ..likelihoods.base import total_energy
 from ..operators import FiniteDifference
 from ..priors import Gaussian, OnOperator, Sum, TotalVariation
 from ..priors.scaling import dimension, is_cone
@@ -57,8 +58,8 @@ class JointDensity:
     def misfit(self, posterior: Posterior, x: Tensor) -> Tensor:
         """The likelihood's energy."""
         data = self._objective.data
-        return event_sum(
-            posterior.likelihood.energy(posterior.operator(x), posterior.y), data.ndim, torch.float64
+        return total_energy(
+            posterior.likelihood, posterior.operator(x), posterior.y, data.ndim, torch.float64
         )
 
     def penalty(self, posterior: Posterior, x: Tensor) -> Tensor:

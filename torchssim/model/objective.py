@@ -10,7 +10,8 @@ from torch import Tensor
 from .. import likelihoods
 from .._base import checks
 from .._base.parameters import Parametrized
-from .._base.tensors import choose, coarse, divide, event_dot, event_sum, like, probe, spread
+from .._base.tensors import choose, coarse, divide, event_dot, like, probe, spread
+from ..likelihoods.base import total_energy
 from ..operators.base import Operator
 from ..operators.gram import Gram
 from ..priors.base import ClosedForm
@@ -41,7 +42,7 @@ class DataTerm(Term):
         )
 
     def _call_energy(self, z: Tensor) -> Tensor:
-        return event_sum(self.function.energy(z, self.y), self.ndim, torch.float64)
+        return total_energy(self.function, z, self.y, self.ndim, torch.float64)
 
     def _call_grad(self, z: Tensor) -> Tensor:
         return self.function.grad(z, self.y)

@@ -40,12 +40,18 @@ class Score(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """Where a density has its peak or its edge, how wide that is, and its support."""
+    """Where a density has its peak or its edge, how wide that is, and its support.
+
+    A density that may have ``several_peaks`` is searched for all of them. ``hints``, ``(..., points)``, are places
+    to look at.
+    """
 
     center: Tensor
     scale: Tensor
     lower: Tensor | None = None
     upper: Tensor | None = None
+    several_peaks: bool = False
+    hints: Tensor | None = None
 
 
 class Channel(ABC):
@@ -61,6 +67,13 @@ class Channel(ABC):
     """Whether the values have a last axis of mixture components."""
     tunable: ClassVar[tuple[str, ...]] = ()
     """The fields that :meth:`refit` updates."""
+    units: ClassVar[dict[str, int]] = {}
+    """The fields that change with the unit of x, each with its power of that unit."""
+
+    @property
+    def compilable(self) -> bool:
+        """Whether :meth:`moments` is free of loops that read values."""
+        return True
 
     @abstractmethod
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:

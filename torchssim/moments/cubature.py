@@ -14,6 +14,8 @@ from .quadrature import LogDensity, Numeric
 _ORDERS = {2: 20, 3: 11, 4: 7}
 _NUM_POINTS = 2048
 _NUM_FITS = 4
+_REACH = 4.0  # in standard deviations of the message
+_DEPTH = 10.0
 
 
 @functools.cache
@@ -40,7 +42,7 @@ def joint_moments(
     """
     arity = mean.shape[-1]
     if arity == 1:
-        outline = Outline(guess[..., 0].detach(), guess_variance[..., 0].detach().sqrt())
+        outline = Outline(guess[..., 0].detach(), guess_variance[..., 0].detach().sqrt(), several_peaks=True)
         part = Numeric(lambda x: log_potential(x[..., None]), outline).moments(mean[..., 0], variance[..., 0])
         return Moments(part.mean[..., None], part.var[..., None], part.log_evidence)
     units, log_weights = (torch.as_tensor(part, device=mean.device) for part in _rule(arity))
@@ -65,3 +67,18 @@ def joint_moments(
     shares = masses.softmax(0)[..., None]
     center = (shares * nodes).sum(0)
     return Moments(center, (shares * (nodes - center).square()).sum(0), masses.logsumexp(0))
+
+
+@torch.no_grad()
+def has_valley(log_potential: LogDensity, mean: Tensor, variance: Tensor, center: Tensor) -> Tensor:
+    """Per factor, whether a deep valley parts ``center`` from some likely point of the message.
+
+    Beyond it lies another peak, which :func:`joint_moments`, having fitted one Gaussian, would not have counted.
+    """
+    units = torch.as_tensor(_rule(mean.shape[-1])[0], device=mean.device)
+    units = units * (_REACH / units.norm(dim=-1, keepdim=True).clamp_min(_REACH))
+    ends = mean + variance.sqrt() * units.reshape(len(units), *(1,) * (mean.ndim - 1), -1)
+    values = torch.stack([log_potential(center + step / 8 * (ends - center)) for step in range(9)])
+    before = values.cummax(0).values
+    after = values.flip(0).cummax(0).values.flip(0)
+    return (torch.minimum(before, after) - values > _DEPTH).flatten(0, 1).any(0)

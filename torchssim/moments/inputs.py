@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ def _weighted(moments: Moments, log_weight: Tensor) -> Moments:
 
 
 def _root(square: Tensor) -> Tensor:
-    return square.clamp_min(tiny(square)).sqrt()
+    return square.clamp_min(tiny(square) ** 1.5).sqrt()
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Normal(Restrictable, Continuous):
     mean: Tensor
     std: Tensor
     tunable = ("mean", "std")
+    units: ClassVar = {"mean": 1, "std": 1}
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         return product(mean, variance, self.mean, self.std.square())
@@ -87,6 +89,7 @@ class SpikeSlab(Restrictable):
     p_nonzero: Tensor
     std: Tensor
     tunable = ("p_nonzero", "std")
+    units: ClassVar = {"std": 1}
 
     def _slab(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The probability that an entry is not zero, and the share of the message's mean that it then keeps."""
@@ -131,6 +134,7 @@ class Mixture(Restrictable, Continuous):
     stds: Tensor
     has_components = True
     tunable = ("weights", "means", "stds")
+    units: ClassVar = {"means": 1, "stds": 1}
 
     def _parts(self, mean: Tensor, variance: Tensor) -> Moments:
         parts = product(mean[..., None], variance[..., None], self.means, self.stds.square())
@@ -164,7 +168,8 @@ class Mixture(Restrictable, Continuous):
     def outline(self) -> Outline:
         means, stds = torch.broadcast_tensors(self.means, self.stds)
         scale, sharpest = stds.min(-1, keepdim=True)
-        return Outline(means.gather(-1, sharpest)[..., 0], scale[..., 0])
+        hints = torch.cat([means, means - stds, means + stds], -1)
+        return Outline(means.gather(-1, sharpest)[..., 0], scale[..., 0], several_peaks=True, hints=hints)
 
     def landmarks(self) -> Tensor:
         return self.means.flatten()
@@ -200,6 +205,7 @@ class DoubleExponential(Restrictable, Continuous):
 
     weight: Tensor
     tunable = ("weight",)
+    units: ClassVar = {"weight": -1}
 
     def _log_height(self, k: int) -> Tensor:
         weight = torch.where(self.weight > 0, self.weight, 1).double()

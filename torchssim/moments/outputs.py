@@ -1,6 +1,7 @@
 """The channels of likelihoods: f(z) = p(y | z)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +22,7 @@ def _refit_noise(
     slope, curvature, _ = channel.score(mean, variance)
     power = std.square()
     square = average(power * (1 + power * (abs_square(slope) - curvature)), ndim)
-    return {"std": square.clamp_min(tiny(square)).sqrt()}
+    return {"std": square.clamp_min(tiny(square) ** 1.5).sqrt()}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class GaussianNoise(Continuous):
     y: Tensor
     std: Tensor
     tunable = ("std",)
+    units: ClassVar = {"std": 1}
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         return product(mean, variance, self.y, self.std.square())
@@ -56,6 +58,7 @@ class LaplaceNoise(Continuous):
     y: Tensor
     scale: Tensor
     tunable = ("scale",)
+    units: ClassVar = {"scale": 1}
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         noise = DoubleExponential(1 / self.scale).moments(mean - self.y, variance)

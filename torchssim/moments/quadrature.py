@@ -1,28 +1,31 @@
 """Moments of any scalar density under a Gaussian message, by Gauss-Legendre panels in float64.
 
 Panels crowd around the three places where the product can have mass: the message, the density's own centre, and the
-product's mode, which lies between the two when they disagree. Nodes lie along the first axis, and carry no gradient.
+product's mode, which lies between the two when they disagree. A density that may have several peaks gets panels around
+each of the product's. Nodes lie along the first axis, and carry no gradient.
 """
 
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .base import Channel, Moments, Outline, log_normal, mix
-
-LogDensity = Callable[[Tensor], Tensor]
+from .peaks import LogDensity, find_peaks
 
 _RULES = {order: [part.tolist() for part in np.polynomial.legendre.leggauss(order)] for order in (6, 8)}
 AROUND_MESSAGE = (-8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
 _FROM_MODE = (1.0, 2.0, 3.5, 6.0, 11.0, 22.0, 44.0)
 _NUM_SCALES = 12
 _NUM_ZOOMS = 6
+_GRID = [i / 4 for i in range(-32, 33)]
+_NUM_TAIL_PANELS = 6
 
 
 def column(values: Sequence[float], x: Tensor) -> Tensor:
@@ -79,14 +82,35 @@ def find_edges(log_density: LogDensity, mean: Tensor, variance: Tensor, outline:
         [mean + std * column(AROUND_MESSAGE, mean), center - ladder, center[None], center + ladder]
     )
     distant = mean + std * column([-1e4, -300.0, -30.0, 30.0, 300.0, 1e4], mean)
+    if outline.several_peaks and not mean.is_meta:
+        # The mirror image of the centre is where the likelihood of a magnitude has its other peak.
+        points = [known, distant, mean + std * column(_GRID, mean), -center[None]]
+        if outline.hints is not None:
+            points.append(outline.hints.double().expand(*mean.shape, -1).movedim(-1, 0))
+
+        def on_support(x: Tensor) -> Tensor:
+            return log_product(inside(x)).masked_fill(inside(x) != x, -math.inf)
+
+        places, widths = find_peaks(on_support, inside(torch.cat(points)), mean, std)
+        return inside(torch.cat([known, _around_peaks(places, widths, std)]))
     mode = _find_mode(log_product, inside(torch.cat([known, distant])).sort(0).values)
-    peak, edges = log_product(mode), [known, mode]
+    peak = log_product(mode)
+    edges = [known, mode]
     for side in (-1, 1):
         steps = side * std * column([2.0 * 0.4**i for i in range(20)], mean)
         is_near = (peak - log_product(inside(mode + steps)) < 1) & (inside(mode + steps) == mode + steps)
         width = torch.where(is_near, steps.abs(), steps[-1].abs()).amax(0)
         edges.append(mode + side * width * column(_FROM_MODE, mean))
     return inside(torch.cat(edges))
+
+
+def _around_peaks(places: Tensor, widths: Tensor, std: Tensor) -> Tensor:
+    """Edges on both sides of each peak. The last grow geometrically to the message's width, for heavy tails."""
+    near = widths * column(_FROM_MODE, widths)
+    growth = (4 * std / near[-1]).clamp_min(1)
+    far = near[-1] * growth ** column([(i + 1) / _NUM_TAIL_PANELS for i in range(_NUM_TAIL_PANELS)], widths)
+    left, right = torch.cat([near, far]).unbind(1)
+    return torch.cat([places - left, places[None], places + right]).flatten(0, 1)
 
 
 def _find_mode(log_product: LogDensity, points: Tensor) -> Tensor:
@@ -139,12 +163,15 @@ class Numeric(Continuous):
     def product(cls, factors: Sequence[Continuous], lower: Tensor, upper: Tensor) -> "Numeric":
         """The product of ``factors`` on an interval, normalised."""
         outlines = [factor.outline() for factor in factors]
-        center, scale = outlines[0].center, outlines[0].scale
+        center = outlines[0].center
+        scale = outlines[0].scale
         for other in outlines:
-            center, scale = torch.where(other.scale < scale, other.center, center), scale.minimum(other.scale)
+            center = torch.where(other.scale < scale, other.center, center)
+            scale = scale.minimum(other.scale)
             lower = lower if other.lower is None else lower.maximum(other.lower)
             upper = upper if other.upper is None else upper.minimum(other.upper)
-        shape = Outline(center.clamp(lower, upper), scale, lower, upper)
+        several_peaks = any(outline.several_peaks for outline in outlines)
+        shape = Outline(center.clamp(lower, upper), scale, lower, upper, several_peaks, _all_hints(outlines))
 
         def joint(x: Tensor) -> Tensor:
             return functools.reduce(torch.add, [factor.log_density(x) for factor in factors])
@@ -154,7 +181,11 @@ class Numeric(Continuous):
         return cls(lambda x: joint(x) - log_mass, shape)
 
     def log_density(self, x: Tensor) -> Tensor:
-        return self.function(x)
+        return entrywise(self.function(x), x)
+
+    @property
+    def compilable(self) -> bool:
+        return not self.shape.several_peaks
 
     def outline(self) -> Outline:
         return self.shape
@@ -172,3 +203,23 @@ class Raised(Continuous):
 
     def outline(self) -> Outline:
         return self.base.outline()
+
+    @property
+    def compilable(self) -> bool:
+        return not self.outline().several_peaks
+
+
+def entrywise(value: Tensor, x: Tensor) -> Tensor:
+    """``value``, if it holds a number for each entry of ``x``."""
+    if not checks.broadcasts_to(x.shape, value.shape):
+        raise ValueError(
+            "this engine needs the energy or log-density of each entry, but it is summed or averaged: for values of "
+            f"shape {tuple(x.shape)} it has shape {tuple(value.shape)}. Return it without sum() or mean()"
+        )
+    return value
+
+
+def _all_hints(outlines: Sequence[Outline]) -> Tensor | None:
+    hints = [outline.hints.double() for outline in outlines if outline.hints is not None]
+    shape = torch.broadcast_shapes(*(own.shape[:-1] for own in hints))
+    return torch.cat([own.expand(*shape, -1) for own in hints], -1) if hints else None

@@ -7,21 +7,37 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, MixtureSameFamily
 
 from .._base import checks, distributions
 from .._base.tensors import Value, like
 from ..moments.base import Outline
-from ..moments.quadrature import Numeric
+from ..moments.peaks import scan
+from ..moments.quadrature import Numeric, entrywise
 from .base import sum_over_problem
 from .separable import Separable
+
+_ONE_PEAK = {
+    getattr(torch.distributions, name)
+    for name in (
+        "Cauchy",
+        "Exponential",
+        "Gamma",
+        "Gumbel",
+        "HalfCauchy",
+        "HalfNormal",
+        "Laplace",
+        "Normal",
+        "StudentT",
+    )
+}
 
 
 class ScalarDensity(Separable):
     """Independent real entries with any density. Samplers use its energy, and message passing integrates it.
 
-    Quadrature takes about 500 evaluations an entry. It finds one sharp feature, at ``center``, and one mode of the
-    posterior; give a density with several narrow peaks as a :class:`GaussianMixture`.
+    Quadrature takes about 500 evaluations an entry for a distribution that is known to have one peak. Any other is
+    searched for all of its peaks, up to 32, at about 500 more for each; a :class:`GaussianMixture` is far cheaper.
 
     Args:
         log_prob: A scalar ``torch.distributions.Distribution``, or a function or module that works entry by entry.
@@ -73,14 +89,24 @@ class ScalarDensity(Separable):
 
     def channel(self, x: Tensor) -> Numeric:
         wide = x.new_empty((), dtype=torch.float64)
-        values = (like(value, wide) for value in (self.center, self.scale, self.lower, self.upper))
-        return Numeric(self._function(wide), Outline(*values))
+        center, scale, lower, upper = (
+            like(v, wide) for v in (self.center, self.scale, self.lower, self.upper)
+        )
+        channel = Numeric(self._function(wide), Outline(center, scale, lower, upper))
+        if type(self.log_prob) in _ONE_PEAK:
+            return channel
+        hints = _component_marks(self.log_prob)
+        if hints is None:
+            with torch.no_grad():
+                hints = scan(lambda u: channel.log_density(u.clamp(lower, upper)), center, scale)
+        hints = None if hints is None else like(hints, wide)
+        return Numeric(channel.function, channel.shape._replace(several_peaks=True, hints=hints))
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         lower, upper = like(self.lower, x), like(self.upper, x)
         inside = (x >= lower) & (x <= upper)
         safe = (like(self.center, x) + like(self.scale, x)).minimum((like(self.center, x) + upper) / 2)
-        value = self._function(x)(torch.where(inside, x, safe))
+        value = entrywise(self._function(x)(torch.where(inside, x, safe)), x)
         return sum_over_problem(torch.where(inside, -value, math.inf), x, event_ndim)
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
@@ -90,6 +116,14 @@ class ScalarDensity(Separable):
         if isinstance(self.log_prob, Distribution):
             return distributions.convert(self.log_prob, functools.partial(like, x=x)).log_prob
         return in_own_precision(self.log_prob, self.log_prob)
+
+
+def _component_marks(density: Any) -> Tensor | None:
+    """The centre and the flanks of each component of a mixture, if they are known."""
+    parts = density.component_distribution if isinstance(density, MixtureSameFamily) else None
+    if not (hasattr(parts, "loc") and type(parts) in _ONE_PEAK):
+        return None
+    return torch.cat([parts.loc + side * parts.scale for side in (0, -1, 1)], -1).detach()  # type: ignore[union-attr]
 
 
 def in_own_precision(function: Callable[..., Tensor], owner: Any) -> Callable[..., Tensor]:

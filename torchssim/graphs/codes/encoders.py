@@ -39,7 +39,9 @@ def find_encoder(edges: Tensor, num_checks: int, num_bits: int) -> Encoder:
             if len(unknown) == num_checks and (encoder := Substitution.of(rows, columns, num_bits, unknown)):
                 return encoder
     if size > _MAX_ELIMINATION:
-        raise ValueError(f"a matrix of {num_checks} × {num_bits} without a staircase is too large to find an encoder for")
+        raise ValueError(
+            f"a matrix of {num_checks} × {num_bits} without a staircase is too large to find an encoder for"
+        )
     return Elimination(rows, columns, num_checks, num_bits)
 
 
@@ -90,7 +92,9 @@ class Substitution:
         self.message_bits = torch.from_numpy(np.setdiff1d(np.arange(num_bits), unknown))
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, num_bits: int, unknown: np.ndarray) -> "Substitution | None":
+    def of(
+        cls, rows: np.ndarray, columns: np.ndarray, num_bits: int, unknown: np.ndarray
+    ) -> "Substitution | None":
         """The encoder whose parity bits are ``unknown``, one per check, if they are determined and the gap is small."""
         schedule = _triangulate(_lists(rows, columns, len(unknown)), _lists(columns, rows, num_bits), unknown)
         if schedule is None:
@@ -103,7 +107,9 @@ class Substitution:
         packed = np.packbits(np.hstack([effect, np.eye(size, dtype=np.uint8)]), axis=1)
         if len(pivots := _eliminate(packed, size)) < size:
             return None
-        inverse = np.unpackbits(packed[[pivots[column] for column in range(size)]], axis=1)[:, size : 2 * size]
+        inverse = np.unpackbits(packed[[pivots[column] for column in range(size)]], axis=1)[
+            :, size : 2 * size
+        ]
         return cls(schedule, inverse, unknown, num_bits)
 
     def parities(self, messages: Tensor) -> Tensor:
@@ -117,7 +123,9 @@ class Substitution:
             values[bit] = value
         unmet = self._schedule.run(values)
         if unmet:
-            for bit, value in zip(self._schedule.gap, _pack(self._inverse @ _unpack(unmet, count) % 2 > 0), strict=True):
+            for bit, value in zip(
+                self._schedule.gap, _pack(self._inverse @ _unpack(unmet, count) % 2 > 0), strict=True
+            ):
                 values[bit] = value
             self._schedule.run(values)
         found = _unpack([values[bit] for bit in self.parity_bits.tolist()], count)
@@ -148,7 +156,11 @@ def _triangulate(checks: list[list[int]], holders: list[list[int]], unknown: np.
             counts[other] -= 1
             if counts[other]:
                 heapq.heappush(queue, (counts[other], other))
-    return None if left else _Schedule(steps, gap, [check for row, check in enumerate(checks) if row not in used])
+    return (
+        None
+        if left
+        else _Schedule(steps, gap, [check for row, check in enumerate(checks) if row not in used])
+    )
 
 
 def _staircase(rows: np.ndarray, columns: np.ndarray, num_checks: int, num_bits: int) -> np.ndarray:

@@ -78,7 +78,9 @@ def read_bif(path: FilePath, max_entries: int = MAX_ENTRIES) -> FactorGraph:
         _check_network(families, states)
     numbers = {name: number for number, name in enumerate(states)}
     scopes = [[numbers[name] for name in (*parents, child)] for child, parents in families.items()]
-    graph = assemble([len(own) for own in states.values()], scopes, torch.from_numpy(np.concatenate(tables)).log())
+    graph = assemble(
+        [len(own) for own in states.values()], scopes, torch.from_numpy(np.concatenate(tables)).log()
+    )
     graph.labels = list(states)
     graph.state_labels = [list(own) for own in states.values()]
     return graph
@@ -128,7 +130,9 @@ def _variables(blocks: list[tuple[str, _Text, _Text]]) -> dict[str, dict[str, in
         listed = _known_names(match[2], int(match[1]))
         states[name] = {state: number for number, state in enumerate(listed)}
         if not 0 < len(listed) == len(states[name]) == int(match[1]):
-            head.fail(f"variable {quote(name)} announces {match[1]} states, and lists {len(states[name])} distinct")
+            head.fail(
+                f"variable {quote(name)} announces {match[1]} states, and lists {len(states[name])} distinct"
+            )
     if not states:
         raise Unreadable("it declares no variable")
     return states
@@ -138,7 +142,9 @@ def _family(head: _Text, states: dict[str, dict[str, int]]) -> list[str]:
     """The child, and then its parents."""
     inside = head.text.strip().removeprefix("(").removesuffix(")")
     names = [
-        name for side in inside.split("|") for name in ([side.strip()] if side.strip() in states else _names(side))
+        name
+        for side in inside.split("|")
+        for name in ([side.strip()] if side.strip() in states else _names(side))
     ]
     for name in names or [""]:
         if name not in states:
@@ -161,7 +167,9 @@ def _table(body: _Text, child: str, parents: list[str], states: dict[str, dict[s
         position = statement.start()
         here = _Text(statement[0], line)
         if not (match := _ROW.fullmatch(here.text)):
-            here.fail(f"a row starts with table, default or the parents' states in brackets, not {quote(here.text)}")
+            here.fail(
+                f"a row starts with table, default or the parents' states in brackets, not {quote(here.text)}"
+            )
         keyword = (match[2] or "").lower()
         if keyword == "default":
             default = _rows(here, match[3], child, count, 1)
@@ -175,8 +183,12 @@ def _table(body: _Text, child: str, parents: list[str], states: dict[str, dict[s
         table[missing] = default
     elif missing.any():
         numbers = np.unravel_index(missing.argmax(), shape) if parents else ()
-        names = ", ".join(list(states[parent])[number] for parent, number in zip(parents, numbers, strict=True))
-        body.fail(f"the table of {quote(child)} lacks " + (f"the row ({names})" if parents else "its numbers"))
+        names = ", ".join(
+            list(states[parent])[number] for parent, number in zip(parents, numbers, strict=True)
+        )
+        body.fail(
+            f"the table of {quote(child)} lacks " + (f"the row ({names})" if parents else "its numbers")
+        )
     return table
 
 
@@ -223,4 +235,6 @@ def _check_network(families: dict[str, list[str]], states: dict[str, dict[str, i
     try:
         TopologicalSorter(families).prepare()
     except CycleError as error:
-        raise Unreadable(f"{quote(error.args[1][0])} is its own ancestor, which no Bayesian network allows") from None
+        raise Unreadable(
+            f"{quote(error.args[1][0])} is its own ancestor, which no Bayesian network allows"
+        ) from None

@@ -66,7 +66,9 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
     return graph if evidence is None else graph.observe(_read_evidence(Tokens(evidence, max_entries), states))
 
 
-def _conditional_scopes(path: str, states: list[int], scopes: list[list[int]], entries: Tensor) -> list[list[int]]:
+def _conditional_scopes(
+    path: str, states: list[int], scopes: list[list[int]], entries: Tensor
+) -> list[list[int]]:
     """The scopes in the order of the tables' axes, judged by which makes every table a distribution of its child."""
     sizes = [math.prod(states[v] for v in scope) for scope in scopes]
     tables = np.split(entries.exp().numpy(), np.cumsum(sizes)[:-1]) if scopes else []
@@ -78,7 +80,9 @@ def _conditional_scopes(path: str, states: list[int], scopes: list[list[int]], e
     standard = [misses(table.reshape(-1, count).sum(1)) for table, count in zip(tables, counts, strict=True)]
     if max(standard, default=0) < 1e-6:
         return scopes
-    reverse = max(misses(table.reshape(count, -1).sum(0)) for table, count in zip(tables, counts, strict=True))
+    reverse = max(
+        misses(table.reshape(count, -1).sum(0)) for table, count in zip(tables, counts, strict=True)
+    )
     worst = int(np.argmax(standard))
     sums = tables[worst].reshape(-1, counts[worst]).sum(1)
     fault = f"in {path!r}, a row of table {worst} sums to {sums[abs(sums - 1).argmax()]:.6g}, not to 1"

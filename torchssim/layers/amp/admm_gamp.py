@@ -11,7 +11,6 @@ from ...linalg.conjugate_gradient import conjugate_gradient
 from ...model.objective import Objective
 from ..base import Iteration, Settings, State, Verdict
 from ..messages.approximation import Approximation, as_damping, conclude, damp, relative_change
-from ..messages.port import output_power
 from .gamp import GeneralizedLayer, bethe_free_energy
 from .ridge import make_ridge
 from .system import System
@@ -63,18 +62,14 @@ class ADMMGAMP(GeneralizedLayer):
 
 class _DoubleLoop(Iteration[Approximation]):
     def __init__(self, system: System, by_entry: bool, inner_iterations: int, damping: float) -> None:
-        self.system, self.by_entry, self.inner_iterations, self.damping = (
-            system,
-            by_entry,
-            inner_iterations,
-            damping,
-        )
+        self.system = system
+        self.by_entry = by_entry
+        self.inner_iterations = inner_iterations
+        self.damping = damping
         self.batch_shape = system.objective.batch_shape
         self.ridge = None if by_entry else make_ridge(system, "auto")
-        self.compilable = self.ridge is not None and self.ridge.compilable
-        self.floor = (
-            1e-6 * output_power(system.objective).detach() if system.mode else system.floor * system.row_power
-        )
+        self.compilable = self.ridge is not None and self.ridge.compilable and system.compilable
+        self.floor = 1e-6 * system.output_power.detach() if system.mode else system.floor * system.row_power
 
     def start(self, init: Tensor | None) -> State:
         system = self.system
@@ -139,5 +134,12 @@ class _DoubleLoop(Iteration[Approximation]):
         p = z - nu * state["s"]
         energy = bethe_free_energy(system, state, x, r, tau, p, nu, z, system.output.score(p, nu))
         return conclude(
-            system.objective.zero.shape, x, var, energy, verdict, message=(r, tau), is_mode=system.mode
+            system.objective.zero.shape,
+            x,
+            var,
+            energy,
+            verdict,
+            message=(r, tau),
+            is_mode=system.mode,
+            pooled_var=system.prior.pooled or not self.by_entry,
         )

@@ -107,7 +107,10 @@ class AMPIteration(Iteration[Approximation]):
     """The state holds x, ν, the message (r, τ), and s times ``total``, which is σ² + ν. Variances are logarithms."""
 
     def __init__(self, system: System, variance_from: str | None, damping: float) -> None:
-        self.system, self.damping, self.batch_shape = system, damping, system.objective.batch_shape
+        self.system = system
+        self.damping = damping
+        self.batch_shape = system.objective.batch_shape
+        self.compilable = system.compilable
         self.measured = (
             not system.prior.channel.has_evidence if variance_from is None else variance_from == "residual"
         )
@@ -191,4 +194,4 @@ class AMPIteration(Iteration[Approximation]):
             spread = num_components(misfit) / 2 * (system.spread(var, False) / noise).log1p()
             energy = prior.divergence(r, tau) + (spread - log_normal(misfit, noise)).sum(-1)
         shape, values = system.objective.zero.shape, system.final_values(state)
-        return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values)
+        return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values, pooled_var=True)

@@ -21,7 +21,6 @@ from ..messages.approximation import (
     damp,
     relative_change,
 )
-from ..messages.port import output_power
 from .mixing import CenteredMixing, Mixing
 from .system import System, as_tune, objection, squared
 
@@ -147,14 +146,13 @@ class GAMPIteration(Iteration[Approximation]):
         self.mixing, self.system = mixing, mixing.system
         system = self.system
         self.batch_shape = system.objective.batch_shape
+        self.compilable = system.compilable
         has_energy = (
             system.objective_at(system.zero) is not None if system.mode else system.prior.channel.has_evidence
         )
         self.adaptive, self.damping = damping is None and has_energy, damping or 0.0
         # A mode may have no variance at all, and the likelihood's prox needs a step.
-        self.floor = (
-            1e-6 * output_power(system.objective).detach() if system.mode else system.floor * system.row_power
-        )
+        self.floor = 1e-6 * system.output_power.detach() if system.mode else system.floor * system.row_power
         self.least_precision = 1e-8 / system.power.detach()
 
     def start(self, init: Tensor | None) -> State:
@@ -278,5 +276,6 @@ class GAMPIteration(Iteration[Approximation]):
             "message": (r[..., :n], tau[..., :n]),
             "values": system.final_values(state),
             "is_mode": system.mode,
+            "pooled_var": system.prior.pooled or not self.mixing.by_entry,
         }
         return conclude(system.objective.zero.shape, x[..., :n], var[..., :n], energy, verdict, **more)

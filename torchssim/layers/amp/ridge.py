@@ -1,7 +1,7 @@
 """VAMP's linear step, δ = (AᵀA + shift·I)⁻¹Aᵀ(y − Ar), and the spectrum of AᵀA that gives its variance."""
 
-import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +9,9 @@ from torch import Tensor
 from ..._base.tensors import abs_square, eps, flatten, like, tiny
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.lanczos import spectral_rule
+from ...moments.base import in_float64
 from ...operators import Matrix
-from ...operators.gram import WoodburyGram
+from ...operators.gram import CirculantGram, DiagonalGram, WoodburyGram
 from ..messages.dense import matrix_of, times
 from .system import System, probes
 
@@ -47,6 +48,10 @@ class Ridge(ABC):
         weighted = self.weights / (self.nodes + shift)
         learned = (weighted * self.nodes).sum(-1, keepdim=True)
         return learned.clamp_min(tiny(shift)), shift * weighted.sum(-1, keepdim=True) + self.null
+
+    def entry_shares(self, shift: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The same for each entry of x: the diagonals of AᵀA·R and of shift·R, R = (AᵀA + shift·I)⁻¹; if at hand."""
+        return SingularRidge(self.system).entry_shares(shift) if is_small(self.system) else None
 
     def log_determinant(self, shift: Tensor) -> Tensor:
         """log det(I + AᵀA / shift)."""
@@ -85,6 +90,18 @@ class SingularRidge(Ridge):
         )
         return tuple(like(factor, matrix).contiguous() for factor in factors)
 
+    def entry_shares(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        squares = abs_square(self.right).mT
+        eigenvalues = self.values.square()
+        learned = times(squares, eigenvalues / (eigenvalues + shift))
+        kept = times(squares, shift / (eigenvalues + shift))
+        if self.null:
+            kept = kept + (1 - squares.sum(-1)).relu()
+        if not (self.learned and torch.is_grad_enabled()):
+            return learned, kept
+        change = _KeptShareGradient.apply(self._matrix(), shift.detach(), kept.shape)
+        return learned - change, kept + change
+
     def prepare(self, y: Tensor) -> Tensor:
         return times(self.left.mH, y if self.system.share == 1 else flatten(y, y.ndim - 1))
 
@@ -100,6 +117,24 @@ class SingularRidge(Ridge):
         return delta + (change - times(self.right.mH, along)) / shift if self.null else delta
 
 
+class _KeptShareGradient(torch.autograd.Function):
+    """Zero, with the gradient in A of the diagonal of shift·R. Only a loss on the variances pays for the inverse."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, shift: Tensor, shape: torch.Size) -> Tensor:
+        ctx.save_for_backward(matrix, shift)
+        return shift.new_zeros(shape)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        matrix, shift = ctx.saved_tensors
+        wide = in_float64(matrix)
+        eye = torch.eye(wide.shape[-1], dtype=wide.dtype, device=wide.device)
+        inverse = torch.linalg.inv_ex(wide.mH @ wide + shift[..., None] * eye).inverse
+        pull = -2 * wide @ (inverse * (shift * grad)[..., None, :]) @ inverse
+        return pull.sum_to_size(matrix.shape).to(matrix.dtype), None, None
+
+
 class DirectRidge(Ridge):
     """By the operator's own solve."""
 
@@ -112,6 +147,14 @@ class DirectRidge(Ridge):
 
     def bounded(self, shift: Tensor) -> Tensor:
         return shift.maximum(self.least)
+
+    def entry_shares(self, shift: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not isinstance(self.gram, DiagonalGram | CirculantGram):
+            return super().entry_shares(shift)
+        wide = shift.double()  # one share is found as the rest of the other
+        inverse = self.gram.inverse_diagonal(wide[..., 0]).expand(self.system.objective.zero.shape)
+        kept = wide * inverse.flatten(-self.gram.ndim)
+        return like(1 - kept, shift), like(kept, shift)
 
     def correction(self, r: Tensor, y: Tensor, prepared: Tensor, shift: Tensor) -> Tensor:
         system, gram = self.system, self.gram
@@ -177,7 +220,10 @@ def make_ridge(system: System, solver: str) -> Ridge:
         raise ValueError(
             f"solver='direct' needs a fast solve, which this {type(operator).__name__} lacks; use 'cg'"
         )
-    small = system.size <= _MAX_FORMED and math.prod(sizes) <= _MAX_FACTORED * _MAX_FORMED
-    return (
-        SingularRidge(system) if solver == "svd" or (solver == "auto" and small) else IterativeRidge(system)
-    )
+    factored = solver == "svd" or (solver == "auto" and is_small(system))
+    return SingularRidge(system) if factored else IterativeRidge(system)
+
+
+def is_small(system: System) -> bool:
+    """Whether the operator is cheap to form as a matrix, and to factor."""
+    return system.size <= _MAX_FORMED and system.size * system.output_size <= _MAX_FACTORED * _MAX_FORMED

@@ -18,6 +18,7 @@ from ...priors.terms import offers
 from ..base import State
 from ..messages.channels import likelihood_channel, mode_channel, posterior_channel
 from ..messages.port import Port, event_shape, input_power, output_power
+from . import units
 
 _PROBE_ENTRIES = 2**16
 _MAX_EXACT = 256
@@ -107,23 +108,26 @@ class System:
     Attributes:
         share: 2 if a real x has a complex z, so that each measurement counts twice; else 1.
         row_power: The mean squared norm of a row, as ``(..., 1)``.
+        output_power: About E|z|², by the data, and ``power`` about E|x|²; both as ``(*batch, 1)``.
         floor: The least variance of an entry of x that its precision resolves.
     """
 
     def __init__(
         self, objective: Objective, mode: bool = False, tune: Sequence[str] = (), prior: Channel | None = None
     ) -> None:
-        self.objective, self.data, self.mode = objective, objective.data, mode
-        first, data = objective.priors[0], objective.data
-        self.zero, self.output_zero = objective.zero.flatten(-objective.ndim), data.zero.flatten(-data.ndim)
-        self.size, self.output_size = self.zero.shape[-1], self.output_zero.shape[-1]
+        self.objective = objective
+        self.data = data = objective.data
+        self.mode = mode
+        first = objective.priors[0]
+        self.zero = objective.zero.flatten(-objective.ndim)
+        self.output_zero = data.zero.flatten(-data.ndim)
+        self.size = self.zero.shape[-1]
+        self.output_size = self.output_zero.shape[-1]
         self._shape = tuple(objective.zero.shape[-objective.ndim :])
         self._output_shape = event_shape(data)
         self.share = num_components(self.output_zero) / num_components(self.zero)
-        prior, output = (
-            prior or prior_channel(objective, mode),
-            likelihood_channel(data.function, data.y, mode),
-        )
+        prior = prior or prior_channel(objective, mode)
+        output = likelihood_channel(data.function, data.y, mode)
         assert prior is not None and output is not None
         rotation = (
             first if first.operator is not None and first.direct and len(objective.priors) == 1 else None
@@ -134,7 +138,11 @@ class System:
         self.squared = squared(data.operator)
         self.row_power = self._row_power().clamp_min(tiny(self.zero))
         self.power = input_power(objective, self.row_power)
-        size = (output_power(objective) / self.row_power).minimum(self.power)
+        self.output_power = output_power(objective)
+        self.compilable = prior.compilable and output.compilable
+        if tune:
+            self._take_units_from_data()
+        size = (self.output_power / self.row_power).minimum(self.power)
         self._first = (
             self.prior.unobserved(self.zero, self.power) if prior.has_evidence else (self.zero, size)
         )
@@ -170,7 +178,7 @@ class System:
             return self._first[0].expand(self.zero.shape), self._first[1].maximum(self.floor).expand(
                 self.zero.shape
             )
-        return self.zero, (output_power(self.objective) / self.row_power).expand(self.zero.shape)
+        return self.zero, (self.output_power / self.row_power).expand(self.zero.shape)
 
     def start(self, init: Tensor | None) -> tuple[Tensor, Tensor]:
         """The first means, which ``init`` may give, and their variances."""
@@ -209,9 +217,7 @@ class System:
             z, first = self.forward(x), mean * self.forward(self.zero.new_ones(self.size))
         else:
             z, first = self.forward(x), self.forward(mean.expand_as(self.zero))
-        allowed = (
-            self.spread(var, False) + output_power(self.objective) + abs_square(first).mean(-1, keepdim=True)
-        )
+        allowed = self.spread(var, False) + self.output_power + abs_square(first).mean(-1, keepdim=True)
         blown = abs_square(z - first).mean(-1) > 2 * allowed[..., 0]
         if offers(self.data.function, "energy"):
             now, before = (self.data.energy(part.unflatten(-1, self._output_shape)) for part in (z, first))
@@ -219,6 +225,25 @@ class System:
             if self.data.quadratic:
                 blown = blown | ((residual > 1) & (now > 1.5 * before + 2 * self.output_size))
         return torch.where(blown, math.inf, residual)
+
+    def _take_units_from_data(self) -> None:
+        """Scale the values that EM starts from, and the sizes that were derived from them."""
+        noise = units.noise_power(self.output)
+        if noise is None:
+            return
+        y = self.data.y.flatten(-self.data.ndim).expand(self.output_zero.shape)
+        mean, var = self.prior.unobserved(self.zero, self.power)
+        signal = None
+        if units.is_scalable(self.prior):
+            center = self.forward(mean.expand_as(self.zero))
+            signal = abs_square(center).mean(-1, keepdim=True) + self.spread(var, False)
+        signal_gain, noise_gain = units.gains(y, signal, noise, units.is_scalable(self.output))
+        if signal is not None:
+            self.prior = self.prior.rescaled(signal_gain.sqrt())
+        if units.is_scalable(self.output):
+            self.output = self.output.rescaled(noise_gain.sqrt())
+        self.output_power = abs_square(y).mean(-1, keepdim=True) + noise_gain * noise
+        self.power = self.output_power / self.row_power + signal_gain * var.mean(-1, keepdim=True)
 
     def _row_power(self) -> Tensor:
         data, zero = self.data, self.objective.zero

@@ -22,6 +22,7 @@ from ..messages.approximation import (
 from .amp import noise_variance
 from .ridge import SOLVERS, Ridge, make_ridge
 from .system import System, as_tune, objection
+from .variances import entry_variances
 
 _LARGEST_SLOPE = 1 - 1e-4
 
@@ -34,6 +35,9 @@ class VAMP(PosteriorLayer):
     Each hands the other what it has added: with α the ratio of its mean variance to that of its input,
     (estimate − α·input) / (1 − α). A likelihood that is not white Gaussian noise trades messages on z = Ax in the same
     way. The theory holds if the right singular vectors of A are random.
+
+    The iteration carries one variance for all entries. The result has each entry's own wherever the matrix is factored,
+    or is diagonal, circulant or small. Otherwise, and with a prior that pools the entries, it sets ``pooled_var``.
 
     Reference: Rangan, Schniter and Fletcher (2019), "Vector approximate message passing"; Schniter, Rangan and
     Fletcher (2016), "Vector approximate message passing for the generalized linear model".
@@ -82,8 +86,11 @@ class VAMPIteration(Iteration[Approximation]):
     """The state holds the messages (u, w) and (r, τ) and, for other likelihoods, (p, ν) on z, with log-variances."""
 
     def __init__(self, system: System, ridge: Ridge, damping: float) -> None:
-        self.system, self.ridge, self.damping = system, ridge, damping
-        self.batch_shape, self.compilable = system.objective.batch_shape, ridge.compilable
+        self.system = system
+        self.ridge = ridge
+        self.damping = damping
+        self.batch_shape = system.objective.batch_shape
+        self.compilable = ridge.compilable and system.compilable
         self.white = system.data.quadratic
         self.y = system.data.y.flatten(-system.data.ndim)
         self.prepared = ridge.prepare(self.y) if self.white else self.y
@@ -170,12 +177,16 @@ class VAMPIteration(Iteration[Approximation]):
         return self._beliefs(state)[0].reshape(self.system.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        system, r, tau = self.system, state["r"], state["log_tau"].exp()
+        system = self.system
+        r = state["r"]
+        tau = state["log_tau"].exp()
         prior = system.prior.given(state)
         x, var, log_evidence = prior.moments(r, tau)
         energy = -self._log_evidence(state, log_evidence) if prior.channel.has_evidence else None
-        shape, values = system.objective.zero.shape, system.final_values(state)
-        return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values)
+        shift = self._shift(self._measurements(state)[2], state["log_w"].exp())
+        own = entry_variances(system, self.ridge, state, shift, x)
+        more = {"message": (r, tau), "values": system.final_values(state), "pooled_var": own is None}
+        return conclude(system.objective.zero.shape, x, var if own is None else own, energy, verdict, **more)
 
     def _log_evidence(self, state: State, of_prior: Tensor) -> Tensor:
         """That of the Gaussian model, corrected for each factor that a message stands in for."""

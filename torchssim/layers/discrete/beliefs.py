@@ -14,6 +14,7 @@ from ..._base import checks
 from ..._base.engine import Engine, distrust, full_precision
 from ..._base.progress import Callback, Progress
 from ..._base.tensors import spread
+from ...graphs.factors import Factors
 from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, external, is_zero, normalize
 from ...graphs.problem import DiscreteProblem, conditioned, objection
@@ -102,7 +103,9 @@ class Beliefs:
             States, ``(num_samples, *batch, variables)``; −1 for an impossible problem.
         """
         if self._sample is None:
-            raise ValueError("only a JunctionTree's result can be sampled; on larger graphs use ChromaticGibbs")
+            raise ValueError(
+                "only a JunctionTree's result can be sampled; on larger graphs use ChromaticGibbs"
+            )
         states = self._sample(checks.count("num_samples", num_samples), generator)
         return states.masked_fill(self.marginals.sum(-1) == 0, -1)
 
@@ -165,7 +168,7 @@ def report(
         impossible,
         verdict.residual,
         verdict.num_layers,
-        functools.partial(_factor_marginals, problem, factors, absent),
+        functools.partial(_factor_marginals, problem.groups, factors, absent.expand(reported.shape[:-1])),
         exact_if,
         sample,
     )
@@ -189,11 +192,12 @@ def _mode(source: Tensor | Callable[[], Tensor], present: Tensor | None) -> Tens
     return states if present is None else states.masked_fill(~present, -1)
 
 
-def _factor_marginals(problem: DiscreteProblem, find: Callable[[], list[Tensor]], absent: Tensor) -> list[Tensor]:
-    absent = absent.expand(*problem.batch_shape, problem.unaries.shape[-2])
+def _factor_marginals(
+    groups: list[Factors], find: Callable[[], list[Tensor]], absent: Tensor
+) -> list[Tensor]:
     return [
         joint.masked_fill(spread(absent[..., group.variables].any(-1), len(group.sizes)), 0)
-        for group, joint in zip(problem.groups, find(), strict=True)
+        for group, joint in zip(groups, find(), strict=True)
     ]
 
 
@@ -236,7 +240,9 @@ class DiscreteLayer(Layer[Beliefs], ABC):
     @abstractmethod
     def _solver(self, problem: DiscreteProblem) -> GraphIteration[Beliefs]: ...
 
-    def _iterate(self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[State, Verdict]:
+    def _iterate(
+        self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]
+    ) -> tuple[State, Verdict]:
         run = functools.partial(super()._iterate, iteration)
         return break_symmetry(iteration, *run(init, callbacks), functools.partial(run, callbacks=()))
 

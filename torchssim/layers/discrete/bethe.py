@@ -86,7 +86,9 @@ def log_partition(layout: Layout, log_beliefs: Tensor, messages: Messages, maxim
     That is minus the Lagrangian of the Bethe free energy. It is stationary in beliefs and messages at a fixed point,
     so its error is of second order, and its gradient is the beliefs.
     """
-    return _log_partition(layout, log_beliefs, messages, _all_cavities(layout, log_beliefs, messages), maximum)
+    return _log_partition(
+        layout, log_beliefs, messages, _all_cavities(layout, log_beliefs, messages), maximum
+    )
 
 
 def beliefs(

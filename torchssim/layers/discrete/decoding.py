@@ -52,6 +52,8 @@ class Decoding:
 class Pass(Iteration[Decoding]):
     """Tiles have their words last. The states that the driver sees have the batch in front, as always."""
 
+    has_units = False
+
     def __init__(
         self, tanner: Tanner, llr: Tensor, weights: Tensor | None, scale: float, offset: float, stopping: bool
     ) -> None:

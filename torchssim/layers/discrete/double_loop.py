@@ -12,7 +12,7 @@ from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
 from ...graphs.problem import DiscreteProblem
 from ..base import Settings, State
 from . import bethe
-from .beliefs import Beliefs, DiscreteLayer, first_beliefs
+from .beliefs import DiscreteLayer, first_beliefs
 from .propagation import Sweep, Unconnected
 
 # A bound counts as minimised once its error is this share of the move that it makes. From 1, frustrated grids cycle.

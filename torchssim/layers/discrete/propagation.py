@@ -71,7 +71,9 @@ class BeliefPropagation(DiscreteLayer):
         )
         return (_Binary if binary and not maximum else Sweep)(problem, layout, self.damping, maximum)
 
-    def _iterate(self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[State, Verdict]:
+    def _iterate(
+        self, iteration: Any, init: Tensor | None, callbacks: Iterable[Callback]
+    ) -> tuple[State, Verdict]:
         if iteration.maximum:  # the ties that a symmetry leaves are the right max-marginals
             return Layer._iterate(self, iteration, init, callbacks)
         return super()._iterate(iteration, init, callbacks)
@@ -85,7 +87,9 @@ class BeliefPropagation(DiscreteLayer):
             )
         return beliefs
 
-    def _decoded(self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> tuple[Beliefs, bool]:
+    def _decoded(
+        self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]
+    ) -> tuple[Beliefs, bool]:
         """The result, and whether max-product has left any problem with a mode of probability zero."""
         beliefs = super()._drive(problem, init, callbacks)
         if self.rule == "sum-product" or beliefs.marginals.is_meta or problem.structure.max_states == 1:

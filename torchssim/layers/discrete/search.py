@@ -11,7 +11,9 @@ from ...graphs.logspace import is_zero
 from ...graphs.problem import DiscreteProblem
 
 _MAX_DEAD_ENDS = 500
-_MAX_PARITY_BITS = 4  # propagation learns nothing from a long check until its last bit, so the search would be blind
+_MAX_PARITY_BITS = (
+    4  # propagation learns nothing from a long check until its last bit, so the search would be blind
+)
 
 
 def possible_state(problem: DiscreteProblem, preferences: Tensor) -> Tensor | None:

@@ -30,6 +30,7 @@ class GraphIteration(Iteration[Result]):
 
     problem: DiscreteProblem
     layout: Layout
+    has_units = False
 
     @abstractmethod
     def log_partition(self, state: State) -> Tensor:

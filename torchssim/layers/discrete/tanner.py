@@ -53,7 +53,13 @@ class Tanner:
         return channel + nn.functional.embedding_bag(self.order, messages, self.starts, mode="sum")
 
     def update(
-        self, total: Tensor, messages: Tensor, channel: Tensor | None, limit: Tensor, scale: Tensor | float, offset: float
+        self,
+        total: Tensor,
+        messages: Tensor,
+        channel: Tensor | None,
+        limit: Tensor,
+        scale: Tensor | float,
+        offset: float,
     ) -> tuple[Tensor, Tensor]:
         """The new totals and messages. ``scale`` is a number, or ``(slots, 1)``."""
         scales = scale.split(self.sizes) if isinstance(scale, Tensor) else [scale] * len(self.sizes)

@@ -11,7 +11,7 @@ from ..._base.tensors import abs_square, like
 from ...graphs.continuous import ContinuousProblem, Group
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
-from ...moments.cubature import joint_moments
+from ...moments.cubature import has_valley, joint_moments
 from ...priors.composite import parts_of
 from ...priors.scalar_density import in_own_precision
 from ...priors.terms import Term
@@ -28,13 +28,20 @@ class Cliques(ABC):
     """
 
     first: Site | None = None
+    compilable = False
 
     def __init__(self, variables: Tensor, power: float, scopes: Callable[[], list[list[int]]]) -> None:
-        self.variables, self.power, self._scopes = variables, power, scopes
+        self.variables = variables
+        self.power = power
+        self._scopes = scopes
 
     @abstractmethod
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
         """Each variable's moments under cavity × factor, and each factor's log-evidence."""
+
+    def is_unresolved(self, cavity: Site, tilted: Moments) -> Tensor | bool:
+        """Per problem, whether ``tilted`` may have missed a part of some factor."""
+        return False
 
     def rounds(self) -> list[Tensor]:
         """Masks ``(factors, 1)`` of factors that share no variable: updating those at once is updating them in turn."""
@@ -54,7 +61,9 @@ class Unary(Cliques):
 
     def __init__(self, variables: Tensor, port: Port, power: float, first: Site) -> None:
         super().__init__(variables, power, list)
-        self.port, self.first = port, Site(*(part[..., None] for part in first))
+        self.port = port
+        self.first = Site(*(part[..., None] for part in first))
+        self.compilable = port.channel.compilable
         self._first_var = 1 / first.precision
 
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
@@ -69,7 +78,10 @@ class Linear(Cliques):
 
     def __init__(self, variables: Tensor, weights: Tensor, port: Port, power: float, scopes: Any) -> None:
         super().__init__(variables, power, scopes)
-        self.weights, self.squares, self.port = weights, abs_square(weights), port
+        self.weights = weights
+        self.squares = abs_square(weights)
+        self.port = port
+        self.compilable = port.channel.compilable
 
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
         mean, var = cavity.moments()
@@ -94,6 +106,11 @@ class General(Cliques):
             lambda x: self.power * self.function(x), *cavity.moments(), *marginal.moments()
         )
         return moments._replace(var=moments.var.maximum(1e-6 / marginal.precision))
+
+    def is_unresolved(self, cavity: Site, tilted: Moments) -> Tensor | bool:
+        if self.variables.shape[-1] == 1:
+            return False
+        return has_valley(lambda x: self.power * self.function(x), *cavity.moments(), tilted.mean).any(-1)
 
 
 def of_posterior(objective: Objective, power: float) -> list[Cliques]:

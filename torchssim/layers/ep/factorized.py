@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.engine import distrust
 from ..._base.tensors import like
 from ...graphs.continuous import ContinuousProblem
 from ...model.objective import Objective
@@ -58,13 +59,15 @@ class FactorizedEP(SiteLayer):
 
 class _Iteration(Iteration[Approximation]):
     def __init__(self, layer: FactorizedEP, groups: list[Cliques], example: Tensor, ndim: int) -> None:
-        self.groups, self.example, self.batch_shape = groups, example, example.shape[:-ndim]
+        self.groups = groups
+        self.example = example
+        self.batch_shape = example.shape[:-ndim]
         self.zero = in_float64(example).flatten(-ndim)
-        self.damping, self.improper, self.rule = layer.damping, layer.improper, layer.improper or "clip"
+        self.damping = layer.damping
+        self.improper = layer.improper
+        self.rule = layer.improper or "clip"
         self.rounds = [group.rounds() for group in groups] if layer.schedule == "sequential" else None
-        self.compilable = self.rounds is None and not any(
-            isinstance(group, cliques.General) for group in groups
-        )
+        self.compilable = self.rounds is None and all(group.compilable for group in groups)
         blanks = [self._at(Site(self.zero.real, self.zero), group) for group in groups]
         self.first = [
             blank if g.first is None else blank.plus(g.first) for g, blank in zip(groups, blanks, strict=True)
@@ -142,7 +145,9 @@ class _Iteration(Iteration[Approximation]):
     def result(self, state: State, verdict: Verdict) -> Approximation:
         sites = sites_in(state, len(self.groups))
         marginals, count = self._marginals(sites), torch.zeros_like(verdict.num_layers)
-        evidence, rest = marginals.log_integral().sum(-1), []
+        evidence = marginals.log_integral().sum(-1)
+        rest = []
+        unresolved = torch.zeros_like(verdict.converged)
         for group, site in zip(self.groups, sites, strict=True):
             marginal = self._at(marginals, group)
             cavity = cavity_of(marginal, site, group.power)
@@ -151,8 +156,15 @@ class _Iteration(Iteration[Approximation]):
                 evidence
                 + (tilted.log_evidence - overlap(cavity, site, group.power).sum(-1)).sum(-1) / group.power
             )
+            unresolved = unresolved | group.is_unresolved(cavity, tilted)
             count = count + is_improper(cavity, tilted).any(-1).sum(-1)
             rest.append(site.plus(site, -1.0) if isinstance(group, cliques.Unary) else site)
+        if checks.readable(unresolved) and unresolved.any():
+            distrust(
+                "A factor on several variables has separate narrow peaks or ridges, of which cubature sees only one "
+                "(see `converged`). Give it as measurements of a weighted sum, or use a sampler."
+            )
+        verdict = verdict._replace(converged=verdict.converged & ~unresolved)
         report_improper("FactorizedEP", count, self.improper)
         message = cavity_of(marginals, marginals.plus(self._marginals(rest), -1.0)).moments()
         mean, var = (like(part, self.example) for part in marginals.moments())

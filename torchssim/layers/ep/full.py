@@ -121,8 +121,12 @@ class EPIteration(Iteration[Approximation]):
     def __init__(
         self, objective: Objective, name: str, damping: float, power: float, improper: str | None
     ) -> None:
-        self.objective, self.batch_shape, self.name = objective, objective.batch_shape, name
-        self.damping, self.improper, self.rule = damping, improper, improper or "clip"
+        self.objective = objective
+        self.batch_shape = objective.batch_shape
+        self.name = name
+        self.damping = damping
+        self.improper = improper
+        self.rule = improper or "clip"
         self.zero = in_float64(objective.zero).flatten(-objective.ndim)
         self.groups: list[Factors] = []
         self.exact, self.constant = [], self.zero.real.new_zeros(())
@@ -136,6 +140,7 @@ class EPIteration(Iteration[Approximation]):
             mean = mean.to(group.rows.zero.dtype)
             self.exact.append(group.rows.natural(*Site.of(mean, var)))
             self.constant = self.constant + log_normal(mean, var).sum(-1)
+        self.compilable = self.compilable and all(group.port.channel.compilable for group in self.groups)
 
     def start(self, init: Tensor | None) -> State:
         if init is not None:

@@ -125,12 +125,17 @@ class Bundle:
         self.children = draft.children
         self._device = device
         self._large = draft.large
-        self._own = [clique[: len(clique) - len(tree.separators[c])] for c, clique in zip(numbers, cliques, strict=True)]
+        self._own = [
+            clique[: len(clique) - len(tree.separators[c])]
+            for c, clique in zip(numbers, cliques, strict=True)
+        ]
         self._shared = [tree.separators[clique] for clique in draft.cliques]
         self._num_states = tree.num_states
 
         def onto(parts: Sequence[tuple[int, Sequence[int]]]) -> Projection:
-            placed = [(numbers[c], tuple(map(tree.cliques[c].index, tree.ordered(scope)))) for c, scope in parts]
+            placed = [
+                (numbers[c], tuple(map(tree.cliques[c].index, tree.ordered(scope)))) for c, scope in parts
+            ]
             return self._projection(shapes, placed)
 
         self.factors = onto([(clique, table.variables) for clique, table in draft.factors])
@@ -248,7 +253,9 @@ class _Tree:
         self.num_states: list[int] = topology.num_states.tolist()
         self.empty = len(members) - 1
         self.parents = dict([*rooted(elimination), (self.empty, -1)])
-        self._steps = {names[v]: (step, clique) for step, (v, (_, clique)) in enumerate(elimination.steps.items())}
+        self._steps = {
+            names[v]: (step, clique) for step, (v, (_, clique)) in enumerate(elimination.steps.items())
+        }
         # The nearer the root a variable first appears, the later it stands. So separators come last in every clique.
         self._ranks: dict[int, int] = {}
         for clique in self.parents:
@@ -319,7 +326,9 @@ def _factor_tables(topology: Topology) -> list[Table]:
         size = math.prod(shape)
         steps = strides(shape)
         for row, variables in enumerate(scopes.tolist()):
-            tables.append(Table(source + (0 if shared else row * size), target + row * size, variables, steps))
+            tables.append(
+                Table(source + (0 if shared else row * size), target + row * size, variables, steps)
+            )
         source += size * (1 if shared else len(scopes))
         target += size * len(scopes)
     return tables

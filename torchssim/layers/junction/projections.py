@@ -47,7 +47,9 @@ class Indexed(Projection):
         device: Where the tables will be.
     """
 
-    def __init__(self, shapes: Sequence[Shape], parts: Sequence[tuple[int, Axes]], device: torch.device) -> None:
+    def __init__(
+        self, shapes: Sequence[Shape], parts: Sequence[tuple[int, Axes]], device: torch.device
+    ) -> None:
         clique_sizes = np.array([math.prod(shape) for shape in shapes], np.int64)
         part_sizes = np.array([math.prod(shapes[c][axis] for axis in axes) for c, axes in parts], np.int64)
         owners = np.array([clique for clique, _ in parts], np.int64)
@@ -95,7 +97,9 @@ class Strided(Projection):
         if not self._parts:
             return cliques
         tables = [
-            table.reshape(*(size if axis in axes else 1 for axis, size in enumerate(self._shape)), parts.shape[1])
+            table.reshape(
+                *(size if axis in axes else 1 for axis, size in enumerate(self._shape)), parts.shape[1]
+            )
             for table, axes in zip(parts.split(self._sizes), self._parts, strict=True)
         ]
         total = _sum_by_halves([tables[part] for part in self._order])
@@ -108,12 +112,17 @@ class Strided(Projection):
         found = self._reduce(cliques, range(len(self._shape)), self._order, maximum)
         return join([found[part] for part in range(len(found))])
 
-    def _reduce(self, table: Tensor, axes: Sequence[int], parts: list[int], maximum: bool) -> dict[int, Tensor]:
+    def _reduce(
+        self, table: Tensor, axes: Sequence[int], parts: list[int], maximum: bool
+    ) -> dict[int, Tensor]:
         """These ``parts``, from a ``table`` on ``axes``."""
         kept = sorted({axis for part in parts for axis in self._parts[part]})
         before = 1
         run = 1
-        for axis in (*axes, None):  # one run of adjacent axes at a time, outermost first, reads memory in order
+        for axis in (
+            *axes,
+            None,
+        ):  # one run of adjacent axes at a time, outermost first, reads memory in order
             if axis is not None and axis not in kept:
                 run *= self._shape[axis]
                 continue
@@ -124,7 +133,9 @@ class Strided(Projection):
         if len(parts) == 1:
             return {parts[0]: table}
         half = len(parts) // 2
-        return self._reduce(table, kept, parts[:half], maximum) | self._reduce(table, kept, parts[half:], maximum)
+        return self._reduce(table, kept, parts[:half], maximum) | self._reduce(
+            table, kept, parts[half:], maximum
+        )
 
 
 def join(tables: Sequence[Tensor]) -> Tensor:

@@ -67,7 +67,9 @@ class Solver:
         self._topology = _topology(problem)
         self._parts, states = self._plan(problem)
         unaries = problem.unaries.flatten(-2)
-        self._inputs = Inputs(self._tables(problem), self._problems_last(unaries), self._problems_last(states))
+        self._inputs = Inputs(
+            self._tables(problem), self._problems_last(unaries), self._problems_last(states)
+        )
 
     def marginals(self, maximum: bool) -> tuple[Tensor, Tensor]:
         """The log-marginals, ``(*batch, max states, variables)``, and log Z or the mode's log-potential."""
@@ -77,7 +79,9 @@ class Solver:
 
     def factor_marginals(self, maximum: bool) -> list[Tensor]:
         """For each group, ``(*batch, factors, s1, ..., sk)``."""
-        shapes = [(len(s), *shape) for s, shape in zip(self._topology.scopes, self._topology.shapes, strict=True)]
+        shapes = [
+            (len(s), *shape) for s, shape in zip(self._topology.scopes, self._topology.shapes, strict=True)
+        ]
         sizes = [math.prod(shape) for shape in shapes]
         (flat,) = self._run(functools.partial(passes.factor_marginals, maximum=maximum, size=sum(sizes)))
         return [
@@ -93,7 +97,9 @@ class Solver:
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         """Independent joint states, ``(samples, *batch, variables)``."""
         with full_precision(), torch.no_grad():
-            (states,) = self._run(functools.partial(passes.sample, num_samples=num_samples, generator=generator))
+            (states,) = self._run(
+                functools.partial(passes.sample, num_samples=num_samples, generator=generator)
+            )
         return states.movedim(-2, 0)
 
     def _plan(self, problem: DiscreteProblem) -> tuple[list[tuple[Plan, Tensor | None]], Tensor]:
@@ -154,7 +160,9 @@ class Solver:
                 part = inputs if count <= width else _some(inputs, slice(first, first + width))
                 part = part._replace(unaries=part.unaries.contiguous())
                 results.append(
-                    checkpoint(function, plan, part, use_reentrant=False) if recompute else function(plan, part)
+                    checkpoint(function, plan, part, use_reentrant=False)
+                    if recompute
+                    else function(plan, part)
                 )
         joined = [torch.cat(own, -1) if len(own) > 1 else own[0] for own in zip(*results, strict=True)]
         if len(self._parts) > 1:

@@ -45,6 +45,8 @@ class Approximation:
         num_improper: Per problem, how many of EP's sites asked for a negative precision in the last layer.
         values: What EM has tuned, or the means of the unknown values, by names such as ``"likelihood.std"``.
         hyperposteriors: The distributions of the unknown values.
+        pooled_var: Whether ``var`` takes the data to say equally much about every entry, so that only its mean holds
+            for an operator that treats them differently.
     """
 
     mean: Tensor
@@ -60,6 +62,7 @@ class Approximation:
     num_improper: Tensor | None = None
     values: dict[str, Tensor] = field(default_factory=dict)
     hyperposteriors: dict[str, Distribution] = field(default_factory=dict)
+    pooled_var: bool = False
     _exact_if: Callable[[], bool] | None = field(default=None, repr=False)
 
     @property

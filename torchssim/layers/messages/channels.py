@@ -12,7 +12,7 @@ from ..._base.autodiff import value_and_gradient
 from ..._base.tensors import abs_square, eps, like, num_components, probe, soft_threshold
 from ...likelihoods.base import WithMoments
 from ...moments.base import Channel, Moments, Outline, average
-from ...moments.quadrature import Numeric
+from ...moments.quadrature import Numeric, entrywise
 from ...priors.composite import joint_channel
 from ...priors.scalar_density import in_own_precision
 from ...priors.separable import Separable
@@ -159,11 +159,16 @@ def likelihood_channel(likelihood: Any, y: Tensor, mode: bool = False) -> Channe
         return Foreign(lambda p, v: likelihood.moments(p, v, like(y, p)))
     if not offers(likelihood, "energy") or y.is_complex():
         return None
-    wide, energy = y.double(), in_own_precision(likelihood.energy, likelihood)
+    wide = y.double()
+    energy = in_own_precision(likelihood.energy, likelihood)
     constant = likelihood.log_normalizer(wide) if offers(likelihood, "log_normalizer") else 0
     center = likelihood.guess(wide) if offers(likelihood, "guess") else wide
     bounds = [
         getattr(likelihood, name)(wide) for name in ("stiffness", "lipschitz") if offers(likelihood, name)
     ]
     scale = like(bounds[0], wide).rsqrt() if bounds else torch.ones_like(wide)
-    return Numeric(lambda z: -energy(z, wide) - constant, Outline(center, scale))
+
+    def log_density(z: Tensor) -> Tensor:
+        return -entrywise(energy(z, wide), z) - constant
+
+    return Numeric(log_density, Outline(center, scale, several_peaks=True))

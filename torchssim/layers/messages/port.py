@@ -29,7 +29,10 @@ class Port:
     def __init__(
         self, channel: Channel, shape: tuple[int, ...], name: str | None = None, rotation: Term | None = None
     ) -> None:
-        self.channel, self.shape, self.name, self.rotation = channel, shape, name, rotation
+        self.channel = channel
+        self.shape = shape
+        self.name = name
+        self.rotation = rotation
         self.pooled = rotation is not None or not channel.separable
         self._kept = len(shape) + channel.has_components
         # Values that vary over a problem are the user's own knowledge, and stay as they are.
@@ -82,6 +85,16 @@ class Port:
     def with_channel(self, channel: Channel) -> Self:
         """The same port, with another channel of the same kind."""
         return type(self)(channel, self.shape, self.name, self.rotation)
+
+    def rescaled(self, gain: Tensor) -> Self:
+        """The port for values that are ``gain``, ``(*batch, 1)``, times as large."""
+        gain = gain.reshape(*gain.shape[:-1], *(1,) * self._kept)
+        changes = {key: getattr(self.channel, key) * gain**power for key, power in self.channel.units.items()}
+        return self.with_channel(self.channel.replace(**changes))
+
+    def average(self, value: Tensor) -> Tensor:
+        """The mean over each problem of one of the channel's values, as ``(..., 1)``."""
+        return self._flat(value).mean(-1, keepdim=True)
 
     def refit(self, mean: Tensor, variance: Tensor) -> State:
         """One EM update of those values."""
