@@ -8,7 +8,7 @@ import numpy as np
 
 
 def incidence(scopes: Sequence[np.ndarray], num_variables: int) -> Any:
-    """A SciPy matrix ``(factors, variables)`` of ones, for groups of factors whose ``scopes`` are ``(factors, arity)``."""
+    """A SciPy matrix ``(factors, variables)`` of ones, from each group's ``scopes``, ``(factors, arity)``."""
     from scipy.sparse import csr_array
 
     nothing = np.zeros(0, np.int64)

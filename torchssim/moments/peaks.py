@@ -18,11 +18,12 @@ _PROMINENCE = 0.5  # a local maximum that rises less is resolved by the panels a
 _NEGLIGIBLE = 40.0
 _MAX_ROUNDS = 12
 _MAX_ZOOMS = 22
-_RATIO = 1.5  # of the ladder; from 2, a neighbouring peak can hide between two rungs
-_NUM_RUNGS = 60
-_NUM_BISECTIONS = 12
+_NUM_RUNGS = 96  # a peak ten times narrower than its neighbour shows only within a tenth of their distance
+_NUM_HALVINGS = 35
+_NUM_BISECTIONS = 13
 _NUM_SCANNED = 2**17
-_SCAN_REACH = 12.0  # as an argument of sinh, so 80,000 scales
+_FINEST = 1e-7  # the scan is geometric from this many scales
+_SCAN_REACH = 32.0  # as an argument of sinh, so to 4 million scales
 
 
 def find_peaks(function: LogDensity, points: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,7 +42,9 @@ def find_peaks(function: LogDensity, points: Tensor, mean: Tensor, std: Tensor) 
     widths = points.new_empty(2, 0, *points.shape[1:])
     for _ in range(_MAX_ROUNDS):
         points, values = _distinct(points, values)
-        is_new = _is_local_maximum(values) & ~(points[:, None] == tried).any(1)
+        offsets = points[:, None] - tried
+        is_known = ((offsets > -widths[0]) & (offsets < widths[1])).any(1)
+        is_new = _is_peak(values, is_known) & ~(offsets == 0).any(1)
         if not len(tried):
             is_new.scatter_(0, values.argmax(0, keepdim=True), True)
         if not is_new.any():
@@ -54,10 +57,11 @@ def find_peaks(function: LogDensity, points: Tensor, mean: Tensor, std: Tensor) 
         matters = heights > heights.amax(0) - _NEGLIGIBLE
         if (matters.sum(0) > MAX_PEAKS).any():
             raise _too_many()
-        rungs = _ladder(2 * (places - mean).abs() + 16 * std)
-        around = places + torch.stack([-rungs, rungs], 1)
+        reach = 2 * (places - mean).abs() + 16 * std
+        own = _widths(function, places, height, reach)
+        widths = torch.cat([widths, own], 1)
+        around = places + _sides(places) * _ladder(own, reach, _NUM_RUNGS)
         levels = function(around.flatten(0, 2)).view_as(around)
-        widths = torch.cat([widths, _widths(function, places, height, rungs, levels)], 1)
         # A peak that does not matter stays as a point, so that it is not tried again, but brings no neighbours.
         around = around.masked_fill(~matters[-len(places) :], math.inf)
         points = torch.cat([points, places.masked_fill(~is_real, math.inf), around.flatten(0, 2)])
@@ -78,7 +82,7 @@ def scan(log_density: LogDensity, center: Tensor, scale: Tensor) -> Tensor | Non
     if count < 256 or center.is_meta:
         return None
     steps = torch.linspace(-_SCAN_REACH, _SCAN_REACH, count, dtype=center.dtype, device=center.device)
-    points = center + scale * steps.sinh().reshape(-1, *(1,) * center.ndim)
+    points = center + _FINEST * scale * steps.sinh().reshape(-1, *(1,) * center.ndim)
     values = log_density(points).nan_to_num(-math.inf, -math.inf, -math.inf)
     # Rounding makes a flat top ragged, so a peak must also stand above the points a little further off.
     inner = values[2:-2]
@@ -105,11 +109,20 @@ def _distinct(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     return points[:length], values.gather(0, order).masked_fill(points.isinf(), -math.inf)[:length]
 
 
-def _is_local_maximum(values: Tensor) -> Tensor:
+def _is_peak(values: Tensor, is_known: Tensor) -> Tensor:
+    """The local maxima that stand out: from the foot of their slopes, or on a known peak from their neighbours."""
     left = torch.cat([values[:1], values[:-1]])
     right = torch.cat([values[1:], values[-1:]])
-    rise = values - torch.minimum(left, right)
+    feet = torch.minimum(_foot(values), _foot(values.flip(0)).flip(0))
+    rise = values - torch.where(is_known, torch.minimum(left, right), feet)
     return (values > left) & (values >= right) & (rise > _PROMINENCE + 1e-6 * values.abs())
+
+
+def _foot(values: Tensor) -> Tensor:
+    """For each point, the value at which the slope that rises to it begins."""
+    falls = torch.cat([values[:1], values[:-1]]) > values
+    index = torch.arange(len(values), device=values.device).reshape(-1, *(1,) * (values.ndim - 1))
+    return values.gather(0, (index * falls).cummax(0).values)
 
 
 def _highest(values: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,18 +155,25 @@ def _zoom(function: LogDensity, points: Tensor, index: Tensor) -> tuple[Tensor, 
     return best, height
 
 
-def _ladder(reach: Tensor) -> Tensor:
-    """Rising distances up to ``reach``, along a new first axis."""
-    powers = torch.arange(1 - _NUM_RUNGS, 1, dtype=reach.dtype, device=reach.device)
-    return reach * _RATIO ** powers.reshape(-1, *(1,) * reach.ndim)
+def _sides(places: Tensor) -> Tensor:
+    """−1 and 1, along a new first axis."""
+    return places.new_tensor([-1, 1]).reshape(2, *(1,) * places.ndim)
 
 
-def _widths(function: LogDensity, places: Tensor, heights: Tensor, rungs: Tensor, levels: Tensor) -> Tensor:
+def _ladder(first: Tensor, last: Tensor, count: int) -> Tensor:
+    """Distances that grow geometrically from ``first`` to ``last``, along a new first axis."""
+    shares = torch.linspace(0, 1, count, dtype=first.dtype, device=first.device)
+    return first * (last / first) ** shares.reshape(-1, *(1,) * first.ndim)
+
+
+def _widths(function: LogDensity, places: Tensor, heights: Tensor, reach: Tensor) -> Tensor:
     """Where each side first falls by 1. That is found closely, as it is the edge if the density has a jump there."""
-    first_fall = (levels < heights - 1).int().argmax(0, keepdim=True)
-    far = rungs[:, None].expand_as(levels).gather(0, first_fall)[0]
-    near = far / _RATIO
-    sides = places.new_tensor([-1, 1]).reshape(2, *(1,) * places.ndim)
+    sides = _sides(places)
+    rungs = _ladder(reach[None] / 2**_NUM_HALVINGS, reach, _NUM_HALVINGS + 1)
+    around = places + sides * rungs
+    has_fallen = function(around.flatten(0, 2)).view_as(around) < heights - 1
+    far = rungs.expand_as(around).gather(0, has_fallen.int().argmax(0, keepdim=True))[0]
+    near = far / 2
     for _ in range(_NUM_BISECTIONS):
         middle = (near + far) / 2
         has_fallen = function((places + sides * middle).flatten(0, 1)).view_as(middle) < heights - 1
