@@ -9,6 +9,7 @@ import pytest
 import torch
 from graph_oracles import below, neighbours, random_loops, with_tables
 from oracles import Z, close, finite_difference, gradient, seeded
+from torch.autograd import forward_ad
 
 import torchssim as ts
 from torchssim.layers import JunctionTree
@@ -53,6 +54,10 @@ def test_everything_on_random_graphs(every_path):
         assert beliefs.exact.all() and beliefs.converged.all() and best.log_partition is None
         for row, own in enumerate(with_evidence(unaries, evidence)):
             marginals, log_partition = model.solve(own)
+            alone = model.graph()(unaries[row], evidence[row])
+            for rule, batched in (("sum-product", beliefs), ("max-product", best)):
+                close(JunctionTree(rule=rule)(alone).log_marginals, batched.log_marginals[row])
+            close(JunctionTree()(alone).log_partition, log_partition)
             close(beliefs.marginals[row], marginals)
             assert torch.equal(beliefs.log_marginals[row].isinf(), marginals == 0)
             close(beliefs.log_partition[row], log_partition)
@@ -93,6 +98,21 @@ def test_gradients_under_hard_zeros(every_path):
     close(gradient(log_partition, unaries), model.solve(unaries)[0])
     hessian = torch.autograd.functional.hessian
     close(hessian(log_partition, unaries), hessian(lambda u: model.solve(u)[1], unaries))
+
+
+def test_forward_derivatives_and_transforms_of_a_single_problem(every_path):
+    model = random_loops(zeros=0.2)
+    unaries, direction = torch.randn(2, 5, 3)
+    marginals = model.solve(unaries)[0]
+
+    def log_partition(unaries):
+        return JunctionTree()(model.graph()(unaries)).log_partition
+
+    close(torch.func.grad(log_partition)(unaries), marginals)
+    close(torch.func.jvp(log_partition, (unaries,), (direction,))[1], (marginals * direction).sum())
+    with forward_ad.dual_level():
+        found = forward_ad.unpack_dual(log_partition(forward_ad.make_dual(unaries, direction)))
+    close(found.tangent, (marginals * direction).sum())
 
 
 def test_every_kind_of_factor_with_batched_tables(every_path):

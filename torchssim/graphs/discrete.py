@@ -1,5 +1,6 @@
 """A factor graph on discrete variables."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -147,8 +148,12 @@ class FactorGraph(nn.Module):
 
     def _example(self, groups: Sequence[Factors]) -> Tensor:
         """A tensor of the highest precision among the tables. Plain numbers have no say."""
-        tensors = [value for group in groups for value in group.named_values().values() if value.ndim]
-        return max(tensors, key=lambda tensor: tensor.element_size(), default=self._anchor)
+        best = None
+        for value in (value for group in groups for value in group.named_values().values() if value.ndim):
+            if value.dtype == torch.float64:
+                return value
+            best = value if best is None or value.element_size() > best.element_size() else best
+        return self._anchor if best is None else best
 
     def _scopes(self, variables: Any) -> Tensor:
         return as_scopes(on_host("variables", variables), self.num_variables).clone()
@@ -178,11 +183,11 @@ class FactorGraph(nn.Module):
 
     def _as_evidence(self, evidence: Any) -> Tensor:
         if isinstance(evidence, Mapping):
-            evidence = on_host("evidence", self._listed(evidence))
+            evidence = on_host("evidence", self._listed([evidence])[0])
         elif (
             isinstance(evidence, Sequence) and evidence and all(isinstance(own, Mapping) for own in evidence)
         ):
-            evidence = on_host("evidence", np.array([self._listed(own) for own in evidence]))
+            evidence = on_host("evidence", self._listed(evidence))
         evidence = checks.as_tensor("evidence", evidence)
         if not is_integer(evidence):
             raise ValueError(f"evidence must hold integers, got {evidence.dtype}")
@@ -192,14 +197,19 @@ class FactorGraph(nn.Module):
         checks.require("evidence", evidence, valid, "a state of its variable, or −1")
         return evidence
 
-    def _listed(self, evidence: Mapping[Any, Any]) -> list[int]:
-        listed = [-1] * self.num_variables
-        for variable, state in evidence.items():
-            number = variable_number(variable, self.labels, self.num_variables)
-            listed[number] = state_number(
-                state, self.state_labels[number] if self.state_labels else None, variable
-            )
+    def _listed(self, cases: Sequence[Mapping[Any, Any]]) -> np.ndarray:
+        """The states ``(cases, variables)``. Each pair of names is looked up once."""
+        listed = np.full((len(cases), self.num_variables), -1)
+        numbers = functools.lru_cache(None, typed=True)(self._numbers)
+        for row, evidence in zip(listed, cases, strict=True):
+            for variable, state in evidence.items():
+                column, number = (numbers if isinstance(state, str) else self._numbers)(variable, state)
+                row[column] = number
         return listed
+
+    def _numbers(self, variable: Any, state: Any) -> tuple[int, int]:
+        number = variable_number(variable, self.labels, self.num_variables)
+        return number, state_number(state, self.state_labels[number] if self.state_labels else None, variable)
 
 
 def _named(states: Any, names: Sequence[Any]) -> Any:

@@ -5,6 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
+
+
+def as_array(x: Tensor) -> np.ndarray:
+    """The integers or truth values of ``x``, on the host."""
+    try:
+        return x.numpy(force=True)
+    except RuntimeError:  # under torch.func, a tensor has no memory of its own
+        return np.array(x.tolist(), np.int64).reshape(x.shape).astype(str(x.dtype).removeprefix("torch."))
 
 
 def incidence(scopes: Sequence[np.ndarray], num_variables: int) -> Any:

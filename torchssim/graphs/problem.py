@@ -32,7 +32,8 @@ class DiscreteProblem:
         self.structure = structure
         self.unaries = unaries
         self.present = present
-        self.values = [like(value, unaries) for value in values]
+        kind = unaries.dtype, unaries.device
+        self.values = [v if (v.dtype, v.device) == kind else like(v, unaries) for v in values]
         self.batch_shape = common_batch("the unaries and the factors", [unaries, *self.values])
 
     @property
@@ -99,8 +100,10 @@ class DiscreteProblem:
         is_free = self.observations()[0]
         if not checks.readable(is_free) or not is_free.numel():
             return is_free.new_zeros(self.batch_shape)
-        members = loops.incidence([group.variables.numpy() for group in self.groups], is_free.shape[-1])
-        rows = [row.tobytes() for row in is_free.reshape(-1, is_free.shape[-1]).numpy(force=True)]
+        members = loops.incidence(
+            [loops.as_array(group.variables) for group in self.groups], is_free.shape[-1]
+        )
+        rows = [row.tobytes() for row in loops.as_array(is_free.reshape(-1, is_free.shape[-1]))]
         answers = {row: test(members[:, np.frombuffer(row, bool)]) for row in set(rows)}
         return (
             is_free.new_tensor([answers[row] for row in rows])
@@ -135,6 +138,8 @@ def working_precision(name: str, value: Any) -> Tensor:
 def common_batch(names: str, tensors: Sequence[Tensor]) -> torch.Size:
     """The shape to which all axes but the last two broadcast."""
     shapes = list(dict.fromkeys(tuple(tensor.shape[:-2]) for tensor in tensors))
+    if len(shapes) == 1:
+        return torch.Size(shapes[0])
     try:
         return torch.broadcast_shapes(*shapes)
     except RuntimeError:

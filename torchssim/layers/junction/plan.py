@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...graphs.blocks import strides
 from ...graphs.layout import Structure
-from ...graphs.loops import incidence
+from ...graphs.loops import as_array, incidence
 from .ordering import Elimination, best_elimination, rooted
 from .projections import Axes, Indexed, Projection, Shape, Strided, concatenate, offsets, starts
 
@@ -27,9 +27,9 @@ class Topology:
     """What a plan depends on. Two graphs that were built alike have equal ones, and so share their plans."""
 
     def __init__(self, structure: Structure, shared: Sequence[bool]) -> None:
-        self.num_states = structure.num_states.numpy()
+        self.num_states = as_array(structure.num_states)
         self.max_states = structure.max_states
-        self.scopes = [group.variables.numpy() for group in structure.groups]
+        self.scopes = [as_array(group.variables) for group in structure.groups]
         self.shapes = [group.sizes for group in structure.groups]
         self.shared = list(shared)
         digest = hashlib.sha256(repr(([len(s) for s in self.scopes], self.shapes, self.shared)).encode())
@@ -110,6 +110,7 @@ class Bundle:
 
     Attributes:
         size: The entries of the cliques.
+        large: Whether it is one large clique.
         children: The bundles that send messages to this one.
         factors: To the factors that these cliques hold.
         inputs: To their unaries, and then to the messages of the ``children``.
@@ -124,7 +125,7 @@ class Bundle:
         self.size = sum(map(math.prod, shapes))
         self.children = draft.children
         self._device = device
-        self._large = draft.large
+        self.large = draft.large
         self._own = [
             clique[: len(clique) - len(tree.separators[c])]
             for c, clique in zip(numbers, cliques, strict=True)
@@ -151,7 +152,7 @@ class Bundle:
         return Rows(self._own, self._shared, self._num_states, self._device)
 
     def _projection(self, shapes: Sequence[Shape], parts: Sequence[tuple[int, Axes]]) -> Projection:
-        if self._large:
+        if self.large:
             return Strided(shapes[0], [axes for _, axes in parts])
         return Indexed(shapes, parts, self._device)
 
@@ -206,7 +207,6 @@ class Plan:
     Attributes:
         num_entries: Of all cliques.
         bundles: Parents first.
-        roots: The bundles without a parent.
         factors: The slices of the graph's tables, which lie end to end, group after group.
         unaries: Those of its unaries.
     """
@@ -225,7 +225,6 @@ class Plan:
             draft_of[clique].unaries.append((clique, Table(first, first, (variable,), (1,))))
         self.num_entries = elimination.num_entries
         self.bundles = [Bundle(draft, tree, device) for draft in drafts]
-        self.roots = [number for number, draft in enumerate(drafts) if tree.parents[draft.cliques[0]] < 0]
         self.factors = Slices([[table for _, table in draft.factors] for draft in drafts], tree, device)
         self.unaries = Slices([[table for _, table in draft.unaries] for draft in drafts], tree, device)
 

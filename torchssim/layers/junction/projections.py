@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...graphs.blocks import strides
 from ...graphs.logspace import negligible
+from ...graphs.loops import as_array
 
 Shape = tuple[int, ...]
 Axes = tuple[int, ...]
@@ -56,6 +57,7 @@ class Indexed(Projection):
         lengths = clique_sizes[owners]
         within = concatenate([_entries_of_part(shapes[clique], axes) for clique, axes in parts])
         self.size = int(part_sizes.sum())
+        self._num_entries = int(clique_sizes.sum())
         self._in_parts = torch.as_tensor(within + starts(part_sizes).repeat(lengths), device=device)
         self._in_cliques: Tensor | None = None
         if not np.array_equal(owners, np.arange(len(shapes))):
@@ -77,6 +79,32 @@ class Indexed(Projection):
             return peak
         weights = _exponential(terms - peak.index_select(0, self._in_parts))
         return torch.zeros_like(peak).scatter_add_(0, index, weights).log() + peak
+
+    @functools.cached_property
+    def vector(self) -> "VectorProjection":
+        """The same maps for a single problem, in NumPy."""
+        in_parts = as_array(self._in_parts)
+        in_cliques = np.arange(len(in_parts)) if self._in_cliques is None else as_array(self._in_cliques)
+        return VectorProjection(in_parts, in_cliques, self._num_entries)
+
+
+class VectorProjection:
+    """Pairs of an entry of the parts and one of the cliques, sorted so that each part's terms lie side by side."""
+
+    def __init__(self, in_parts: np.ndarray, in_cliques: np.ndarray, num_entries: int) -> None:
+        order = in_parts.argsort(kind="stable")
+        self._in_parts = in_parts[order]
+        self._in_cliques = in_cliques[order]
+        self._firsts = starts(np.bincount(in_parts))
+        self._num_entries = num_entries
+
+    def spread(self, parts: np.ndarray) -> np.ndarray:
+        """The sum of ``parts`` at each entry of the cliques, in float64."""
+        return np.bincount(self._in_cliques, parts[self._in_parts], self._num_entries)
+
+    def reduce(self, cliques: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        """For each entry of the parts, its terms in ``cliques``, combined."""
+        return combine.reduceat(cliques[self._in_cliques], self._firsts)
 
 
 class Strided(Projection):

@@ -14,8 +14,9 @@ from ..._base import checks
 from ..._base.engine import full_precision
 from ...graphs.layout import Structure
 from ...graphs.logspace import internal, normalize
+from ...graphs.loops import as_array
 from ...graphs.problem import DiscreteProblem
-from . import passes
+from . import passes, single
 from .ordering import CEILING
 from .passes import Inputs
 from .plan import Plan, Topology, elimination_for, plan_for
@@ -73,7 +74,7 @@ class Solver:
 
     def marginals(self, maximum: bool) -> tuple[Tensor, Tensor]:
         """The log-marginals, ``(*batch, max states, variables)``, and log Z or the mode's log-potential."""
-        flat, log_partition = self._run(functools.partial(passes.marginals, maximum=maximum))
+        flat, log_partition = self._run(functools.partial(_marginals, maximum=maximum))
         log_marginals = flat.unflatten(-1, (-1, self._topology.max_states)).mT
         return normalize(log_marginals), log_partition
 
@@ -130,7 +131,7 @@ class Solver:
         return parts, states
 
     def _plan_within_limit(self, is_free: Tensor, device: torch.device) -> Plan:
-        free = is_free.numpy().tobytes()
+        free = as_array(is_free).tobytes()
         num_entries = elimination_for(self._topology, free, self._limit).num_entries
         if num_entries > min(self._limit, CEILING):
             raise TooLarge(num_entries, self._limit)
@@ -169,6 +170,10 @@ class Solver:
             order = torch.cat([rows for _, rows in self._parts if rows is not None]).argsort()
             joined = [x[..., order] for x in joined]
         return [x.movedim(-1, 0).reshape((*self._batch_shape, *x.shape[:-1])) for x in joined]
+
+
+def _marginals(plan: Plan, inputs: Inputs, maximum: bool) -> tuple[Tensor, Tensor]:
+    return (single if single.suits(plan, inputs) else passes).marginals(plan, inputs, maximum)
 
 
 def _topology(problem: DiscreteProblem) -> Topology:
