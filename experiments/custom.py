@@ -1,4 +1,4 @@
-"""Any prior, likelihood and engine, on a small simulated problem."""
+"""Any prior, likelihood and engine, on a small simulated problem or on the user's own."""
 
 import math
 from pathlib import Path
@@ -13,18 +13,35 @@ import torchssim as ts
 from torchssim._base import checks
 from torchssim.priors.terms import offers
 
+from . import regression
 from .command import choices
 from .command.runtime import Job
 from .data.sensing import nmse
 
-_NUM_STEPS, _NUM_SHOWN = 8, 200
+_NUM_STEPS = 8
+_NUM_SHOWN = 200
+# The keys of `data` that serve only one of the two kinds of run, with their defaults.
+_OF_SIMULATION = {"operator": "matrix", "measurements": 64, "gain": 5.0}
+_OF_FILES = {"label": None, "ignore": [], "decimal": None, "intercept": False}
+_SIMULATED_SHAPE = (32,)
 
 
 def run(config: DictConfig, folder: Path) -> float:
-    """Return the error of the point estimate, in dB."""
-    job = Job(config, folder)
+    """Return the error of the point estimate, in dB; for the user's own data, its misfit."""
     shape = checks.as_shape("data.shape", config.data.shape)
-    prior, likelihood = choices.build_prior(config.prior, shape, weight=1.0), choices.build(config.likelihood)
+    has_files = any(config.data.get(key) is not None for key in ("path", "observed"))
+    for key, default in (_OF_SIMULATION if has_files else _OF_FILES).items():
+        if config.data.get(key, default) != default:
+            raise ValueError(f"data.{key} has no effect {'with' if has_files else 'without'} data.path")
+    if has_files:
+        return regression.run(config, folder, None if shape == _SIMULATED_SHAPE else shape)
+    return _simulate(config, folder, shape)
+
+
+def _simulate(config: DictConfig, folder: Path, shape: tuple[int, ...]) -> float:
+    job = Job(config, folder)
+    prior = choices.build_prior(config.prior, shape, weight=1.0)
+    likelihood = choices.build(config.likelihood)
     counts = getattr(likelihood, "link", None) == "identity"  # a rate must not be negative
     model = ts.Model(_operator(config.data, shape, counts), likelihood, prior)
     x = _signal(prior, shape).detach()
@@ -88,10 +105,7 @@ def _signal(prior: Any, shape: tuple[int, ...]) -> Tensor:
 def _estimates(found: Any, x: Tensor) -> dict[str, float]:
     if isinstance(found, ts.estimation.AnnealedEstimate):
         return {"annealed_nmse_db": nmse(found, x)}
-    values = (
-        {"prior.weight": found.weight} if isinstance(found, ts.estimation.WeightEstimate) else found.values
-    )
-    return {name: value.item() for name, value in values.items() if value.numel() == 1}
+    return regression.tuned_values(found)
 
 
 def _shown(x: Tensor) -> Tensor:

@@ -1,51 +1,73 @@
-"""Marginals and log Z of a discrete model in a UAI or libDAI file."""
+"""Marginals and log Z of a discrete model in a UAI, BIF or libDAI file."""
 
 import math
+import re
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import torchssim as ts
 from torchssim._base import checks
 from torchssim.io._tokens import write_lines
+from torchssim.layers.junction.solver import MAX_ENTRIES, TooLarge
 
 from .command.choices import build
+from .command.preference import prefers
 from .command.runtime import Job
+from .command.tables import write_table
+from .data import evidence
 
-_MARGINALS, _PARTITION = "marginals.MAR", "partition.PR"
+_MARGINALS = "marginals.MAR"
+_PARTITION = "partition.PR"
+_TABLE = "marginals.csv"
 _MAX_POINTS = 20_000
+_MAX_NAMED = 60
 _DEMO_SIDE = 8
 
 
 def run(config: DictConfig, folder: Path) -> float | None:
     """Return log₁₀ Z, which a sampler does not give."""
-    job = Job(config, folder, (_MARGINALS, _PARTITION))
+    job = Job(config, folder, (_MARGINALS, _PARTITION, _TABLE))
     graph, reference = _load(config.data)
     problem = graph.to(job.device)()
     if problem.batch_shape:
         raise ValueError(f"data.evidence holds {problem.batch_shape[0]} samples; this experiment takes one")
+    tree = _junction_tree(config)
     engines = [job.prepare(build(config[key])) for key in ("method", "fallback") if config[key] is not None]
     if not engines or any(getattr(engine, "rule", "sum-product") != "sum-product" for engine in engines):
         raise ValueError("method must be an engine that gives marginals")
+    lines = [f"{graph.num_variables} variables, {sum(len(g.variables) for g in problem.groups)} factors"]
     with job.logging():
         residuals: dict[str, list[tuple[int, float]]] = {}
-        for engine in engines:
+        for engine in engines if tree is None else [tree, *engines]:
             name = type(engine).__name__
-            result = _solve(job, engine, problem, residuals)
+            try:
+                result = _solve(job, engine, problem, residuals)
+            except TooLarge as error:
+                if engine is not tree:
+                    raise
+                reason = f"Exact inference needs {error.size}, and max_tree_entries is {error.limit}"
+                if config.exact is True:
+                    raise ValueError(f"{reason}. Raise that, or approximate with exact=auto") from None
+                lines.append(reason)
+                continue
             if getattr(result, "impossible", False):
                 raise ValueError("the evidence is impossible: the model gives it probability zero")
             if result.converged:
                 break
         marginals = result.marginals.cpu()
-        metrics = {"converged": bool(result.converged), "used_fallback": engine is not engines[0]}
-        figures, lines = _describe(name, result)
-        lines.insert(
-            0, f"{graph.num_variables} variables, {sum(len(g.variables) for g in problem.groups)} factors"
-        )
+        metrics = {
+            "exact": bool(result.exact),
+            "converged": bool(result.converged),
+            "used_fallback": engine not in (tree, engines[0]),
+        }
+        figures, verdict = _describe(name, result)
+        lines += verdict
         if reference is not None:
             distances = (marginals - reference).abs().sum(-1) / 2
             figures |= {
@@ -55,20 +77,48 @@ def run(config: DictConfig, folder: Path) -> float | None:
             lines.append(
                 f"Total variation from the reference: mean {distances.mean():.2g}, largest {distances.max():.2g}"
             )
-        figure = _draw(name, marginals, graph.num_states, reference, residuals)
+        figure = _draw(name, marginals, graph, reference, residuals)
         ts.graphs.write_marginals(folder / _MARGINALS, marginals, graph.num_states)
         if "log10_partition" in figures:
             write_lines(folder / _PARTITION, ["PR", repr(figures["log10_partition"])])
+        if graph.state_labels:
+            lines = [*_write_by_name(folder / _TABLE, graph.by_name(marginals)), "", *lines]
         job.save(figure, metrics | {key: value for key, value in figures.items() if math.isfinite(value)})
     job.conclude(lines)
     return figures.get("log10_partition")
+
+
+def _junction_tree(config: DictConfig) -> ts.layers.JunctionTree | None:
+    """The exact engine, unless the user has chosen or tuned the others."""
+    is_wanted = prefers(config, "exact", method="belief_propagation")
+    shipped = resources.files("torchssim.conf").joinpath("experiment", "uai.yaml").read_text("utf-8")
+    if is_wanted and config.fallback != OmegaConf.create(shipped).fallback:
+        if config.exact is True:
+            raise ValueError("fallback and its keys have no effect with exact=true; leave one of them out")
+        is_wanted = False
+    limit = checks.count("max_tree_entries", config.get("max_tree_entries", MAX_ENTRIES))
+    if not is_wanted and limit != MAX_ENTRIES:
+        raise ValueError("max_tree_entries has no effect with exact=false, or once method or fallback is set")
+    return ts.layers.JunctionTree(max_entries=limit) if is_wanted else None
+
+
+def _write_by_name(path: Path, marginals: dict[str, dict[str, float]]) -> list[str]:
+    """Write the table, and return its beginning as lines to print."""
+    rows = [(variable, *pair) for variable, own in marginals.items() for pair in own.items()]
+    write_table(path, [("variable", "state", "probability"), *rows])
+    shown = list(marginals)[:_MAX_NAMED]
+    width = max(map(len, shown))
+    lines = [f"{v:{width}}  " + "  ".join(f"{s} {p:.4g}" for s, p in marginals[v].items()) for v in shown]
+    if len(marginals) > len(shown):
+        lines.append(f"and {len(marginals) - len(shown)} more in {_TABLE}")
+    return lines
 
 
 def _solve(job: Job, engine: Any, problem: Any, traces: dict[str, list[tuple[int, float]]]) -> Any:
     name = type(engine).__name__
 
     def follow(progress: Any) -> None:
-        if "residual" in progress.metrics:
+        if "residual" in progress.metrics and not isinstance(engine, ts.layers.JunctionTree):
             traces.setdefault(name, []).append((progress.iteration, progress.metrics["residual"].item()))
 
     return engine(problem, callbacks=[*job.callbacks(name), follow])
@@ -79,9 +129,18 @@ def _describe(name: str, result: Any) -> tuple[dict[str, float], list[str]]:
     verdict = f"{name} {'converged' if result.converged else 'did NOT converge'}"
     if hasattr(result, "standard_error"):
         error = result.standard_error.max().item()
-        return {"max_standard_error": error}, [verdict, f"Largest standard error  {error:.2g}"]
+        return {"max_standard_error": error}, [
+            verdict,
+            f"The answer is approximate, with standard errors of up to {error:.2g}",
+        ]
     log10 = result.log_partition.item() / math.log(10)
-    lines = [f"{verdict} in {int(result.num_layers)} layers", f"Estimated log10 Z     {log10:.6g}"]
+    if name != "JunctionTree":
+        verdict += f" in {int(result.num_layers)} layers"
+    if result.exact:
+        lines = [verdict.replace("converged", "found the exact answer"), f"log10 Z  {log10:.6g}"]
+    else:
+        warning = "The answer is approximate, and convergence says nothing of its error"
+        lines = [verdict, warning, f"Estimated log10 Z     {log10:.6g}"]
     return {"log10_partition": log10, "residual": result.residual.item()}, lines
 
 
@@ -91,13 +150,16 @@ def _load(data: DictConfig) -> tuple[ts.graphs.FactorGraph, Tensor | None]:
         if data.evidence is not None or data.reference is not None:
             raise ValueError("data.evidence and data.reference need the model, as data.path")
         return _demonstration()
-    path, limit = str(data.path), checks.count("data.max_entries", data.max_entries)
-    if not path.lower().removesuffix(".gz").endswith(".fg"):
-        graph = ts.graphs.read_uai(path, None if data.evidence is None else str(data.evidence), limit)
-    elif data.evidence is None:
-        graph = ts.graphs.read_fg(path, limit)
+    path = str(data.path)
+    limit = checks.count("data.max_entries", data.max_entries)
+    suffix = Path(re.sub(r"(\.(gz|bz2|xz|txt))+$", "", path.lower())).suffix
+    reader = {".bif": ts.graphs.read_bif, ".fg": ts.graphs.read_fg}.get(suffix)
+    if reader is None and data.evidence is not None and evidence.is_file(data.evidence):
+        graph = ts.graphs.read_uai(path, str(data.evidence), limit)
     else:
-        raise ValueError("data.evidence goes with a UAI model, not with a libDAI file")
+        graph = reader(path, limit) if reader else ts.graphs.read_uai(path, None, limit)
+        if data.evidence is not None:
+            evidence.observe(graph, data.evidence)
     if data.reference is None:
         return graph, None
     reference = ts.graphs.read_marginals(str(data.reference), limit)
@@ -121,7 +183,7 @@ def _demonstration() -> tuple[ts.graphs.FactorGraph, Tensor]:
 def _draw(
     name: str,
     marginals: Tensor,
-    counts: Tensor,
+    graph: ts.graphs.FactorGraph,
     reference: Tensor | None,
     residuals: dict[str, list[tuple[int, float]]],
 ) -> Figure:
@@ -143,8 +205,13 @@ def _draw(
             title=f"Marginals of the first {len(shown)} variables", xlabel="variable", ylabel="state"
         )
         comparison.locator_params(integer=True)
+        if graph.labels and len(graph.labels) <= _MAX_NAMED:
+            labels = [str(label)[:24] for label in graph.labels]
+            comparison.set_xticks(
+                range(len(labels)), labels, rotation=90, fontsize="x-small", parse_math=False
+            )
     else:
-        used = torch.arange(marginals.shape[1]) < counts[:, None]
+        used = torch.arange(marginals.shape[1]) < graph.num_states[:, None]
         step = int(used.sum()) // _MAX_POINTS + 1
         comparison.plot([0, 1], [0, 1], "k:")
         comparison.plot(reference[used][::step], marginals[used][::step], ".", alpha=0.6)

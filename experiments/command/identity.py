@@ -11,19 +11,33 @@ ADDED_KEYS: dict[str, Any] = {}
 """Keys that the first release lacked, with their defaults. At its default a key is left out of the name, so that a
 run which that release began is still found."""
 
+_ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
+    "torchssim.experiments.uai.run": {"exact": "auto", "max_tree_entries": 2**28},
+    "torchssim.experiments.custom.run": {
+        "data.path": None,
+        "data.observed": None,
+        "data.label": None,
+        "data.ignore": [],
+        "data.decimal": None,
+        "data.intercept": False,
+    },
+}
+"""The same for keys that only one experiment has gained, by its ``entry``. Others may have had them all along."""
+
 
 def run_name(config: DictConfig) -> str:
     """A digest of the settings that decide the result. Other settings in the same folder start afresh."""
-    settings = _without_added_keys(OmegaConf.to_container(config, resolve=False))
+    added = ADDED_KEYS | _ADDED_TO_ENTRY.get(config.get("entry"), {})
+    settings = _without_added_keys(OmegaConf.to_container(config, resolve=False), added)
     decisive = {key: value for key, value in settings.items() if key not in _HARMLESS}
     return hashlib.sha256(repr(decisive).encode()).hexdigest()[:12]
 
 
-def _without_added_keys(node: Any, prefix: str = "") -> Any:
+def _without_added_keys(node: Any, added: dict[str, Any], prefix: str = "") -> Any:
     if not isinstance(node, dict):
         return node
     return {
-        key: _without_added_keys(value, f"{prefix}{key}.")
+        key: _without_added_keys(value, added, f"{prefix}{key}.")
         for key, value in node.items()
-        if (f"{prefix}{key}", value) not in ADDED_KEYS.items()
+        if (f"{prefix}{key}", value) not in added.items()
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import shutil
 import tempfile
 import time
@@ -120,7 +121,7 @@ class Job:
         for key in FILE_KEYS:
             path = OmegaConf.select(self.config, key)
             given = None if path is None else Path(str(path)).expanduser()
-            for name in results if given is not None and given.exists() else ():
+            for name in results if given is not None and os.path.exists(given) else ():
                 if (self.folder / name).exists() and (self.folder / name).samefile(str(given)):
                     raise ValueError(
                         f"{key} would be replaced by the result {name}; choose another hydra.run.dir"

@@ -8,11 +8,75 @@ import pytest
 import torch
 from graph_oracles import random_tree
 from oracles import close
+from torchssim.experiments.data import evidence
 
 import torchssim as ts
 
 pytestmark = pytest.mark.host_only
 HAMMING = "7 3\n3 4\n1 1 2 1 2 2 3\n4 4 4\n1\n2\n1 2\n3\n1 3\n2 3\n1 2 3\n1 3 5 7\n2 3 6 7\n4 5 6 7\n"
+SPRINKLER = """
+variable rain { type discrete [ 2 ] { no, yes }; }
+variable sprinkler { type discrete [ 2 ] { <5, >=5 }; }
+variable wet { type discrete [ 2 ] { FALSE, TRUE }; }
+probability ( rain ) { table 0.8, 0.2; }
+probability ( sprinkler | rain ) { (no) 0.6, 0.4; (yes) 0.99, 0.01; }
+probability ( wet | sprinkler, rain ) { (<5, no) 1, 0; (<5, yes) 0.2, 0.8; (>=5, no) 0.1, 0.9; (>=5, yes) 0.01, 0.99; }
+"""
+
+
+def test_a_network_is_solved_exactly_by_its_names(command, tmp_path):
+    (tmp_path / "lawn.bif").write_text(SPRINKLER)
+    metrics = command("experiment=uai", "data.path=lawn.bif", "data.evidence=wet=TRUE")
+    with (tmp_path / "out" / "marginals.csv").open() as file:
+        found = {(row["variable"], row["state"]): float(row["probability"]) for row in csv.DictReader(file)}
+    assert metrics["exact"] and metrics["log10_partition"] == pytest.approx(math.log10(0.44838))
+    assert found["rain", "yes"] == pytest.approx(0.16038 / 0.44838) and found["wet", "FALSE"] == 0
+
+
+@pytest.mark.parametrize("setting", ["method.damping=0.3", "fallback=null", "max_tree_entries=4"])
+def test_a_released_key_or_a_large_tree_brings_belief_propagation(command, tmp_path, capsys, setting):
+    (tmp_path / "lawn.bif").write_text(SPRINKLER)
+    metrics = command("experiment=uai", "data.path=lawn.bif", setting)
+    printed = capsys.readouterr().out
+    assert metrics["converged"] and not metrics["exact"] and not metrics["used_fallback"]
+    assert "BeliefPropagation" in printed and "approximate" in printed
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "wet=TRUE,sprinkler=>=5",
+        "{wet: true, sprinkler: '>=5'}",
+        {"wet": True, "sprinkler": ">=5"},
+        b'{"wet": true, "rain": null, "sprinkler": ">=5"}',
+        b"# seen today\r\nwet = TRUE\r\nsprinkler = >=5\r\n",
+        b"variable,state\nwet,TRUE\nsprinkler,>=5\n",
+        b"rain;wet;sprinkler\n;TRUE;>=5\n",
+    ],
+)
+def test_evidence_in_every_form(given, tmp_path):
+    (tmp_path / "lawn.bif").write_text(SPRINKLER)
+    graph = ts.graphs.read_bif(tmp_path / "lawn.bif")
+    if isinstance(given, bytes):
+        (tmp_path / "seen").write_bytes(given)
+        given = tmp_path / "seen"
+    evidence.observe(graph, given)
+    assert graph.evidence.tolist() == [-1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("given", "reason"),
+    [
+        ("wet=soaked", "it has 'FALSE', 'TRUE'"),
+        ("wet=TRUE,rain", "not of the form"),
+        ("wet=TRUE,wet=FALSE", "two states"),
+        ("wet", "No such file"),
+    ],
+)
+def test_bad_evidence_is_named(given, reason, tmp_path):
+    (tmp_path / "lawn.bif").write_text(SPRINKLER)
+    with pytest.raises(ValueError, match=reason):
+        evidence.observe(ts.graphs.read_bif(tmp_path / "lawn.bif"), given)
 
 
 def test_a_users_model_with_evidence(command, tmp_path):
