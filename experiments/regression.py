@@ -25,10 +25,11 @@ _NUM_PRINTED = 20
 _NUM_SHOWN = 200
 _NUM_NAMED = 40
 _LEAST_SPARE_ROWS = 10
+_REMEDY = "try another method, such as expectation_propagation or nuts"
 
 
 def run(config: DictConfig, folder: Path, shape: tuple[int, ...] | None) -> float:
-    """Return the power of y − Ax over that of y, in dB. ``shape`` is that of x, if it is no vector."""
+    """Return how badly the estimate fits y. ``shape`` is that of x, if it is no vector."""
     job = Job(config, folder, (TABLE,))
     data = measurements.load(config.data)
     model, metrics, notes = _model(config, data, shape or (len(data.names),))
@@ -44,14 +45,17 @@ def run(config: DictConfig, folder: Path, shape: tuple[int, ...] | None) -> floa
         metrics |= tuned_values(result) | {"converged": bool(result.converged.all())}
         columns = {name: x.reshape(-1, len(data.names)).cpu() for name, x in _columns(result).items()}
         if not all(x.isfinite().all() for x in columns.values()):
-            raise ValueError(
-                f"{type(engine).__name__} diverged on this matrix; try method=expectation_propagation"
-            )
+            raise ValueError(f"{type(engine).__name__} diverged on this matrix; {_REMEDY}")
         fitted = posterior.operator(ts.PointEstimate()(result)).cpu()
-        misfit = abs_square(data.y - fitted).mean().item()
-        metrics["misfit_db"] = 10 * math.log10(max(misfit, 1e-300) / (abs_square(data.y).mean().item() or 1))
-        if isinstance(posterior.likelihood, ts.likelihoods.Gaussian):
-            _check_noise(misfit, metrics.get("likelihood.std", posterior.likelihood.std), data.matrix.shape)
+        objective, value = _goodness(posterior, fitted)
+        metrics[objective] = value
+        if not metrics["converged"]:
+            _warn(
+                f"{type(engine).__name__} did not converge, so its table may be wrong. Run it longer, or {_REMEDY}."
+            )
+        elif isinstance(posterior.likelihood, ts.likelihoods.Gaussian):
+            std = metrics.get("likelihood.std", posterior.likelihood.std)
+            _check_noise(abs_square(data.y - fitted).mean().item(), std, data.matrix.shape)
         rows = _rows(columns, data.names, batched=data.y.ndim > 1)
         write_table(folder / TABLE, rows)
         job.save(_draw(columns, data, fitted), metrics)
@@ -66,7 +70,7 @@ def run(config: DictConfig, folder: Path, shape: tuple[int, ...] | None) -> floa
     ]
     size = f"{len(data.matrix)} measurements of {len(data.names)} unknowns"
     job.conclude([size, "", *_printed(rows), "", *figures, *notes])
-    return metrics["misfit_db"]
+    return value
 
 
 def tuned_values(found: Any) -> dict[str, float]:
@@ -134,6 +138,16 @@ def _model(
 
 def _lacks_scale(node: DictConfig, kind: type) -> bool:
     return get_class(node._target_) is kind and node.get("std") is None and node.get("precision") is None
+
+
+def _goodness(posterior: ts.Posterior, fitted: Tensor) -> tuple[str, float]:
+    """The power of y − Ax over that of y, in dB; or where y is not Ax plus noise, the likelihood's mean energy."""
+    y = posterior.y
+    z = fitted.to(y.device)
+    if not isinstance(posterior.likelihood, ts.likelihoods.Gaussian | ts.likelihoods.Laplace):
+        return "mean_energy", posterior.likelihood.energy(z, y).mean().item()
+    ratio = abs_square(y - z).sum().item() / (abs_square(y).sum().item() or 1)
+    return "misfit_db", 10 * math.log10(max(ratio, 1e-300))
 
 
 def _check_noise(misfit: float, std: Any, shape: torch.Size) -> None:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,6 +36,8 @@ def observe(graph: ts.graphs.FactorGraph, evidence: Any) -> None:
             pairs = _from_pairs(str(evidence))
         except Unreadable as error:
             raise ValueError(f"data.evidence is no file, and {error}") from None
+    if not pairs:
+        warnings.warn("data.evidence names no variable, and is taken as no evidence", stacklevel=2)
     states: dict[Any, Any] = {}
     for name, state in pairs:
         variable = str(name) if graph.labels else _number(name)
@@ -59,9 +62,12 @@ def _from_file(text: str, variables: set[str]) -> list[tuple[Any, Any]]:
                 raise Unreadable(f"it holds {len(rows) - 1} cases; this experiment takes one")
             pairs = zip(rows[0], rows[1], strict=False)
             return [(name, state) for name, state in pairs if name and state.lower() not in _MISSING]
-        body = rows[bool(rows) and [cell.lower() for cell in rows[0][:2]] == ["variable", "state"] :]
-        if all(len(row) > 1 and not any(row[2:]) and not re.search("[=:]", row[0]) for row in body):
-            return [(row[0], row[1]) for row in body if row[1]]
+        for number, row in enumerate(rows):
+            if {"variable", "state"} <= set(names := [cell.lower() for cell in row]):
+                records = (dict(zip(names, cells, strict=False)) for cells in rows[number + 1 :])
+                return [(own.get("variable"), own["state"]) for own in records if own.get("state")]
+        if all(len(row) > 1 and not any(row[2:]) and not re.search("[=:]", row[0]) for row in rows):
+            return [(row[0], row[1]) for row in rows if row[1]]
     if len(lines := text.split()) == 2 and lines[0] in variables:
         return [(lines[0], lines[1])]
     return _from_pairs(text)

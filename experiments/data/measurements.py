@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim.io._columns import read_columns
+from torchssim.io._columns import read_columns, read_named_column
 from torchssim.io._matrices import read_arrays
 from torchssim.io._text import Unreadable, reading
 
@@ -118,10 +118,13 @@ def _matrix(source: _Source, decimal: str | None, ignore: list[str]) -> tuple[np
 def _observed(source: _Source, label: str | None, decimal: str | None, matrix: np.ndarray) -> np.ndarray:
     """A vector may lie either way. Several are the columns of a matrix."""
     count = len(matrix)
+    names: tuple[str, ...] = ()
     with reading(source.path):
         if source.arrays is None:
-            y, names = read_columns(source.path, decimal, num_rows=count)
-            if label is not None or len(names) > 1:
+            y = read_named_column(source.path, label or "y", decimal)
+            if y is None:
+                y, names = read_columns(source.path, decimal, num_rows=count)
+            if y.ndim > 1 and (label is not None or len(names) > 1):
                 y = _choose(dict(zip(names, y.T, strict=False)), label, "y", [], "data.label={}")
         else:
             others = {name: array for name, array in source.arrays.items() if array is not matrix}
@@ -132,6 +135,8 @@ def _observed(source: _Source, label: str | None, decimal: str | None, matrix: n
     if y.ndim == 2 and y.size and count in y.shape:
         return np.ascontiguousarray(y.T if len(y) == count else y)
     hint = "; A may need to be transposed" if y.size == matrix.shape[1] else ""
+    if len(names) == 1:
+        hint += f"; {names[0]!r} was taken as its header"
     raise ValueError(f"A has {count} rows and {matrix.shape[1]} columns, but y has the shape {y.shape}{hint}")
 
 

@@ -50,7 +50,8 @@ def test_a_released_key_or_a_large_tree_brings_belief_propagation(command, tmp_p
         {"wet": True, "sprinkler": ">=5"},
         b'{"wet": true, "rain": null, "sprinkler": ">=5"}',
         b"# seen today\r\nwet = TRUE\r\nsprinkler = >=5\r\n",
-        b"variable,state\nwet,TRUE\nsprinkler,>=5\n",
+        b"wet,TRUE\nsprinkler,>=5\n",
+        b"Lawn 3\nState,Variable,Note\nTRUE,wet,seen\n>=5,sprinkler,\n",
         b"rain;wet;sprinkler\n;TRUE;>=5\n",
     ],
 )

@@ -83,10 +83,11 @@ TEXTS = {
     "spaces and comments": ("# made by hand\n" + as_text(A, "  "), as_text(Y[None], " ")),
     "headers": ("Run 3\n\na,b,c\n" + as_text(A, ","), "level\n" + as_text(Y, ",")),
     "decimal commas": (as_text(A, ";").replace(".", ","), "y\n" + as_text(Y, ";").replace(".", ",")),
+    "a margin": (as_text(A, ",", lambda row: ","), as_text(Y, ",", lambda row: ",")),
     "pandas": (",0,1,2\n" + as_text(A, ",", "{},".format), ",0\n" + as_text(Y, ",", "{},".format)),
     "pandas without an index": ("0,1,2\n" + as_text(A, ","), "0\n" + as_text(Y, ",")),
     "R": ('"a" "b" "c"\n' + as_text(A, " ", '"{}" '.format), '"","x"\n' + as_text(Y, ",", '"{}",'.format)),
-    "named rows": (as_text(A, "\t", "row {}\t".format), "time,y\n" + as_text(Y, ",", "{},".format)),
+    "named rows": (as_text(A, "\t", "row {}\t".format), "day,site,y\n" + as_text(Y, ",", "May {},A,".format)),
 }
 
 
@@ -106,6 +107,8 @@ def test_text_as_programs_write_it(kind):
         ("1,2\n3,4\n5,6", "1\n2", "transposed"),
         ("1,2\n3,4\n5,6", "1,5\n2,5\n3,25", "decimal commas"),
         ("1,2\n3,4\n5,6", "u,v\n1,2\n3,4\n5,6", "data.label=u"),
+        ("1,2\n3,4\n5,6", "y\nNaN\n2\n3", "'NaN' was taken as its header"),
+        ("1,,2\n3,,4\n5,,6", "1\n2\n3", "column '2' has no value"),
         ("", "1", "no row of numbers"),
     ],
 )

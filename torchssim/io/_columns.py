@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import tables
 from ._numbers import is_number
 from ._text import Unreadable, read_text
 from .tables import _MISSING, _SEPARATORS, _find_decimal, _is_aside, _key, _numbers, _Row, _rows, _width
@@ -59,6 +60,23 @@ def read_columns(
         _numbers(columns[i], names[i] if names else str(i + 1), body, mark).numpy(force=True) for i in kept
     ]
     return Columns(np.stack(values, 1), tuple(names[index] for index in kept) if names else ())
+
+
+def read_named_column(file: Path, name: str, decimal: str | None = None) -> np.ndarray | None:
+    """The column ``name`` of a table whose other columns may hold anything; ``None`` without such a header."""
+    text = read_text(file)
+    try:
+        separator = tables._find_separator(text, name)
+    except Unreadable:
+        return None
+    rows = _rows(text, separator)
+    if (header := tables._find_header(rows, name)) is None:
+        return None
+    keys = [_key(cell) for cell in header.cells]
+    body = [row for row in rows if not _is_aside(row, keys)]
+    columns = tables._columns(header, body, separator)
+    cells = columns[header.cells.index(name) if name in header.cells else keys.index(_key(name))]
+    return _numbers(cells, name, body, decimal or _find_decimal([cells], separator)).numpy(force=True)
 
 
 def _find_separator(text: str, decimal: str | None) -> str:
@@ -136,9 +154,9 @@ def _kept(columns: list[list[str]], names: list[str], ignore: Sequence[str]) -> 
     if unknown := [name for name in ignore if _key(name) not in keys]:
         raise Unreadable(f"it has no column {unknown[0]!r} to ignore")
     left_out = {index for index, key in enumerate(keys) if key in map(_key, ignore)}
-    left_out |= {
-        index for index, cells in enumerate(columns) if not any(cells) and not (keys and keys[index])
-    }
+    left_out |= set(
+        itertools.takewhile(lambda index: not any(columns[index]), range(len(columns)))
+    )  # a margin
     is_unnamed = bool(keys) and keys[0] in ("", "unnamed: 0")
     counts = is_unnamed and all(map(str.isdigit, columns[0])) and len(set(columns[0])) == len(columns[0])
     if len(columns) > 1 and (counts or ((is_unnamed or not keys) and not any(map(is_number, columns[0])))):
