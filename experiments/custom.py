@@ -22,7 +22,7 @@ _NUM_STEPS = 8
 _NUM_SHOWN = 200
 # The keys of `data` that serve only one of the two kinds of run, with their defaults.
 _OF_SIMULATION = {"operator": "matrix", "measurements": 64, "gain": 5.0}
-_OF_FILES = {"label": None, "ignore": [], "decimal": None, "intercept": False}
+_OF_FILES: dict[str, Any] = {"label": None, "ignore": [], "decimal": None, "intercept": False}
 _SIMULATED_SHAPE = (32,)
 
 

@@ -180,7 +180,7 @@ def _columns(result: Any) -> dict[str, Tensor]:
 
 
 def _rows(columns: dict[str, Tensor], names: tuple[str, ...], batched: bool) -> list[list[Any]]:
-    real = {}
+    real: dict[str, Tensor] = {}
     for name, x in columns.items():
         real |= {f"{name}_real": x.real, f"{name}_imag": x.imag} if x.is_complex() else {name: x}
     rows: list[list[Any]] = [["problem", "entry", *real]]

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,7 +46,7 @@ def pyagrum_solvers(path: Path, names: list[str]) -> dict[str, Solver]:
         return {}
     network = pyagrum.loadBN(str(path))
 
-    def solve(engine: pyagrum.LazyPropagation, cases: list[Evidence]) -> list[dict[str, np.ndarray]]:
+    def solve(engine: Any, cases: list[Evidence]) -> list[dict[str, np.ndarray]]:
         found = []
         for evidence in cases:
             engine.updateEvidence(evidence)

@@ -139,7 +139,7 @@ def _triangulate(checks: list[list[int]], holders: list[list[int]], unknown: np.
     queue = [(count, row) for row, count in enumerate(counts) if count]
     heapq.heapify(queue)
     steps = []
-    gap = []
+    gap: list[int] = []
     used = set()
     while queue and len(gap) <= _MAX_GAP:
         count, row = heapq.heappop(queue)

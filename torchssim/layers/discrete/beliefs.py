@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -28,15 +28,15 @@ MAX_COMPILED_PARTS = 48
 class _Deferred:
     """A field of a dataclass that may be given as a function, which is then called on first use."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
 
     def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor]) -> None:
         vars(instance)[self._name] = value
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Tensor:
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
-            raise AttributeError(self._name)  # so the field has no default
+            return self
         if callable(value := vars(instance)[self._name]):
             value = vars(instance)[self._name] = value()
         return value
@@ -64,7 +64,7 @@ class Beliefs:
     marginals: Tensor
     log_marginals: Tensor
     log_partition: Tensor | None
-    mode: _Deferred = _Deferred()
+    mode: Tensor
     converged: Tensor
     impossible: Tensor
     residual: Tensor
@@ -108,6 +108,9 @@ class Beliefs:
             )
         states = self._sample(checks.count("num_samples", num_samples), generator)
         return states.masked_fill(self.marginals.sum(-1) == 0, -1)
+
+
+Beliefs.mode = _Deferred("mode")  # type: ignore[assignment, misc]
 
 
 def conclude(
@@ -159,11 +162,12 @@ def report(
         )
     absent = impossible[..., None] if problem.present is None else impossible[..., None] | ~problem.present
     reported = log_beliefs.mT.masked_fill(absent[..., None], LOG_ZERO).contiguous()
+    find_mode = functools.partial(_mode, reported.detach() if mode is None else mode, problem.present)
     return Beliefs(
         reported.exp(),
         external(reported),
         None if log_partition is None else external(log_partition).masked_fill(impossible, -math.inf),
-        functools.partial(_mode, reported.detach() if mode is None else mode, problem.present),
+        cast(Tensor, find_mode),
         verdict.converged & ~impossible,
         impossible,
         verdict.residual,

@@ -50,7 +50,7 @@ class _Search:
 
     def run(self) -> np.ndarray | None:
         choices: list[tuple[int, int, int]] = []
-        consistent = self._propagate(range(len(self.constraints))) and self.domains.any(-1).all()
+        consistent = self._propagate(range(len(self.constraints))) and bool(self.domains.any(-1).all())
         dead_ends = 0
         while consistent or (choices and dead_ends < _MAX_DEAD_ENDS):
             if consistent:

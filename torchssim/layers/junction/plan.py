@@ -335,7 +335,7 @@ def _factor_tables(topology: Topology) -> list[Table]:
 
 def _digits(scopes: Sequence[Shape], num_states: Sequence[int], device: torch.device) -> Tensor:
     """For each variable of each scope: the scope's number, the variable, its step in a flat table, and its states."""
-    digits = []
+    digits: list[tuple[int, ...]] = []
     for number, scope in enumerate(scopes):
         shape = [num_states[variable] for variable in scope]
         digits += zip([number] * len(scope), scope, strides(shape), shape, strict=True)
