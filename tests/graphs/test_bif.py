@@ -182,3 +182,13 @@ def test_against_pgmpy(reference, name, tmp_path):
         JunctionTree()(g()).marginals.amax(-1).sort().values for g in (graph, read_uai(tmp_path / "net.uai"))
     ]
     close(*peaks, 1e-6)
+
+
+def test_the_order_of_parents_in_pyagrums_uai_files(tmp_path):
+    # P(c = 0 | a, b) is 0.1, 0.2, 0.3 and 0.4, with a varying fastest.
+    scopes = "1 0   # a\n1 1   # b\n3 0 1 2   # c\n"
+    text = f"BAYES\n3\n2 2 2\n3\n{scopes}\n2 .5 .5\n2 .5 .5\n8 .1 .9 .2 .8 .3 .7 .4 .6\n"
+    (tmp_path / "net.uai").write_text(text)
+    with pytest.warns(UserWarning, match="pyAgrum"):
+        graph = read_uai(tmp_path / "net.uai")
+    close(JunctionTree()(graph(evidence={0: 1, 1: 0})).marginals[2, 0], 0.2)

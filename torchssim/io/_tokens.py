@@ -37,6 +37,7 @@ class Tokens:
         self._reserved = 0
         with reading(as_path(path)) as self.path:
             text = read_text(self.path, max_bytes=max_bytes(max_entries))
+        self.commented_lines = re.findall("(?m)^[^#\n]*#.*", text) if "#" in text else []
         self._text = re.sub("#.*", "", text.replace("\u2212", "-"))
         most = _TOKENS_PER_ENTRY * max_entries + _SLACK
         self.words = self._text.split(maxsplit=most)

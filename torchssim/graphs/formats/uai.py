@@ -1,6 +1,7 @@
 """The formats of the UAI inference competitions: models, evidence and marginals."""
 
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -26,7 +27,8 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
     """Read a ``MARKOV`` or ``BAYES`` model, in float64. Factors of one shape become one group, in the file's order.
 
     The rows of a ``BAYES`` table must sum to 1. If they do so only with the tables' axes reversed, as pgmpy writes
-    them, the file is read that way. It warns then, and also if they do in neither.
+    them, the file is read that way. It warns then, and also if they do in neither. pyAgrum reverses the parents
+    alone; its files are known by their comments, and are read its way with a warning.
 
     Args:
         path: The model. Any of these files may be compressed.
@@ -60,10 +62,23 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
         spans.append(range(tokens.skip(size, f"the table of factor {index}"), tokens.position))
     entries = tokens.logarithms(spans, "an entry of a table")
     tokens.finish("the last table")
-    if kind.upper() == "BAYES":
+    if kind.upper() == "BAYES" and _is_from_pyagrum(tokens, scopes):
+        warnings.warn(
+            f"{str(tokens.path)!r} names each table in a comment as pyAgrum does, which lets a table's first parent "
+            "vary faster than its last, so the file is read that way. If that is wrong, remove the comments.",
+            stacklevel=2,
+        )
+        scopes = [[*scope[-2::-1], *scope[-1:]] for scope in scopes]
+    elif kind.upper() == "BAYES":
         scopes = _conditional_scopes(str(tokens.path), states, scopes, entries)
     graph = assemble(states, scopes, entries)
     return graph if evidence is None else graph.observe(_read_evidence(Tokens(evidence, max_entries), states))
+
+
+def _is_from_pyagrum(tokens: Tokens, scopes: list[list[int]]) -> bool:
+    """Whether the file has the marks of that writer, and a table for which the order of the parents matters."""
+    marked = [line for line in tokens.commented_lines if re.match(r"\d+( \d+)+   # \S", line)]
+    return len(marked) == len(scopes) and any(len(scope) > 2 for scope in scopes)
 
 
 def _conditional_scopes(
