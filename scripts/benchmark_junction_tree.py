@@ -19,11 +19,11 @@ Solver = Callable[[list[Evidence]], list[dict[str, np.ndarray]]]
 """For each set of evidence, the marginal of each free variable."""
 
 _REFERENCE = Path(os.environ.get("TORCHSSIM_REFERENCE", "../shared/reference"))
-_MAX_FOR_PGMPY = 10
+_NUM_SINGLE = 20
 
 
 def pgmpy_solvers(path: Path, names: list[str]) -> dict[str, Solver]:
-    """Variable elimination, once for each variable. Its junction tree, and one query for all, are slower."""
+    """Variable elimination, once for each variable."""
     try:
         from pgmpy.inference import VariableElimination
         from pgmpy.readwrite import BIFReader
@@ -76,31 +76,34 @@ def compare(
     peers: dict[str, Solver],
     arguments: argparse.Namespace,
 ) -> None:
-    """Each is timed from evidence by names to the marginals. pgmpy's time is scaled up from a few of the cases."""
+    """Each is timed from evidence by names to the marginals. The peers take one set of evidence at a time."""
     engine = ts.layers.JunctionTree()
+    few = cases[:_NUM_SINGLE]
 
-    def ours() -> torch.Tensor:
-        return engine(graph(evidence=cases if len(cases) > 1 else cases[0])).marginals
+    def singly() -> list[torch.Tensor]:
+        return [engine(graph(evidence=evidence)).marginals for evidence in few]
 
-    first = seconds(ours, arguments.device)
-    marginals = ours().reshape(len(cases), graph.num_variables, -1).numpy(force=True)
+    def together() -> torch.Tensor:
+        return engine(graph(evidence=cases)).marginals
+
+    print(f"The first batch, with its plan, takes {1e3 * seconds(together, arguments.device):.0f} ms.")
+    marginals = together().numpy(force=True)
     rows = {name: marginals[:, number] for number, name in enumerate(graph.labels or ())}
-    taken = {name: cases[:_MAX_FOR_PGMPY] if name == "pgmpy" else cases for name in peers}
+    taken = {name: few if name == "pgmpy" else cases for name in peers}
     jobs = {name: (functools.partial(peer, taken[name]), len(taken[name])) for name, peer in peers.items()}
-    times = milliseconds_per_step({"ours": (ours, len(cases)), **jobs}, arguments.device, arguments.repeats)
-    print(f"\n{len(cases)} set(s) of evidence on {len(cases[0])} variables")
-    print(f"  {'JunctionTree':32} {len(cases) * times['ours']:10.2f} ms   first call {1e3 * first:.0f} ms")
+    ours = {"one at a time": (singly, len(few)), f"a batch of {len(cases)}": (together, len(cases))}
+    times = milliseconds_per_step({**ours, **jobs}, arguments.device, arguments.repeats)
+    print(f"\nFor each set of evidence on {len(cases[0])} variables")
+    for name in ours:
+        print(f"  {f'JunctionTree, {name}':32} {times[name]:8.3f} ms")
     for name, peer in peers.items():
         gap = max(
             np.abs(rows[variable][case, : len(own)] - own).max()
-            for case, found in enumerate(peer(taken[name]))
+            for case, found in enumerate(peer(few))
             for variable, own in found.items()
         )
-        ratio = times[name] / times["ours"]
-        print(
-            f"  {name:32} {len(cases) * times[name]:10.2f} ms   {ratio:.1f}× ours, within {gap:.0e}",
-            flush=True,
-        )
+        ratios = " and ".join(f"{times[name] / times[own]:.1f}×" for own in ours)
+        print(f"  {name:32} {times[name]:8.3f} ms   {ratios} ours, within {gap:.0e}", flush=True)
 
 
 def main() -> None:
@@ -119,7 +122,6 @@ def main() -> None:
     peers = pgmpy_solvers(arguments.network, names) | pyagrum_solvers(arguments.network, names)
     graph.to(arguments.device)
     with torch.no_grad():
-        compare(graph, cases[:1], peers, arguments)
         compare(graph, cases, peers, arguments)
 
 

@@ -1,6 +1,5 @@
 """A factor graph on discrete variables."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -110,18 +109,21 @@ class FactorGraph(nn.Module):
         for group, value in zip(groups, values, strict=True):
             if value.requires_grad:
                 check_logarithms(f"the learned values of {type(group).__name__}", value.detach())
-        if unaries is None:
+        has_unaries = unaries is not None
+        if not has_unaries:
             unaries = self._example(groups).new_zeros(self.num_variables, self.max_states)
         unaries = working_precision("unaries", unaries)
         checks.ends_with("unaries", unaries, (self.num_variables, self.max_states))
         states = torch.arange(self.max_states, device=unaries.device)
         unaries = torch.where(states < self.num_states.to(unaries.device)[:, None], unaries, LOG_ZERO)
-        check_logarithms("unaries", unaries)
+        if has_unaries:
+            check_logarithms("unaries", unaries)
+            unaries = internal(unaries)
         given = (self.evidence, None if evidence is None else self._as_evidence(evidence))
         for observed in (each.to(unaries.device)[..., None] for each in given if each is not None):
             common_batch("evidence and unaries", [observed, unaries])
             unaries = torch.where((observed < 0) | (observed == states), unaries, LOG_ZERO)
-        return DiscreteProblem(self._structure, values, internal(unaries))
+        return DiscreteProblem(self._structure, values, unaries)
 
     def by_name(self, result: Tensor) -> dict[Any, Any]:
         """A result by the names of variables and states, or by their numbers where they have none.
@@ -200,10 +202,13 @@ class FactorGraph(nn.Module):
     def _listed(self, cases: Sequence[Mapping[Any, Any]]) -> np.ndarray:
         """The states ``(cases, variables)``. Each pair of names is looked up once."""
         listed = np.full((len(cases), self.num_variables), -1)
-        numbers = functools.lru_cache(None, typed=True)(self._numbers)
+        known: dict[tuple[Any, str], tuple[int, int]] = {}
         for row, evidence in zip(listed, cases, strict=True):
-            for variable, state in evidence.items():
-                column, number = (numbers if isinstance(state, str) else self._numbers)(variable, state)
+            for pair in evidence.items():
+                if not isinstance(pair[1], str):
+                    column, number = self._numbers(*pair)
+                else:
+                    column, number = known.get(pair) or known.setdefault(pair, self._numbers(*pair))
                 row[column] = number
         return listed
 

@@ -85,10 +85,14 @@ class Slices:
 
     def read(self, tables: Tensor, states: Tensor) -> tuple[Tensor, ...]:
         """Each bundle's slices of ``tables``, at the observed ``states``, ``(variables, problems)``."""
+        return self.read_all(tables, states).split(self.sizes)
+
+    def read_all(self, tables: Tensor, states: Tensor) -> Tensor:
+        """The same, end to end."""
         if self._observed is None:
-            return tables.index_select(0, self._sources).split(self.sizes)
+            return tables.index_select(0, self._sources)
         index = self._sources[:, None] + self._shifts(states)
-        return tables.expand(-1, index.shape[1]).gather(0, index).split(self.sizes)
+        return tables.expand(-1, index.shape[1]).gather(0, index)
 
     def write(self, blank: Tensor, slices: Tensor, states: Tensor) -> Tensor:
         """``blank``, with all ``slices`` in the places of their tables."""

@@ -4,6 +4,7 @@ Its time is that of the calls and not of the arithmetic. NumPy's calls are cheap
 log-sums of a whole bundle in one. The passes are those of :mod:`.passes`.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.autograd import forward_ad
 
 from ...graphs.logspace import LOG_ZERO
 from .passes import Inputs
-from .plan import Plan
+from .plan import Plan, Slices
 
 _MAX_ENTRIES = 2**12
 
@@ -28,21 +29,21 @@ def suits(plan: Plan, inputs: Inputs) -> bool:
 def marginals(plan: Plan, inputs: Inputs, maximum: bool) -> tuple[Tensor, Tensor]:
     """The log-marginals, laid out as the unaries are, and log Z."""
     combine = np.maximum if maximum else np.logaddexp
-    factors = plan.factors.read(inputs.tables, inputs.states)
-    unaries = plan.unaries.read(inputs.unaries, inputs.states)
+    factors = _read(plan.factors, inputs.tables, inputs.states)
+    unaries = _read(plan.unaries, inputs.unaries, inputs.states)
     bundles: list[tuple[int, Any]] = list(enumerate(plan.bundles))
     messages: dict[int, np.ndarray] = {}
     beliefs = {}
-    log_partition = np.zeros(1)
+    peaks = []
     for number, bundle in reversed(bundles):
-        received = np.concatenate([unaries[number].numpy()[:, 0], *map(messages.pop, bundle.children)])
-        table = bundle.factors.vector.spread(factors[number].numpy()[:, 0])
+        received = np.concatenate([unaries[number], *map(messages.pop, bundle.children)])
+        table = bundle.factors.vector.spread(factors[number])
         table = table + bundle.inputs.vector.spread(received)
         message = bundle.separators.vector.reduce(table, combine)
         beliefs[number] = table - bundle.separators.vector.spread(message)
-        peaks = bundle.peaks.vector.reduce(message, np.maximum)
-        messages[number] = message - bundle.peaks.vector.spread(peaks)
-        log_partition += peaks.sum()
+        peaks.append(bundle.peaks.vector.reduce(message, np.maximum))
+        messages[number] = message - bundle.peaks.vector.spread(peaks[-1])
+    log_partition = np.concatenate(peaks).sum(keepdims=True)
     slices = []
     for number, bundle in bundles:
         sent = bundle.inputs.vector.reduce(beliefs[number], combine)
@@ -55,6 +56,12 @@ def marginals(plan: Plan, inputs: Inputs, maximum: bool) -> tuple[Tensor, Tensor
     found = torch.from_numpy(np.concatenate(slices)[:, None]).to(inputs.unaries.dtype)
     blank = torch.full_like(inputs.unaries, LOG_ZERO)
     return plan.unaries.write(blank, found, inputs.states), torch.from_numpy(log_partition).to(found.dtype)
+
+
+def _read(slices: Slices, tables: Tensor, states: Tensor) -> list[np.ndarray]:
+    """Each bundle's slices, as vectors."""
+    flat = slices.read_all(tables, states).numpy()[:, 0]
+    return [flat[first:end] for first, end in itertools.pairwise([0, *itertools.accumulate(slices.sizes)])]
 
 
 def _is_plain(x: Tensor) -> bool:
