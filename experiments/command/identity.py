@@ -11,7 +11,11 @@ ADDED_KEYS: dict[str, Any] = {}
 """Keys that the first release lacked, with their defaults. At its default a key is left out of the name, so that a
 run which that release began is still found."""
 
+_PICTURE_KEYS = {"learned": "auto", "data.weights": None}
 _ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
+    "torchssim.experiments.deblur.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
+    "torchssim.experiments.inpaint.run": _PICTURE_KEYS,
+    "torchssim.experiments.super_resolution.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
     "torchssim.experiments.uai.run": {"exact": "auto", "max_tree_entries": 2**28},
     "torchssim.experiments.custom.run": {
         "data.path": None,
