@@ -1,7 +1,5 @@
 """A user's matrix A and measurements y, from one file or two."""
 
-import os
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +12,7 @@ import torchssim as ts
 from torchssim.io._columns import read_columns, read_named_column
 from torchssim.io._matrices import read_arrays
 from torchssim.io._text import Unreadable, reading
+from torchssim.io.images import split_entry
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ",", None: None}
 _USUAL_NAMES = {"A": ("a", "x", "h", "phi"), "y": ("y", "b")}
@@ -75,13 +74,12 @@ def load(data: DictConfig) -> Measurements:
 
 
 def _open(value: object) -> _Source:
-    text = os.path.expanduser(str(value))
-    match = None if os.path.exists(text) else re.fullmatch(r"(.+)\[([^\[\]]+)\]", text)
-    with reading(match[1] if match else text) as path:
+    file, name = split_entry(str(value))
+    with reading(file) as path:
         arrays = read_arrays(path)
-        if match and arrays is None:
-            raise Unreadable(f"it is text, and has no array {match[2]!r}; data.label names a column")
-    return _Source(path, arrays, match[2] if match else None)
+        if name is not None and arrays is None:
+            raise Unreadable(f"it is text, and has no array {name!r}; data.label names a column")
+    return _Source(path, arrays, name)
 
 
 def _from_table(path: Path, label: str | None, ignore: list[str], decimal: str | None) -> Measurements:

@@ -33,7 +33,10 @@ def test_a_network_is_solved_exactly_by_its_names(command, tmp_path):
     assert found["rain", "yes"] == pytest.approx(0.16038 / 0.44838) and found["wet", "FALSE"] == 0
 
 
-@pytest.mark.parametrize("setting", ["method.damping=0.3", "fallback=null", "max_tree_entries=4"])
+@pytest.mark.parametrize(
+    "setting",
+    ["method.damping=0.3", pytest.param("fallback=null", marks=pytest.mark.slow), "max_tree_entries=4"],
+)
 def test_a_released_key_or_a_large_tree_brings_belief_propagation(command, tmp_path, capsys, setting):
     (tmp_path / "lawn.bif").write_text(SPRINKLER)
     metrics = command("experiment=uai", "data.path=lawn.bif", setting)

@@ -137,7 +137,7 @@ def test_bad_arrays_are_named():
             load(path)
 
 
-@pytest.mark.parametrize("method", ["expectation_propagation", "vamp"])
+@pytest.mark.parametrize("method", ["expectation_propagation", pytest.param("vamp", marks=pytest.mark.slow)])
 def test_the_table_holds_the_exact_posterior(command, method):
     write("my data.csv", "id,=a,größe,c,Y\n" + as_text(np.column_stack([A, Y]), ",", "no. {},".format))
     scales = "likelihood.std=0.7", "prior.std=2"
@@ -172,6 +172,7 @@ def test_scales_that_the_data_cannot_tell_apart_are_known_as_such():
     assert abs(signal**2 + 36 - 100 * y.square().mean()) < 3
 
 
+@pytest.mark.slow
 def test_a_noise_level_that_the_fit_contradicts_warns(command, capsys):
     np.savez("data.npz", A=A, y=Y)
     command("experiment=custom", "data.path=data.npz", "likelihood.std=0.001")

@@ -192,6 +192,7 @@ def test_a_new_batch_or_an_equal_graph_reuses_the_plan():
     assert solve(2) == solve(5)
 
 
+@pytest.mark.slow
 def test_a_strip_is_eliminated_along_its_length_however_it_is_numbered():
     pairs = torch.randperm(8 * 30)[torch.tensor(neighbours(8, 30))]
     graph = ts.graphs.FactorGraph([2] * 240).add_factors(pairs, 0.3 * torch.eye(2))

@@ -77,7 +77,11 @@ def test_estimates_and_gradients(kind):
         (("prior", "likelihood"), lambda unit: priors.BernoulliGaussian(0.3)),
         (("prior",), lambda unit: priors.BernoulliGaussian(0.3)),
         (("likelihood",), lambda unit: priors.BernoulliGaussian(0.2, std=unit)),
-        (("prior", "likelihood"), lambda unit: priors.GaussianMixture([0.7, 0.3], [0.0, 0.0], [0.05, 1.0])),
+        pytest.param(
+            ("prior", "likelihood"),
+            lambda unit: priors.GaussianMixture([0.7, 0.3], [0.0, 0.0], [0.05, 1.0]),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["both", "prior", "likelihood", "mixture"],
 )
