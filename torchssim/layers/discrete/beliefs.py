@@ -110,7 +110,7 @@ class Beliefs:
         return states.masked_fill(self.marginals.sum(-1) == 0, -1)
 
 
-Beliefs.mode = _Deferred("mode")  # type: ignore[assignment, misc]
+Beliefs.mode = _Deferred("mode")  # type: ignore[assignment]
 
 
 def conclude(
