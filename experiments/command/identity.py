@@ -7,13 +7,15 @@ from omegaconf import DictConfig, OmegaConf
 
 _HARMLESS = ("progress", "checkpoint_seconds")
 
-ADDED_KEYS: dict[str, Any] = {}
+ADDED_KEYS: dict[str, Any] = {"kalman": "auto"}
 """Keys that the first release lacked, with their defaults. At its default a key is left out of the name, so that a
 run which that release began is still found."""
 
 _PICTURE_KEYS = {"learned": "auto", "data.weights": None}
 _ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
     "torchssim.experiments.deblur.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
+    "torchssim.experiments.learned_blur.run": {"data.weights": None, "data.observed": None},
+    "torchssim.experiments.unrolled_restoration.run": {"data.weights": None, "data.observed": None},
     "torchssim.experiments.inpaint.run": _PICTURE_KEYS,
     "torchssim.experiments.super_resolution.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
     "torchssim.experiments.uai.run": {"exact": "auto", "max_tree_entries": 2**28},
