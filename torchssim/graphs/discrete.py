@@ -145,6 +145,10 @@ class FactorGraph(nn.Module):
         columns = result.movedim(-1, 0).tolist()
         return {v: _named(column, own) for v, own, column in zip(variables, states, columns, strict=True)}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached structure, which may have been made under a transform of ``torch.func``."""
+        return super().__getstate__() | {"_structure": None}
+
     def extra_repr(self) -> str:
         return f"num_variables={self.num_variables}, max_states={self.max_states}"
 

@@ -133,6 +133,11 @@ class ParityCheckCode(nn.Module):
         checks_by_degree = [self.edges[1][stage].T.numpy() for stage in self.stages(layered=False)]
         return loops.sweeps_to_cross(loops.incidence(checks_by_degree, self.num_bits), most)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the caches, which may have been filled under a transform of ``torch.func``."""
+        state = super().__getstate__() | {"_stages": {}}
+        return {key: value for key, value in state.items() if key not in ("_graph", "_encoder")}
+
     def extra_repr(self) -> str:
         return f"num_bits={self.num_bits}, num_checks={self.num_checks}"
 
