@@ -19,6 +19,7 @@ from .online.subgradient import ProjectedSubgradient
 from .rowwise.douglas_rachford import BlockADMM, BlockDouglasRachford
 from .rowwise.s3mg import S3MG
 from .rowwise.sdca import SDCA
+from .solver.path import SolutionPath, solve_path
 from .solver.solution import Solution, solve
 
 __all__ = [
@@ -49,8 +50,10 @@ __all__ = [
     "ProxAverage",
     "ProxSGD",
     "Solution",
+    "SolutionPath",
     "StochasticADMM",
     "solve",
+    "solve_path",
 ]
 
 __getattr__ = former_names(__name__)
