@@ -23,6 +23,15 @@ _ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
     "torchssim.experiments.unrolled_restoration.run": {"data.weights": None, "data.observed": None},
     "torchssim.experiments.inpaint.run": _PICTURE_KEYS,
     "torchssim.experiments.super_resolution.run": _PICTURE_KEYS | {"data.gamma": None, "data.mask": None},
+    "torchssim.experiments.uai.run": {"exact": "auto", "max_tree_entries": 2**28},
+    "torchssim.experiments.custom.run": {
+        "data.path": None,
+        "data.observed": None,
+        "data.label": None,
+        "data.ignore": [],
+        "data.decimal": None,
+        "data.intercept": False,
+    },
 }
 """The same for keys that only one experiment has gained, by its ``entry``. Others may have had them all along."""
 

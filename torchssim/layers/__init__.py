@@ -12,6 +12,7 @@ from .discrete.chain import ChainForwardBackward, Viterbi
 from .discrete.crf import GridCRF
 from .discrete.decoding import Decoding
 from .discrete.double_loop import DoubleLoopBP
+from .discrete.junction_tree import JunctionTree
 from .discrete.ldpc import LDPCDecoder, LearnedLDPCDecoder
 from .discrete.mean_field import MeanField
 from .discrete.propagation import BeliefPropagation
@@ -57,6 +58,7 @@ __all__ = [
     "GaussianVI",
     "GridCRF",
     "HalfQuadratic",
+    "JunctionTree",
     "LDPCDecoder",
     "Layer",
     "LearnedAMP",

@@ -20,6 +20,8 @@ State = dict[str, Tensor]
 """Tensors whose leading axes are the batch. Keys that start with ``_`` are no part of the fixed point."""
 
 DEFAULT_TOLERANCE = 1e-3
+SETTLED = 1e-5
+"""A run that is exact at its fixed point counts as exact once its residual is below this."""
 _MAX_CHUNK = 10
 
 
@@ -45,6 +47,8 @@ class Iteration(ABC, Generic[Result]):
     batch_shape: torch.Size
     compilable = True
     """Whether ``step`` is free of loops that read values."""
+    has_units = True
+    """Whether the state's tensors change with the units of the data, each in its own way."""
 
     @abstractmethod
     def start(self, init: Tensor | None) -> State:
@@ -203,5 +207,7 @@ def _with_implicit_gradient(iteration: Iteration[Any], state: State) -> State:
         moved = iteration.fixed_point_step(state | dict(zip(keys, values, strict=True)))
         return [moved[key] for key in keys]
 
-    values = attach_implicit_gradient(step, [state[key] for key in keys], len(iteration.batch_shape))
+    values = attach_implicit_gradient(
+        step, [state[key] for key in keys], len(iteration.batch_shape), iteration.has_units
+    )
     return state | dict(zip(keys, values, strict=True))

@@ -3,6 +3,7 @@
 import math
 import statistics
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..._base.engine import distrust
 from ..._base.tensors import abs_square, num_components, tiny
 from ...model import objective_of
 from ...model.objective import Objective
-from ..base import Iteration, Layer, Verdict
+from ..base import SETTLED, Iteration, Layer, Verdict
 
 
 class Message(NamedTuple):
@@ -44,6 +45,8 @@ class Approximation:
         num_improper: Per problem, how many of EP's sites asked for a negative precision in the last layer.
         values: What EM has tuned, or the means of the unknown values, by names such as ``"likelihood.std"``.
         hyperposteriors: The distributions of the unknown values.
+        pooled_var: Whether ``var`` takes the data to say equally much about every entry, so that only its mean holds
+            for an operator that treats them differently.
     """
 
     mean: Tensor
@@ -59,6 +62,14 @@ class Approximation:
     num_improper: Tensor | None = None
     values: dict[str, Tensor] = field(default_factory=dict)
     hyperposteriors: dict[str, Distribution] = field(default_factory=dict)
+    pooled_var: bool = False
+    _exact_if: Callable[[], bool] | None = field(default=None, repr=False)
+
+    @property
+    def exact(self) -> Tensor:
+        """Per problem, whether means and variances are known to be the true ones, as on a Gaussian tree."""
+        is_exact_method = self._exact_if is not None and self._exact_if()
+        return self.converged & (self.residual <= SETTLED) & is_exact_method
 
     @property
     def std(self) -> Tensor:
