@@ -90,3 +90,17 @@ def test_a_real_denoiser_takes_both_parts_of_a_complex_picture():
         priors.PlugAndPlay(network).denoise(x, torch.tensor(0.1)),
         torch.complex(network(x.real), network(x.imag)),
     )
+
+
+def test_a_second_derivative_is_right_or_raises():
+    matrix, y = torch.randn(6, 4), torch.randn(6)
+    model = ts.Model(operators.Matrix(matrix), likelihoods.Gaussian(), priors.Gaussian())
+    solution = torch.linalg.solve(matrix.T @ matrix + torch.eye(4), matrix.T)
+
+    def hessian(mode):
+        layer = layers.FISTA(300, gradient=mode)
+        return torch.autograd.functional.hessian(lambda v: layer(model(v)).mode.square().sum(), y)
+
+    close(hessian("unroll"), 2 * solution.T @ solution, 1e-5)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        hessian("implicit")

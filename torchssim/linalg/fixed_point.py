@@ -66,13 +66,12 @@ class _Implicit(torch.autograd.Function):
     ) -> Tensor:
         ctx.step = step
         ctx.sizes = sizes
-        ctx.save_for_backward(fixed)
+        ctx.save_for_backward(fixed, moved)
         return fixed.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        with full_precision():
+        with full_precision(), torch.no_grad():
             with torch.enable_grad():
                 z = ctx.saved_tensors[0].detach().requires_grad_()
                 moved = ctx.step(z)
@@ -83,16 +82,29 @@ class _Implicit(torch.autograd.Function):
             scale = 1.0 if ctx.sizes is None else _natural_scales(pull_back, z.detach(), ctx.sizes)
             scaled, error = gmres(lambda u: u - scale * pull_back(u / scale), scale * grad)
             adjoint = scaled / scale
-            if (
-                ctx.sizes is not None
-            ):  # a part without feedback has little weight in the solve, and follows from it
+            # A part without feedback has little weight in the solve, and follows from it.
+            if ctx.sizes is not None:
                 adjoint = grad + pull_back(adjoint)
         if checks.readable(error) and not (error < 1e-2).all():
             distrust(
                 "The implicit gradient is inaccurate: its linear system did not converge. The solution "
                 "may not be unique or not yet reached; use more layers, or gradient='checkpoint'."
             )
+        if torch.is_grad_enabled():
+            adjoint = _LastDerivative.apply(adjoint, ctx.saved_tensors[1], grad)
         return adjoint, None, None, None
+
+
+class _LastDerivative(torch.autograd.Function):
+    """Ties a gradient to all that it depends on. Autograd would otherwise skip it, and give zero for a Hessian."""
+
+    @staticmethod
+    def forward(ctx: Any, adjoint: Tensor, *sources: Tensor) -> Tensor:
+        return adjoint.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise RuntimeError("gradient='implicit' has no second derivative; use gradient='unroll'")
 
 
 def _natural_scales(pull_back: Callable[[Tensor], Tensor], z: Tensor, sizes: list[int]) -> Tensor:

@@ -119,7 +119,7 @@ class EngineModule(LightningModule):
         checkpoint[_ARCHITECTURE] = architecture.pack(parts)
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls,
         checkpoint_path: Any,
         map_location: Any = None,
@@ -141,9 +141,8 @@ class EngineModule(LightningModule):
             settings = architecture.unpack(packed, "cpu") | settings
             if hasattr(checkpoint_path, "seek"):
                 checkpoint_path.seek(0)
-        return super().load_from_checkpoint(
-            checkpoint_path, map_location, *arguments, weights_only=weights_only, **settings
-        )
+        settings["weights_only"] = weights_only
+        return super().load_from_checkpoint(checkpoint_path, map_location, *arguments, **settings)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
