@@ -15,6 +15,7 @@ from .model import Model, PointEstimate, Posterior
 if TYPE_CHECKING:
     from . import (
         callbacks,
+        constraints,
         diagnostics,
         estimation,
         filters,
@@ -37,6 +38,7 @@ __all__ = [
     "PointEstimate",
     "Posterior",
     "callbacks",
+    "constraints",
     "diagnostics",
     "estimation",
     "filters",

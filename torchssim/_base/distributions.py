@@ -2,13 +2,16 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import Distribution, MixtureSameFamily, Transform, VonMises, constraints
 from torch.distributions.constraints import Constraint
+
+from .bijections import bijection
 
 _HOLDERS = (Distribution, Transform, Constraint)
 
@@ -40,9 +43,38 @@ def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
     return clone
 
 
+def density_and_support(distribution: Distribution) -> tuple[Callable[[Tensor], Tensor], Constraint | None]:
+    """The log-density, and the set over which it integrates to 1 if that is known."""
+    if isinstance(distribution, VonMises):  # its declared support is every turn of the circle
+        return distribution.log_prob, constraints.interval(-math.pi, math.pi)
+    if isinstance(distribution, MixtureSameFamily) and not distribution.event_shape:
+        support: Any = distribution.component_distribution.support
+        if not support.is_discrete and list(tensors_of(support)):
+            return _bounded_mixture(distribution)
+    try:
+        return distribution.log_prob, distribution.support
+    except NotImplementedError:
+        return distribution.log_prob, None
+
+
+def _bounded_mixture(mixture: MixtureSameFamily) -> tuple[Callable[[Tensor], Tensor], Constraint]:
+    """Torch takes the intersection of the components' supports, but the mixture lives on their union."""
+    components = convert(mixture.component_distribution, lambda tensor: tensor)
+    inside = typical(components)
+    lower = getattr(components.support, "lower_bound", -math.inf) + torch.zeros_like(inside)
+    upper = getattr(components.support, "upper_bound", math.inf) + torch.zeros_like(inside)
+
+    def log_prob(x: Tensor) -> Tensor:
+        covered = components.support.check(x[..., None])
+        terms = components.log_prob(torch.where(covered, x[..., None], inside))
+        return torch.where(covered, terms + mixture.mixture_distribution.logits, -math.inf).logsumexp(-1)
+
+    return log_prob, constraints.interval(lower.amin(-1), upper.amax(-1))
+
+
 def centre(constraint: Any, shape: torch.Size, example: Tensor) -> Tensor:
     """A point well inside ``constraint``, which takes no random numbers."""
-    transform = biject_to(constraint)
+    transform = bijection(constraint)
     return transform(example.new_zeros(transform.inverse_shape(shape))).detach()
 
 

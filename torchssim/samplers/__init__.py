@@ -27,6 +27,8 @@ from .manifold.mala import ManifoldMALA
 from .metropolis.exchange import Exchange
 from .metropolis.metropolis_hastings import MetropolisHastings
 from .metropolis.random_walk import RandomWalkMetropolis
+from .models.network import NetworkPosterior
+from .models.pyro import PyroModel
 
 __all__ = [
     "HMC",
@@ -49,11 +51,13 @@ __all__ = [
     "ManifoldHMC",
     "ManifoldMALA",
     "MetropolisHastings",
+    "NetworkPosterior",
     "PartiallyCollapsedGibbs",
     "PerturbationOptimization",
     "ProximalHMC",
     "ProximalMALA",
     "ProximalULA",
+    "PyroModel",
     "RandomWalkMetropolis",
     "Sampler",
 ]

@@ -1,6 +1,5 @@
 """The interface that all samplers share."""
 
-import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -11,23 +10,23 @@ import torch
 from ..._base import checks
 from ..._base.autodiff import require_differentiable
 from ..._base.engine import Engine
-from ..._base.progress import Callback, Reporter
+from ..._base.progress import Callback
 from ...model import Posterior
 from ...model.objective import Objective, lacking
 from . import ranks
 from . import saved as saving
 from .binding import bind
-from .checkpoint import Checkpoint, Keeper
-from .coordinates import Variables
+from .checkpoint import Checkpoint
+from .coordinates import as_variables
 from .draws import Draws
 from .intractable import Intractable
 from .kernel import Info, Kernel, State, Tuning, standing
-from .record import Record
-from .run import Run
+from .observed import observations_of
+from .run import Plan, Run
 from .saved import Saved
 from .score import Score
 from .target import Target
-from .verdict import check_start, judge
+from .verdict import check_start
 
 
 class Settings(TypedDict, total=False):
@@ -66,6 +65,8 @@ class Sampler(Engine, ABC):
     """Whether each draw is exact by itself, so that mixing is not in question."""
     transformed: ClassVar[bool] = True
     """Whether the kernel moves on unconstrained real numbers. If not, variables may also be discrete."""
+    disperses: ClassVar[bool] = True
+    """Whether chains without ``init`` start apart. That is of no use where the target can have only one mode."""
 
     def __init__(
         self,
@@ -85,7 +86,8 @@ class Sampler(Engine, ABC):
         self.warmup = checks.count("warmup", warmup, minimum=0)
         self.num_chains = checks.count("num_chains", num_chains)
         self.thinning = checks.count("thinning", thinning)
-        self.store_samples, self.distributed = store_samples, bool(distributed)
+        self.store_samples = store_samples
+        self.distributed = bool(distributed)
         self.max_stored_bytes = checks.count("max_stored_bytes", max_stored_bytes)
         self.gradient = checks.one_of("gradient", gradient, ("auto", "pathwise", "score"))
         if thinning > num_samples:
@@ -121,13 +123,13 @@ class Sampler(Engine, ABC):
         callbacks: Iterable[Callback] = (),
         checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     ) -> Draws:
-        """Sample ``target``.
+        """Sample ``target``. Ctrl-C writes the checkpoint, and returns the draws so far.
 
         Args:
-            target: A posterior, a ``Distribution``, or a callable or module that maps
-                ``(chains, *batch, *event)`` to a log-density ``(chains, *batch)``.
-            init: Where the chains start: a tensor or a dict of them, optional for the first two kinds of
-                target. Or the ``state`` of earlier draws, to carry on with no second warm-up.
+            target: A posterior, a ``Distribution``, a :class:`NetworkPosterior` or a :class:`PyroModel`; or a
+                callable or module that maps ``(chains, *batch, *event)`` to a log-density ``(chains, *batch)``.
+            init: Where the chains start: a tensor or a dict of them, which only a log-density needs; by
+                default they start far apart. Or the ``state`` of earlier draws, to carry on with no second warm-up.
             constraints: A ``torch.distributions`` constraint, or a dict of them by variable. The density,
                 the start and the draws are all in the constrained space.
             generator: The source of randomness. By default a resumed run continues its saved stream, and
@@ -195,14 +197,11 @@ class Sampler(Engine, ABC):
     ) -> Draws:
         resumed = saving.is_saved(init)
         kernel, state, tuning = self._set_up(problem, init, constraints)
-        target, warmup = kernel.target, 0 if resumed else self.warmup
-        device, continues = (
-            target.start.device,
-            resumed and generator is None and init["generator"] is not None,
+        target = kernel.target
+        warmup = 0 if resumed else self.warmup
+        generator = ranks.stream_for(
+            generator, init if resumed else None, target.start.device, self.distributed
         )
-        generator = generator or saving.random_stream(init if resumed else None, device)
-        if self.distributed and not continues:
-            generator = ranks.own_stream(generator)
         anchor = kernel.anchor(state) if torch.is_grad_enabled() else None
         anchor = anchor if anchor is not None and anchor.requires_grad else None
         pathwise = self.has_pathwise_gradient and self.gradient != "score"
@@ -211,27 +210,10 @@ class Sampler(Engine, ABC):
         if anchor is not None and (self.distributed or (pathwise and checkpoint is not None)):
             what = "chains on other ranks" if self.distributed else "a checkpoint on disk"
             raise ValueError(f"gradients cannot pass through {what}; sample under torch.no_grad()")
-        example = target.coordinates.constrain(target.start)
-        record = Record(example, len(target.lead_shape), self.num_samples, self._stored_thinning(example))
-        run = Run(
-            kernel,
-            generator,
-            record,
-            warmup,
-            None if checkpoint is None else self._keeper(checkpoint, target, record, warmup),
-        )
-        with (
-            Reporter(type(self).__name__, run.total, self.progress, callbacks) as reporter,
-            torch.set_grad_enabled(pathwise and anchor is not None),
-        ):
-            state, tuning = run(state, tuning, reporter)
-        judged = state
-        if self.distributed:
-            snapshots, ends = zip(
-                *ranks.gather((record.snapshot(), state.get("log_prob")), device), strict=True
-            )
-            record.restore(list(snapshots))
-            judged = {"log_prob": torch.cat(ends)} if "log_prob" in state else {}
+        with torch.set_grad_enabled(pathwise and anchor is not None):
+            run = Run(self._plan(warmup), kernel, state, tuning, generator, checkpoint)
+            converged = run(callbacks, keeps_partial=anchor is None)
+        record = run.record
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
         num_adapted = init["num_adapted"] if resumed else warmup
         score = None if pathwise or anchor is None else Score(target, samples, anchor, kernel.score_obstacle)
@@ -242,17 +224,24 @@ class Sampler(Engine, ABC):
             samples,
             target.coordinates,
             score,
-            converged=judge(type(self).__name__, kernel, record, judged, self.independent),
-            state=saving.detached(self._save(kernel, state, tuning, num_adapted, generator)),
-            step_size=kernel.step_size(tuning).detach(),
+            converged=converged,
+            state=saving.detached(self._save(kernel, run.state, run.tuning, num_adapted, generator)),
+            step_size=kernel.step_size(run.tuning).detach(),
+            observations=observations_of(target),
         )
 
-    def _keeper(self, checkpoint: Checkpoint, target: Target, record: Record, warmup: int) -> Keeper:
-        rank, num_ranks = ranks.place() if self.distributed else (None, 1)
-        plan = {"sampler": type(self).__name__, "num_samples": self.num_samples, "warmup": warmup}
-        plan |= {"thinning": record.thinning, "num_ranks": num_ranks, "device": target.start.device.type}
-        plan |= {"shape": list(target.start.shape), "dtype": str(target.start.dtype)}
-        return Keeper(checkpoint, plan, target, rank)
+    def _plan(self, warmup: int) -> Plan:
+        return Plan(
+            name=type(self).__name__,
+            num_samples=self.num_samples,
+            warmup=warmup,
+            max_stored_bytes=self.max_stored_bytes,
+            distributed=self.distributed,
+            progress=self.progress,
+            thinning=self.thinning,
+            store_samples=self.store_samples,
+            independent=self.independent,
+        )
 
     def _bind(self, problem: Any, init: Any, constraints: Any, trusted: bool) -> Target:
         target = bind(
@@ -263,16 +252,26 @@ class Sampler(Engine, ABC):
             check=self._check_pairing,
             trusted=trusted,
             transformed=self.transformed,
+            disperses=self.disperses,
         )
+        if not trusted and target.coordinates.discrete and (continuous := self._continuous_variables(target)):
+            variables = as_variables(target.position(target.start))
+            variables |= {name: variables[name].to(target.start.real.dtype) for name in continuous}
+            return self._bind(problem, target.coordinates.structure(variables), constraints, trusted)
         if not trusted and self.needs_gradient and target.objective is None:
             require_differentiable(
                 "the log-density", lambda x: target.log_density(target.position(x)), target.start
             )
         return target
 
+    def _continuous_variables(self, target: Target) -> set[str]:
+        """The variables that ``init`` gives as integers, but that this sampler would move off them."""
+        return set()
+
     def _kernel(self, target: Target, warmup: int) -> Kernel:
         kernel = self.kernel(target)
-        kernel.compiler, kernel.warmup = self._compiler, warmup
+        kernel.compiler = self._compiler
+        kernel.warmup = warmup
         return kernel
 
     def _set_up(self, problem: Any, init: Any, constraints: Any) -> tuple[Kernel, State, Tuning]:
@@ -300,10 +299,3 @@ class Sampler(Engine, ABC):
     ) -> Saved:
         name = type(self).__name__
         return saving.save(name, kernel.target, state["position"], tuning, num_adapted, generator)
-
-    def _stored_thinning(self, example: Variables) -> int | None:
-        if not self.store_samples:
-            return None
-        size = sum(value.numel() * value.element_size() for value in example.values())
-        room = max(1, self.max_stored_bytes // (size * (ranks.place()[1] if self.distributed else 1)))
-        return max(self.thinning, math.ceil(self.num_samples / room))

@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from ..._base import checks
-from ..._base.distributions import centre, tensors_of
+from ..._base.distributions import centre, density_and_support, tensors_of
 from ..._base.tensors import eps, probe
 from ...model import Model, Posterior, objective_of
 from ...model.hierarchy import Hierarchy
 from ...model.objective import Objective
-from .coordinates import SOLE, Coordinates, Position, as_variables, map_position, read_constraints
+from . import starts
+from .coordinates import SOLE, Coordinates, Position, Variables, as_variables, map_position, read_constraints
 from .intractable import Intractable
+from .observed import NamedModel
 from .target import DOMAIN_ERRORS, LogDensity, PosteriorTarget, Target, no_density
 from .tempering import Tempered, temper_density, temper_posterior
 
@@ -34,6 +37,7 @@ def bind(
     check: Callable[[Any], None],
     trusted: bool = False,
     transformed: bool = True,
+    disperses: bool = True,
 ) -> Target:
     """The target for ``problem``, starting at ``init``.
 
@@ -42,33 +46,50 @@ def bind(
         check: Raises if the sampler cannot solve the objective or target that it is given.
         trusted: Whether the density has passed the checks before.
         transformed: Whether the kernel moves on unconstrained real numbers, or on the user's own variables.
+        disperses: Whether a posterior's chains start apart if ``init`` does not place them.
     """
     problem, temperature = problem if isinstance(problem, Tempered) else (problem, None)
-    hierarchy, log_density = None, problem
+    hierarchy = None
+    log_density = problem
     if isinstance(problem, Posterior | Model):
         objective = objective_of(problem)  # type: ignore[arg-type]
         if "hyperpriors" in objective.needs:
             check(objective)
             hierarchy = Hierarchy(problem, objective, SOLE in _by_name(constraints))  # type: ignore[arg-type]
-            log_density, constraints = hierarchy.log_prob, hierarchy.supports | _by_name(constraints)
-            position: Position = _hierarchy_start(hierarchy, init, num_chains)
+            log_density = hierarchy.log_prob
+            constraints = hierarchy.supports | _by_name(constraints)
+            position: Any = _hierarchy_start(hierarchy, init, num_chains)
+            if init is None:
+                position = _dispersed(objective, position, constraints, log_density)
         else:
             position = _posterior_start(objective, init, num_chains)
+            if init is None and disperses and num_chains > 1:
+                position = _dispersed(objective, position, constraints, lambda v: -objective.energy(v[SOLE]))
             if constraints is None:
                 return _posterior_target(problem, objective, position, temperature, check)
             if objective.needs:
                 raise ValueError(f"constraints cannot be added, as {next(iter(objective.needs.values()))}")
             log_density = PosteriorTarget(objective, position).log_density
     elif isinstance(problem, Distribution):
-        log_density = problem.log_prob
-        constraints = _support(problem, not transformed) if constraints is None else constraints
-        given = _distribution_start(problem, constraints, num_chains) if init is None else init
+        log_density, support = density_and_support(problem)
+        if support is not None and support.is_discrete and transformed and constraints is None:
+            raise ValueError(
+                f"target must be continuous, but {type(problem).__name__} is discrete; use MetropolisHastings"
+            )
+        constraints = support if constraints is None else constraints
+        given = _distribution_start(problem, log_density, constraints, num_chains) if init is None else init
         position = _read(given, transformed)
         _check_event(problem, position)
     elif isinstance(problem, Intractable):
         log_density = problem.partial_log_prob
         constraints = problem.prior.support if constraints is None else constraints
-        position = _read(problem.start(num_chains) if init is None else init, transformed)
+        position = _read(
+            _intractable_start(problem, constraints, num_chains) if init is None else init, transformed
+        )
+    elif isinstance(problem, NamedModel):
+        log_density = problem.log_prob
+        constraints = problem.supports | _by_name(constraints)
+        position = _read(_named_start(problem, init, num_chains), transformed)
     elif callable(problem) or (problem is None and not transformed):
         if init is None:
             raise ValueError("init is needed for a log-density: a tensor, or a dict of them, (chains, ...)")
@@ -82,8 +103,10 @@ def bind(
     named = read_constraints(position, constraints, discrete=not transformed)
     coordinates = Coordinates(position, named if transformed else {}, _lead_ndim(log_density, position))
     target = Target(log_density, coordinates, coordinates.unconstrain(position))
-    target.problem, target.constraints = problem, named
-    target.temperature, target.hierarchy = temperature, hierarchy
+    target.problem = problem
+    target.constraints = named
+    target.temperature = temperature
+    target.hierarchy = hierarchy
     if hierarchy is None:
         check(target)
     if not trusted:
@@ -103,7 +126,8 @@ def _posterior_target(
     if temperature is not None:
         objective = objective_of(temper_posterior(posterior, temperature))
     target = PosteriorTarget(objective, start)
-    target.problem, target.temperature = posterior, temperature
+    target.problem = posterior
+    target.temperature = temperature
     return target
 
 
@@ -148,24 +172,70 @@ def _posterior_start(objective: Objective, init: Any, num_chains: int) -> Tensor
     return checks.as_start("init", init, chains).expand_as(chains)
 
 
-def _support(distribution: Distribution, discrete: bool) -> Any:
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        return None
-    if support is not None and support.is_discrete and not discrete:
-        raise ValueError(
-            f"target must be continuous, but {type(distribution).__name__} is discrete; use MetropolisHastings"
-        )
-    return support
+def _dispersed(
+    objective: Objective, position: Position, constraints: Any, log_density: LogDensity
+) -> Position:
+    """A model's x, and any unknown values, scattered around ``position``. Exact zeros and labels stay."""
+    centres = as_variables(position)
+    supports = read_constraints(position, constraints)
+    widths: dict[str, Any] = dict.fromkeys(centres.keys() - {SOLE}, starts.WIDTH / 2)
+    if not objective.needs.keys() & {"atoms", "messages"}:
+        widths[SOLE] = starts.WIDTH / 2 if SOLE in supports else starts.posterior_width(objective)
+
+    def restrict(variables: Variables) -> Variables:
+        return variables | {SOLE: starts.inside_priors(objective, centres[SOLE], variables[SOLE])}
+
+    found = starts.scattered(
+        centres,
+        {name: widths[name] for name in centres if name in widths},
+        supports,
+        log_density if all(term.has_energy for term in objective.terms) else None,
+        1 + len(objective.batch_shape),
+        restrict,
+    )
+    return found if isinstance(position, Mapping) else found[SOLE]
 
 
-def _distribution_start(distribution: Distribution, constraint: Any, num_chains: int) -> Tensor:
+def _distribution_start(
+    distribution: Distribution, log_density: LogDensity, constraint: Any, num_chains: int
+) -> Tensor:
     example = next(tensors_of(distribution), None)
     shape = torch.Size([num_chains, *distribution.batch_shape, *distribution.event_shape])
-    if example is None or constraint is None or constraint.is_discrete:
+    if example is None or not isinstance(constraint, Constraint) or constraint.is_discrete:
         raise ValueError(f"init is needed for a {type(distribution).__name__}, with shape {tuple(shape)}")
-    return centre(constraint, shape, example)
+    middle = centre(constraint, shape, example)
+    if (draws := starts.spanning_draws(distribution, constraint, middle)) is not None:
+        return draws
+    lead_ndim = 1 + len(distribution.batch_shape)
+    return starts.scattered(
+        {SOLE: middle}, {SOLE: starts.WIDTH}, {SOLE: constraint}, lambda v: log_density(v[SOLE]), lead_ndim
+    )[SOLE].detach()
+
+
+def _intractable_start(problem: Intractable, constraint: Any, num_chains: int) -> Tensor:
+    middle = problem.start(num_chains)
+    if not isinstance(constraint, Constraint) or constraint.is_discrete:
+        return middle
+    lead_ndim = middle.ndim - len(problem.prior.batch_shape + problem.prior.event_shape)
+    return starts.scattered({SOLE: middle}, {SOLE: starts.WIDTH / 2}, {SOLE: constraint}, None, lead_ndim)[
+        SOLE
+    ]
+
+
+def _named_start(model: NamedModel, init: Any, num_chains: int) -> Variables:
+    """A dict starts any of the variables."""
+    if not isinstance(init, Mapping | None):
+        raise ValueError(f"init must be a dict of the model's variables, got {type(init).__name__}")
+    given = as_variables(_read(init, floating=True)) if init else {}
+    num_chains = len(next(iter(given.values()))) if given else num_chains
+    shapes = {name: (num_chains, *shape) for name, shape in model.shapes.items()}
+    for name, value in given.items():
+        if name not in shapes:
+            raise ValueError(f"init names {name!r}, but the model has {list(shapes)}")
+        if value.shape != shapes[name]:
+            raise ValueError(f"init[{name!r}] must have shape {shapes[name]}, got {tuple(value.shape)}")
+    start = given if len(given) == len(shapes) else model.start(num_chains) | given
+    return {name: start[name] for name in shapes}
 
 
 def _check_event(distribution: Distribution, position: Position) -> None:

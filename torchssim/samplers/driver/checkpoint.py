@@ -1,14 +1,16 @@
 """A run in progress, on disk.
 
-Format 1 is a dict of tensors and plain values:
+Format 2 is a dict of tensors and plain values:
 
-- ``format_version``: 1.
+- ``format_version``: 2.
 - ``plan``: the sampler's name, the lengths of the run, and the shape and dtype of the chains.
 - ``signature``: a few numbers that tell the target from another.
 - ``done``: iterations so far, warm-up included.
 - ``state``, ``tuning``: the kernel's, as dicts of tensors.
 - ``record``: what has been kept of the draws.
 - ``generator``: the state of the random stream.
+
+Format 1 lacks ``batches`` and ``energies`` in its ``record``.
 """
 
 import os
@@ -25,7 +27,7 @@ from ..._base.files import replacing
 from ..._base.tensors import abs_square
 from .target import Target
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint:
@@ -52,7 +54,9 @@ class Keeper:
     ) -> None:
         path = checkpoint.path
         self.path = path if rank is None else path.with_stem(f"{path.stem}-{rank}")
-        self._seconds, self._plan, self._target = checkpoint.seconds, plan, target
+        self._seconds = checkpoint.seconds
+        self._plan = plan
+        self._target = target
         self._last = time.monotonic()
 
     def load(self) -> dict[str, Any] | None:
@@ -68,7 +72,9 @@ class Keeper:
             raise ValueError(
                 f"checkpoint {self.path} exists, and is not a sampler's checkpoint; choose another path"
             )
-        if saved["format_version"] != FORMAT_VERSION:
+        if saved["format_version"] == 1:
+            saved["record"] |= {"batches": None, "energies": None}
+        elif saved["format_version"] != FORMAT_VERSION:
             raise ValueError(
                 f"checkpoint {self.path} has format_version {saved['format_version']}; upgrade torchssim"
             )

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
 from ..._base import checks
+from ..._base.bijections import bijection
 from ..._base.tensors import event_sum, flatten, real_dtype, unflatten
 
 Position = Tensor | dict[str, Tensor]
@@ -47,6 +47,11 @@ def read_constraints(position: Position, constraints: Any, discrete: bool = Fals
             raise ValueError(
                 f"constraints must be continuous torch.distributions constraints, got {constraint!r}"
             )
+        if variables[name].ndim <= constraint.event_dim:
+            shape = tuple(variables[name].shape)
+            raise ValueError(
+                f"init needs an axis of chains before those of {constraint}, but {name!r} has {shape}"
+            )
         if checks.readable(variables[name]) and not constraint.check(variables[name]).all():
             raise ValueError(f"init must meet its constraints, but {name!r} is outside {constraint}")
     return named
@@ -63,7 +68,7 @@ class Coordinates:
         variables = as_variables(example)
         self.is_dict = isinstance(example, Mapping)
         self.lead_ndim = lead_ndim
-        self.transforms = {name: biject_to(constraint) for name, constraint in constraints.items()}
+        self.transforms = {name: bijection(constraint) for name, constraint in constraints.items()}
         self.shapes = {
             name: (self.transforms[name].inverse_shape(v.shape) if name in constraints else v.shape)[
                 lead_ndim:

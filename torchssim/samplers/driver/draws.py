@@ -1,6 +1,6 @@
 """The result of sampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,32 +8,46 @@ from torch import Tensor
 
 from ... import diagnostics
 from ..._base import checks
-from ..._base.tensors import abs_square
-from .coordinates import Coordinates, Variables
+from ..._base.distributions import default_generator, drawing_from
+from ..._base.tensors import abs_square, event_mean
+from .coordinates import SOLE, Coordinates, Variables
+from .observed import Observations, PosteriorObservations
 from .record import Record
 from .saved import Saved
 from .score import Score, mixes_problems
 
 _NO_PATH = "single draws of this chain have none; use draws.mean, draws.var or draws.expectation(f)"
-_ARVIZ_NAMES = {"acceptance": "acceptance_rate", "divergence": "diverging", "num_steps": "n_steps"}
+_ARVIZ_NAMES = {
+    "acceptance": "acceptance_rate",
+    "divergence": "diverging",
+    "num_steps": "n_steps",
+    "log_prob": "lp",
+    "saturation": "reached_max_treedepth",
+}
+_ARVIZ_TYPES = {"diverging": torch.bool, "reached_max_treedepth": torch.bool, "tree_depth": torch.long}
+_DRAWS_PER_BLOCK = 64
 
 
 class Draws:
     """Draws from a target, with their statistics. For a dict of variables, each statistic is a dict.
 
     Attributes:
-        converged: Per problem, whether the draws are finite and have mixed. Up to 64 entries of each
-            variable are watched: 95% of them need R-hat ≤ 1.1 and a bulk ESS ≥ 20, and all R-hat ≤ 1.3.
-            It does not measure the bias of unadjusted samplers.
+        converged: Per problem, whether the draws can be trusted: the transitions were sound, and every entry of
+            every variable has mixed well enough that no mean is likely to be off by 0.3 standard deviations.
+            An unadjusted sampler's picture is judged as a whole, and that sampler's bias is not measured.
         state: Pass it as ``init`` to carry on. It loads with ``torch.load(..., weights_only=True)``.
         thinning: One draw in this many is stored; ``None`` if none is.
         step_size: The step after warm-up; it broadcasts against ``mean``. NaN for a method without one.
         stats: Means over all draws, ``(chains, *batch)``. Metropolis samplers give ``acceptance``, and the
             shares of proposals at which the density was NaN or raised (``failure``), or zero (``outside``).
-            Hamiltonian ones count the last under ``divergence``, and add ``num_steps``.
+            Hamiltonian ones count the last under ``divergence``, and add ``num_steps`` and ``energy``. NUTS adds
+            ``tree_depth``, and the share of trajectories cut short (``saturation``). ``log_prob`` is the log-density
+            in unconstrained variables.
         sample_stats: The same statistics for each stored draw, ``(chains, draws, *batch)``.
         num_divergences: How many of each chain's trajectories diverged after warm-up, ``(chains, *batch)``.
     """
+
+    _observations: Observations | None = None
 
     def __init__(
         self,
@@ -45,13 +59,19 @@ class Draws:
         converged: Tensor,
         state: Saved,
         step_size: Tensor,
+        observations: Observations | None = None,
     ) -> None:
         self._means = {name: moments.mean for name, moments in record.moments.items()}
         self._variances = {name: moments.var for name, moments in record.moments.items()}
-        self._samples, self._coordinates, self._score = samples, coordinates, score
-        self.converged, self.state, self.thinning = converged, state, record.thinning
+        self._samples = samples
+        self._coordinates = coordinates
+        self._score = score
+        self._observations = observations
+        self.converged = converged
+        self.state = state
+        self.thinning = record.thinning
         self.step_size = step_size
-        self.stats = {key: total / record.num_draws for key, total in record.totals.items()}
+        self.stats = record.stats
         self.sample_stats = {key: trace.collect() for key, trace in record.stat_traces.items()}
         self._ones = next(iter(self._variances.values())).new_ones(record.num_chains, *converged.shape)
         self.num_divergences = record.totals.get("divergence", 0 * self._ones).long()
@@ -121,24 +141,73 @@ class Draws:
         """A table of estimates, intervals and diagnostics of the stored draws."""
         return diagnostics.summary(self._stored(), level)
 
-    def to_arviz(self) -> Any:
-        """The stored draws as ArviZ's container, with their ``sample_stats``. A plain tensor is called ``x``."""
+    @torch.no_grad()
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        pointwise: bool = True,
+        generator: torch.Generator | None = None,
+    ) -> Any:
+        """The stored draws as ArviZ's container, with their ``sample_stats``. A plain tensor is called ``x``.
+
+        A target that knows its data adds ``observed_data``, ``log_likelihood`` and ``posterior_predictive``. A model's
+        observation is called ``y``. They are computed now, from the model as it stands; pickled draws lack them.
+
+        Args:
+            dims: For any variable or observation, the names of its axes after those of chains and draws.
+            coords: For any of those axes, its labels.
+            pointwise: Whether to compute the last two groups, each of which holds a copy of the data for every draw.
+            generator: The source of randomness for the predictive draws.
+        """
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        stats = {_ARVIZ_NAMES.get(key, key): values for key, values in self.sample_stats.items()}
-        if "diverging" in stats:
-            stats["diverging"] = stats["diverging"].bool()
-        groups: Any = {
-            group: {name: values.numpy(force=True) for name, values in tensors.items()}
-            for group, tensors in (
-                ("posterior", self._coordinates.typed(self._stored())),
-                ("sample_stats", stats),
-            )
-            if tensors
+        samples = self._coordinates.typed(self._stored())
+        observations = self._observations
+        observed = {} if observations is None else observations.observed()
+        shapes = {name: values.shape[2:] for name, values in samples.items()}
+        _check_dims(
+            dims or {}, coords or {}, shapes | {name: values.shape for name, values in observed.items()}
+        )
+        tensors = {
+            "posterior": samples,
+            "sample_stats": self._arviz_stats(samples),
+            "observed_data": observed,
         }
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        if observations is not None and pointwise:
+            tensors["log_likelihood"] = in_blocks(observations.log_likelihood, samples)
+            with drawing_from(generator or default_generator(self.converged.device)):
+                tensors["posterior_predictive"] = in_blocks(observations.replicate, samples)
+        groups: Any = {
+            group: {name: values.numpy(force=True) for name, values in variables.items()}
+            for group, variables in tensors.items()
+            if variables
+        }
+        labels: Any = {
+            "dims": {name: list(axes) for name, axes in (dims or {}).items()},
+            "coords": dict(coords or {}),
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+    def _arviz_stats(self, samples: Variables) -> Variables:
+        stats = {_ARVIZ_NAMES.get(key, key): values for key, values in self.sample_stats.items()}
+        if "lp" not in stats and isinstance(self._observations, PosteriorObservations):
+            stats |= in_blocks(self._observations.log_prob, samples)
+        if not self.step_size.isnan().all():
+            example = next(iter(samples.values()))
+            ndim = 1 if self._coordinates.is_dict else len(self._coordinates.shapes[SOLE])
+            step_size = event_mean(self.step_size, ndim)
+            stats["step_size"] = step_size.expand(*example.shape[:2], *self.converged.shape)
+        return {key: values.to(_ARVIZ_TYPES.get(key, values.dtype)) for key, values in stats.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the model, which may hold functions that cannot be pickled."""
+        return vars(self) | {"_observations": None}
 
     def __repr__(self) -> str:
         shapes = {name: tuple(values.shape) for name, values in (self._samples or {}).items()}
@@ -151,6 +220,10 @@ class Draws:
     def _stored(self) -> Variables:
         if self._samples is None:
             raise ValueError("no draws were stored, as store_samples=False; mean, var and std are available")
+        if next(iter(self._samples.values())).shape[1] == 0:
+            raise ValueError(
+                "the run was interrupted before it stored a draw; mean, var and std are available"
+            )
         return self._samples
 
     def _variance(self, name: str) -> Tensor:
@@ -164,6 +237,35 @@ class Draws:
 
     def _pathwise_only(self, value: Tensor) -> Tensor:
         return value if self._score is None else self._score.refuse(value, _NO_PATH)
+
+
+def in_blocks(function: Callable[[Variables], Variables], samples: Variables) -> Variables:
+    """``function`` of a few draws at a time, which bounds its memory. Both sides are ``(chains, draws, ...)``."""
+    lead_shape = next(iter(samples.values())).shape[:2]
+    blocks = zip(*(values.flatten(0, 1).split(_DRAWS_PER_BLOCK) for values in samples.values()), strict=True)
+    results = [function(dict(zip(samples, block, strict=True))) for block in blocks]
+    return {
+        name: torch.cat([result[name] for result in results]).unflatten(0, lead_shape) for name in results[0]
+    }
+
+
+def _check_dims(
+    dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any], shapes: dict[str, torch.Size]
+) -> None:
+    for name, axes in dims.items():
+        if name not in shapes:
+            raise ValueError(f"dims names {name!r}, but there are only {list(shapes)}")
+        if isinstance(axes, str) or len(axes) != len(shapes[name]):
+            raise ValueError(
+                f"dims[{name!r}] must list a name for each axis of {tuple(shapes[name])}, got {axes!r}"
+            )
+        for axis, size in zip(axes, shapes[name], strict=True):
+            if axis in coords and len(coords[axis]) != size:
+                raise ValueError(
+                    f"coords[{axis!r}] must have {size} labels for {name}, got {len(coords[axis])}"
+                )
+    if unused := coords.keys() - {axis for axes in dims.values() for axis in axes}:
+        raise ValueError(f"coords names {min(unused)!r}, but dims gives no variable such an axis")
 
 
 def _interval(samples: Tensor, level: float) -> tuple[Tensor, Tensor]:

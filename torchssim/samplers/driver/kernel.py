@@ -19,7 +19,7 @@ Info = dict[str, Tensor]
 """Statistics of one transition, each ``(chains, *batch)``."""
 Noise = tuple[Tensor, ...]
 Trouble = tuple[Tensor, str]
-"""The problems whose result is in doubt, and what to tell the user."""
+"""The problems ``(*batch)`` or the chains ``(chains, *batch)`` in doubt, and what to tell the user."""
 
 
 class Kernel:
@@ -35,6 +35,11 @@ class Kernel:
     """The keys of a transition's :data:`Info` that are reported."""
     score_obstacle: str | None = None
     """Why the target's log-density does not give the score gradient."""
+
+    recorded: tuple[str, ...] = ("position", "log_prob")
+    """The keys of a :data:`State` that are read after each draw, if it has them."""
+    may_rest = False
+    """Whether a right run may keep all its estimands constant, as one does on a graph that evidence determines."""
 
     compiler = Compiler()
     warmup = 0
@@ -99,6 +104,22 @@ class Kernel:
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         """The method's own reasons to distrust a run with these results."""
         return []
+
+    def hindrances(self, stats: Info) -> list[Trouble]:
+        """What slowed the chains without biasing them. It is reported only for a run that has not mixed."""
+        return []
+
+    def is_discrete(self, name: str) -> bool:
+        """Whether entries of this estimand may rightly keep one value throughout a run."""
+        return name in self.target.discrete
+
+    def is_picture(self, name: str) -> bool:
+        """Whether the variable is judged as a whole, rather than by the error of its worst entry."""
+        return False
+
+    def estimands(self, draws: Variables, states: list[State]) -> Variables:
+        """What is averaged and judged, ``(draws, chains, ...)``: by default the draws of these ``states``."""
+        return draws
 
 
 def _transition(kernel: Kernel, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:

@@ -8,6 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .saved import Saved, random_stream
+
 
 def place() -> tuple[int, int]:
     """This process's rank, and how many there are."""
@@ -23,6 +25,15 @@ def own_stream(generator: torch.Generator) -> torch.Generator:
     seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
     digest = hashlib.sha256(f"{seed} {place()[0]}".encode()).digest()
     return torch.Generator(generator.device).manual_seed(int.from_bytes(digest[:8]))
+
+
+def stream_for(
+    generator: torch.Generator | None, saved: Saved | None, device: torch.device, distributed: bool
+) -> torch.Generator:
+    """The random stream of a run: the given one, else the saved one, else the global one. Each rank has its own."""
+    continues = generator is None and saved is not None and saved["generator"] is not None
+    generator = generator or random_stream(saved, device)
+    return own_stream(generator) if distributed and not continues else generator
 
 
 def gather(value: Any, device: torch.device) -> list[Any]:

@@ -1,28 +1,26 @@
 """What a run keeps of its draws, in bounded memory."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base import checks
-from ...diagnostics import ess, rhat
-from ...diagnostics.mixing import plain_rhat
+from ...diagnostics.batches import Batches
 from ...diagnostics.moments import Moments, Sums
 from .coordinates import Variables
-
-_MAX_RHAT, _MIN_ESS = 1.1, 20
-# Among many entries, some exceed those limits by chance. One in twenty may, up to this R-hat.
-_TOLERATED_SHARE, _TOLERATED_RHAT = 0.05, 1.3
 
 _DRAWS_PER_MERGE = 50
 _WATCHED_ENTRIES = 64
 _WATCHED_DRAWS = (100, 1000)
 _WATCH_BUDGET = 2**20
-_RANK_BUDGET, _FEWEST_RANKED = 2**15, 32
+# How many batches there are over all chains: the most that the budget of entries allows, within these limits.
+_BATCHES = (4, 64)
+_BATCH_BUDGET = 2**22
+_MIN_BATCH_LENGTH = 25
 
 
 class Trace:
@@ -61,7 +59,8 @@ class Trace:
             self.extend(torch.cat(known).transpose(0, 1))
 
     def collect(self) -> Tensor:
-        return torch.cat(self._with_gradients, 1) if self._buffer is None else self._buffer
+        """The draws that have come, ``(chains, draws, ...)``."""
+        return torch.cat(self._with_gradients, 1) if self._buffer is None else self._buffer[:, : self._filled]
 
 
 class Digest(NamedTuple):
@@ -73,21 +72,76 @@ class Digest(NamedTuple):
     stats: dict[str, Tensor]
 
 
-class Record:
-    """Moments of all draws, a thinned copy of them, and a few entries' traces to judge convergence by."""
+class Energies(NamedTuple):
+    """Sums over each chain's Hamiltonian energies, ``(chains, *batch)`` and in float64."""
 
-    def __init__(self, example: Variables, lead_ndim: int, num_draws: int, thinning: int | None) -> None:
-        self.num_draws, self.thinning = num_draws, thinning
-        self._example = example
+    origin: Tensor
+    last: Tensor
+    num_draws: Tensor
+    first: Tensor
+    second: Tensor
+    jumps: Tensor
+
+    @staticmethod
+    def around(origin: Tensor) -> "Energies":
+        """Empty sums."""
+        return Energies(origin, origin, *(torch.zeros_like(origin) for _ in range(4)))
+
+    def add(self, energies: Tensor) -> "Energies":
+        """The sums with more draws, ``(draws, chains, *batch)``."""
+        deviations = energies - self.origin
+        return Energies(
+            self.origin,
+            energies[-1],
+            self.num_draws + len(energies),
+            self.first + deviations.sum(0),
+            self.second + deviations.square().sum(0),
+            self.jumps + energies.diff(dim=0, prepend=self.last[None]).square().sum(0),
+        )
+
+    def bfmi(self) -> Tensor:
+        """E-BFMI: the mean squared change in energy from draw to draw, over its variance (Betancourt, 2016)."""
+        return self.jumps / (self.second - self.first.square() / self.num_draws)
+
+
+class Record:
+    """Moments and batch means of all draws, a thinned copy of them, and the traces of a few entries.
+
+    Args:
+        example: One value, ``(chains, *batch, *event)``, of each quantity that is averaged and judged.
+        lead_ndim: How many axes are chains and batch.
+        num_draws: How many are planned for each chain.
+        thinning: One draw in this many is stored, or none.
+        stored: The names of the variables to store.
+        independent: Whether the draws are, so that no batch means are needed.
+    """
+
+    def __init__(
+        self,
+        example: Variables,
+        lead_ndim: int,
+        num_draws: int,
+        thinning: int | None,
+        *,
+        stored: Sequence[str],
+        independent: bool,
+    ) -> None:
+        self.num_draws = num_draws
+        self.num_done = 0
+        self.thinning = thinning
         self.moments = {name: Moments(value) for name, value in example.items()}
-        self.traces = {} if thinning is None else {name: Trace(num_draws, thinning) for name in example}
+        self.batches = {} if independent else {name: Batches() for name in example}
+        self.traces = {} if thinning is None else {name: Trace(num_draws, thinning) for name in stored}
         self.stat_traces: dict[str, Trace] = {}
         self.totals: dict[str, Tensor] = {}
+        self.energies: Energies | None = None
+        self._example = example
         self._lead_ndim = lead_ndim
         self._sums: dict[str, Sums] = {}
-        self._done = self._pending = 0
-        self._picks = {name: _spread_out(self._entries(value[None])) for name, value in example.items()}
-        watched = self._watched({name: value[None] for name, value in example.items()}).numel()
+        self._pending = 0
+        self._num_batches = _count_batches(example, num_draws)
+        self.picks = {name: _spread_out(self._entries(value[None])) for name, value in example.items()}
+        watched = max(1, self._watched({name: value[None] for name, value in example.items()}).numel())
         fewest, most = _WATCHED_DRAWS
         self._watch = Trace(
             num_draws, math.ceil(num_draws / min(max(_WATCH_BUDGET // watched, fewest), most))
@@ -97,43 +151,69 @@ class Record:
     def num_chains(self) -> int:
         return len(self._watch.collect())
 
-    def digester(self) -> Callable[[Variables, dict[str, Tensor], int], Digest]:
+    @property
+    def stats(self) -> dict[str, Tensor]:
+        """The mean of each statistic of the transitions, ``(chains, *batch)``."""
+        return {key: total / self.num_done for key, total in self.totals.items()}
+
+    def digester(self) -> Callable[[Variables, Variables, dict[str, Tensor], int], Digest]:
         """The function that digests the next chunk. It is pure, so a checkpoint can call it again."""
         return partial(self._digest, self._sums)
 
     def _digest(
-        self, sums: dict[str, Sums], draws: Variables, stats: dict[str, Tensor], first: int
+        self,
+        sums: dict[str, Sums],
+        draws: Variables,
+        estimands: Variables,
+        stats: dict[str, Tensor],
+        first: int,
     ) -> Digest:
         return Digest(
-            {name: (sums.get(name) or Sums.around(values[0])).add(values) for name, values in draws.items()},
+            {name: (sums.get(name) or Sums.around(x[0])).add(x) for name, x in estimands.items()},
             {name: trace.wanted(draws[name], first) for name, trace in self.traces.items()},
-            self._watch.wanted(self._watched(draws), first),
+            self._watch.wanted(self._watched(estimands), first),
             stats,
         )
 
-    def absorb(self, digest: Digest, num_draws: int, is_last: bool) -> None:
+    def absorb(self, digest: Digest, num_draws: int) -> None:
         """Take in the digest of the next ``num_draws`` draws."""
         for name, trace in self.traces.items():
             trace.extend(digest.kept[name])
         self._watch.extend(digest.watched)
         for key, values in digest.stats.items():
-            self.totals[key] = self.totals.get(key, 0) + values.sum(0)
+            if key not in self.totals:
+                self._open_statistic(key, values)
+            self.totals[key] = self.totals[key] + values.sum(0)
             if self.thinning is not None:
-                trace = self.stat_traces.setdefault(key, Trace(self.num_draws, self.thinning))
-                trace.extend(trace.wanted(values, self._done))
-        self._sums, self._done, self._pending = digest.sums, self._done + num_draws, self._pending + num_draws
-        if self._pending >= _DRAWS_PER_MERGE or is_last:
-            for name, moments in self.moments.items():
-                moments.merge(self._sums[name], self._pending)
-            self._sums, self._pending = {}, 0
+                self.stat_traces[key].extend(self.stat_traces[key].wanted(values, self.num_done))
+        if "energy" in digest.stats:
+            energies = digest.stats["energy"].double()
+            self.energies = (self.energies or Energies.around(energies[0])).add(energies)
+        self._sums = digest.sums
+        self.num_done += num_draws
+        self._pending += num_draws
+        ends_batch = self._batch_of(self.num_done) != self._batch_of(self.num_done - self._pending)
+        if self._pending >= _DRAWS_PER_MERGE or ends_batch:
+            self.merge_pending()
+
+    def merge_pending(self) -> None:
+        """Bring the moments and the batch means up to date."""
+        for name, sums in self._sums.items():
+            self.moments[name].merge(sums, self._pending)
+            if name in self.batches:
+                self.batches[name].add(self._batch_of(self.num_done - self._pending), sums, self._pending)
+        self._sums = {}
+        self._pending = 0
 
     def snapshot(self) -> dict[str, Any]:
         """All that has been recorded, as tensors and plain values."""
         return {
-            "done": self._done,
+            "done": self.num_done,
             "pending": self._pending,
             "sums": {name: list(sums) for name, sums in self._sums.items()},
             "moments": {name: list(moments.parts()) for name, moments in self.moments.items()},
+            "batches": {name: batches.snapshot() for name, batches in self.batches.items()},
+            "energies": None if self.energies is None else list(self.energies),
             "traces": {name: trace.so_far() for name, trace in self.traces.items()},
             "stat_traces": {key: trace.so_far() for key, trace in self.stat_traces.items()},
             "watched": self._watch.so_far(),
@@ -143,7 +223,8 @@ class Record:
     def restore(self, snapshots: list[dict[str, Any]]) -> None:
         """Start again from one snapshot; or from those of several finished runs, with their chains side by side."""
         first = snapshots[0]
-        self._done, self._pending = first["done"], first["pending"]
+        self.num_done = first["done"]
+        self._pending = first["pending"]
         self._sums = {name: Sums(*parts) for name, parts in first["sums"].items()}
         self.moments = {name: Moments(value) for name, value in self._example.items()}
         for name, moments in self.moments.items():
@@ -155,45 +236,72 @@ class Record:
             for name, trace in traces.items():
                 trace.restore([snapshot[kind][name] for snapshot in snapshots])
         self._watch.restore([snapshot["watched"] for snapshot in snapshots])
+        if first["energies"] is not None:
+            self.energies = Energies(*map(torch.cat, zip(*(s["energies"] for s in snapshots), strict=True)))
+        for name, batches in self.batches.items():
+            if first["batches"] is not None:
+                batches.restore([snapshot["batches"][name] for snapshot in snapshots])
+            elif self.num_done:
+                self._rebuild_batches(name)
 
     def finite(self) -> Tensor:
         """Per problem, whether every draw was finite."""
         variances = [self._entries(moments.var[None, None])[0, 0] for moments in self.moments.values()]
         return torch.cat(variances, -1).isfinite().all(-1)
 
-    def mixed(self, discrete: set[str]) -> Tensor:
-        """Per problem, whether the watched entries pass on R-hat and effective sample size.
+    def watched(self, name: str) -> Tensor:
+        """The trace of the variable's entries :attr:`picks`, ``(chains, draws, *batch, entries)``."""
+        sizes = [len(picks) for picks in self.picks.values()]
+        return self._watch.collect().split(sizes, -1)[list(self.picks).index(name)]
 
-        Entries of the ``discrete`` variables may well keep one value throughout, as long as something moves. A
-        variable that moves among whole numbers counts as one of them.
-        """
-        watched = self._watch.collect()
-        if not checks.readable(watched):
-            return watched.new_ones(watched.shape[2:-1], dtype=torch.bool)
-        # Ranking is slow, so with many chains only some are ranked, and the plain R-hat covers them all.
-        some = watched[: max(_FEWEST_RANKED, _RANK_BUDGET // watched[0].numel())]
-        disagreement = rhat(some) if len(some) == len(watched) else rhat(some).fmax(plain_rhat(watched))
-        failing = ~((disagreement <= _MAX_RHAT) & (ess(some) >= _MIN_ESS))
-        grave = ~(disagreement <= _TOLERATED_RHAT)
-        excused, moving = [], (watched != watched[:1, :1]).any(0).any(0)
-        sizes = [len(picks) for picks in self._picks.values()]
-        for name, values, moves in zip(
-            self._picks, watched.split(sizes, -1), moving.split(sizes, -1), strict=True
-        ):
-            whole = (values == values.round()).all(0).all(0).all(-1) & moves.any(-1)
-            excused.append(~moves & (moving.any(-1) if name in discrete else whole)[..., None])
-        failing, grave = failing & ~torch.cat(excused, -1), grave & ~torch.cat(excused, -1)
-        return (failing.sum(-1) <= _TOLERATED_SHARE * failing.shape[-1]) & ~grave.any(-1)
+    def _batch_of(self, draw: int) -> int:
+        return draw * self._num_batches // self.num_draws
+
+    def _open_statistic(self, key: str, example: Tensor) -> None:
+        """A checkpoint of format 1 lacks some statistics. They are NaN for the draws that it holds."""
+        self.totals[key] = torch.full_like(example[0], math.nan if self.num_done else 0)
+        if self.thinning is not None:
+            self.stat_traces[key] = Trace(self.num_draws, self.thinning)
+            self.stat_traces[key].extend(
+                self.totals[key].expand(self.num_done // self.thinning, *example.shape[1:])
+            )
+
+    def _rebuild_batches(self, name: str) -> None:
+        """A checkpoint of format 1 has no batch means. The draws that it holds give them."""
+        example = self._example[name]
+        if name in self.traces:
+            trace = self.traces[name]
+            draws = trace.collect()
+        elif len(self.picks[name]) == example.shape[self._lead_ndim :].numel() and not example.is_complex():
+            trace = self._watch
+            draws = self.watched(name).reshape(len(example), -1, *example.shape[1:])
+        else:
+            return
+        places = range(trace.thinning - 1, self.num_done - self._pending, trace.thinning)
+        for batch, group in itertools.groupby(places, self._batch_of):
+            part = draws[:, [place // trace.thinning for place in group]].transpose(0, 1)
+            origin, first, second = Sums.around(part[0]).add(part)
+            sums = Sums(origin, trace.thinning * first, trace.thinning * second)
+            self.batches[name].add(batch, sums, trace.thinning * len(part))
 
     def _entries(self, draws: Tensor) -> Tensor:
-        lead = draws.shape[: 1 + self._lead_ndim]
-        return draws.detach().real.reshape(*lead, -1)
+        num_lead = 1 + self._lead_ndim
+        return draws.detach().real.reshape(*draws.shape[:num_lead], draws.shape[num_lead:].numel())
 
     def _watched(self, draws: Variables) -> Tensor:
-        parts = ((self._entries(draws[name]), picks) for name, picks in self._picks.items())
+        parts = ((self._entries(draws[name]), picks) for name, picks in self.picks.items())
         return torch.cat(
             [x if x.shape[-1] == len(picks) else x.index_select(-1, picks) for x, picks in parts], -1
         )
+
+
+def _count_batches(example: Variables, num_draws: int) -> int:
+    """How many batches each chain is cut into."""
+    num_chains = len(next(iter(example.values())))
+    size = sum(value[0].numel() for value in example.values())
+    fewest, most = _BATCHES
+    overall = min(max(_BATCH_BUDGET // max(size, 1), fewest), most)
+    return max(2, min(math.ceil(overall / num_chains), num_draws // _MIN_BATCH_LENGTH))
 
 
 def _spread_out(entries: Tensor) -> Tensor:

@@ -1,19 +1,24 @@
 """The loop of one sampling run."""
 
-from collections.abc import Callable, Iterator
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..._base.progress import Progress, Reporter
+from ..._base.progress import Callback, Progress, Reporter
 from ..._base.replay import replayed
 from ..._base.tensors import event_mean
-from .checkpoint import Keeper
-from .coordinates import map_position
+from . import ranks
+from .checkpoint import Checkpoint, Keeper
+from .coordinates import Variables, map_position
+from .interruption import is_called_directly, uninterrupted
 from .kernel import Info, Kernel, State, Tuning, standing
 from .record import Digest, Record
+from .verdict import judge
 
 T = TypeVar("T", bound=tuple)
 
@@ -23,42 +28,107 @@ _CHUNK_COST = 25
 _CHUNK_ENTRIES = 2**22
 
 
+class Plan(NamedTuple):
+    """What a run is to do. The fields are a sampler's settings, with the name of its class."""
+
+    name: str
+    num_samples: int
+    warmup: int
+    max_stored_bytes: int
+    distributed: bool
+    progress: bool | None
+    thinning: int = 1
+    store_samples: bool = True
+    independent: bool = False
+
+
 class Run:
-    """Moves chains through warm-up and sampling. With gradients on, each chunk is checkpointed."""
+    """Moves chains through warm-up and sampling, and judges them. With gradients on, each chunk is checkpointed.
+
+    Attributes:
+        state, tuning: As they stand after the last whole chunk.
+        record: What has been kept of the draws. After a distributed run, it holds those of all ranks.
+    """
 
     def __init__(
-        self, kernel: Kernel, generator: torch.Generator, record: Record, warmup: int, keeper: Keeper | None
+        self,
+        plan: Plan,
+        kernel: Kernel,
+        state: State,
+        tuning: Tuning,
+        generator: torch.Generator,
+        checkpoint: Checkpoint | str | os.PathLike[str] | None,
     ) -> None:
-        self.kernel, self.generator, self.record, self.keeper = kernel, generator, record, keeper
-        self._done, self._warmup, self.total = 0, warmup, warmup + record.num_draws
-        cost = min(_CHUNK_COST, _CHUNK_ENTRIES // kernel.target.start.numel())
-        self._length = max(1, cost // kernel.cost)
+        self.plan = plan
+        self.kernel = kernel
+        self.state = standing(state)
+        self.tuning = standing(tuning)
+        self.generator = generator
+        target = kernel.target
+        example = target.coordinates.constrain(target.start)
+        estimands = kernel.estimands({name: value[None] for name, value in example.items()}, [state])
+        self.record = Record(
+            {name: values[0] for name, values in estimands.items()},
+            len(target.lead_shape),
+            plan.num_samples,
+            self._stored_thinning(example),
+            stored=list(example),
+            independent=plan.independent,
+        )
+        self._keeper = None if checkpoint is None else self._keeper_for(checkpoint)
+        self._done = 0
+        self._total = plan.warmup + plan.num_samples
+        self._stream = generator.get_state()
+        size = sum(values.numel() for values in estimands.values())
+        self._length = max(1, min(_CHUNK_COST, _CHUNK_ENTRIES // max(size, 1)) // kernel.cost)
 
-    def __call__(self, state: State, tuning: Tuning, reporter: Reporter) -> tuple[State, Tuning]:
-        """The chains after their draws, which go to the record, and the settled tuning."""
-        if self.keeper is not None and (saved := self.keeper.load()) is not None:
-            state, tuning, self._done = saved["state"], saved["tuning"], saved["done"]
-            self.record.restore([saved["record"]])
-            self.generator.set_state(saved["generator"].cpu())
-        state, tuning, record = standing(state), standing(tuning), self.record
-        for steps in self._chunks(self._done, self._warmup):
-            state, tuning, stats = self._replayable(partial(self._learn, state, tuning, steps))
-            self._advance(reporter, "warmup", state, tuning, stats, steps)
-        tuning = standing(self.kernel.settle(tuning))
-        for steps in self._chunks(self._done - self._warmup, record.num_draws):
-            state, digest = self._replayable(partial(self._draw, state, tuning, steps, record.digester()))
-            record.absorb(digest, len(steps), is_last=steps.stop == record.num_draws)
-            self._advance(reporter, "sampling", state, tuning, digest.stats, steps)
-        return state, tuning
+    def __call__(self, callbacks: Iterable[Callback], keeps_partial: bool = True) -> Tensor:
+        """Run to the end, or to Ctrl-C. That is raised again unless ``keeps_partial``, and draws can be returned.
 
-    def _chunks(self, done: int, total: int) -> Iterator[range]:
-        return (range(total)[first : first + self._length] for first in range(done, total, self._length))
+        Returns:
+            Whether each problem has converged, ``(*batch)``.
+        """
+        self._load()
+        try:
+            with Reporter(self.plan.name, self._total, self.plan.progress, callbacks) as reporter:
+                self._iterate(reporter)
+        except KeyboardInterrupt:
+            self.generator.set_state(self._stream)  # the chunk that was under way is dropped
+            self._save()
+            has_draws = self.record.num_done > 0 and not self.plan.distributed
+            if not (keeps_partial and has_draws and is_called_directly()):
+                raise
+            self.record.merge_pending()
+        ends = {key: self.state[key] for key in ("log_prob",) if key in self.state}
+        if self.plan.distributed:
+            gathered = ranks.gather((self.record.snapshot(), ends), self.kernel.target.start.device)
+            self.record.restore([snapshot for snapshot, _ in gathered])
+            ends = {key: torch.cat([own[key] for _, own in gathered]) for key in ends}
+        return judge(self.plan.name, self.kernel, self.record, ends, self.plan.independent)
+
+    def _iterate(self, reporter: Reporter) -> None:
+        warmup, record = self.plan.warmup, self.record
+        for steps in _chunks(self._done, warmup, self._length):
+            state, tuning, stats = self._replayable(partial(self._learn, self.state, self.tuning, steps))
+            with uninterrupted():
+                self._commit(state, tuning, len(steps))
+            self._report(reporter, "warmup", stats)
+        self.tuning = standing(self.kernel.settle(self.tuning))
+        length = min(self._length, math.ceil(record.num_draws / 2))  # the verdict compares halves
+        for steps in _chunks(self._done - warmup, record.num_draws, length):
+            work = partial(self._draw, self.state, self.tuning, steps, record.digester())
+            state, digest = self._replayable(work)
+            with uninterrupted():
+                record.absorb(digest, len(steps))
+                self._commit(state, self.tuning, len(steps))
+            self._report(reporter, "sampling", digest.stats)
 
     def _replayable(self, work: Callable[[torch.Generator], T]) -> T:
         if not torch.is_grad_enabled():
             return work(self.generator)
         # The backward pass replays the chunk's noise from this state, so that no noise is stored.
-        before, replay = self.generator.get_state(), torch.Generator(self.generator.device)
+        before = self.generator.get_state()
+        replay = torch.Generator(self.generator.device)
         result = replayed(lambda: work(replay.set_state(before)), lambda result: result[0]["position"])
         self.generator.set_state(replay.get_state())
         return result
@@ -80,33 +150,87 @@ class Run:
         digester: Callable[..., Digest],
         generator: torch.Generator,
     ) -> tuple[State, Digest]:
-        positions, infos = [], []
+        states, infos = [], []
         for _ in steps:
             state, info = self.kernel.move(state, tuning, generator)
-            positions.append(state["position"])
+            states.append({key: state[key] for key in self.kernel.recorded if key in state})
             infos.append(info)
-        draws = self.kernel.target.coordinates.constrain(torch.stack(positions))
-        return state, digester(draws, self._stacked(infos), steps.start)
+        draws = self.kernel.target.coordinates.constrain(torch.stack([own["position"] for own in states]))
+        stats = self._stacked(infos)
+        if "log_prob" in state:
+            stats["log_prob"] = torch.stack([own["log_prob"] for own in states]).detach()
+        return state, digester(draws, self.kernel.estimands(draws, states), stats, steps.start)
 
     def _stacked(self, infos: list[Info]) -> Info:
-        return {key: torch.stack([info[key] for info in infos]) for key in self.kernel.statistics}
+        return {
+            key: torch.stack([info[key] for info in infos])
+            for key in self.kernel.statistics
+            if key in infos[0]
+        }
+
+    def _commit(self, state: State, tuning: Tuning, num_steps: int) -> None:
+        self.state = state
+        self.tuning = tuning
+        self._done += num_steps
+        self._stream = self.generator.get_state()
 
     @torch.no_grad()
-    def _advance(
-        self, reporter: Reporter, phase: str, state: State, tuning: Tuning, stats: Info, steps: range
-    ) -> None:
-        self._done += len(steps)
-        if self.keeper is not None and (self.keeper.is_due() or self._done == self.total):
-            progress = {"done": self._done, "record": self.record.snapshot()}
-            self.keeper.save(state=state, tuning=tuning, generator=self.generator.get_state(), **progress)
+    def _report(self, reporter: Reporter, phase: str, stats: Info) -> None:
+        if self._keeper is not None and (self._keeper.is_due() or self._done == self._total):
+            self._save()
         reporter.advance(self._done)
         if not reporter.has_callbacks:
             return
-        target, x = self.kernel.target, state["position"]
+        target, x = self.kernel.target, self.state["position"]
         metrics = {key: values.mean(0) for key, values in stats.items()}
         if type(self.kernel).step_size is not Kernel.step_size:
-            metrics["step_size"] = event_mean(self.kernel.step_size(tuning), target.ndim)
+            metrics["step_size"] = event_mean(self.kernel.step_size(self.tuning), target.ndim)
         if target.has_density:
-            metrics["log_prob"] = state["log_prob"] if "log_prob" in state else target.log_prob(x)
+            metrics["log_prob"] = self.state["log_prob"] if "log_prob" in self.state else target.log_prob(x)
         position = map_position(Tensor.detach, target.position(x))
-        reporter.notify(Progress(phase, self._done, self.total, position, metrics))
+        reporter.notify(Progress(phase, self._done, self._total, position, metrics))
+        self._stream = self.generator.get_state()  # a callback may have drawn from it
+
+    def _load(self) -> None:
+        if self._keeper is None or (saved := self._keeper.load()) is None:
+            return
+        self.state = standing(saved["state"])
+        self.tuning = standing(saved["tuning"])
+        self._done = saved["done"]
+        self._stream = saved["generator"].cpu()
+        self.generator.set_state(self._stream)
+        self.record.restore([saved["record"]])
+
+    def _save(self) -> None:
+        if self._keeper is not None:
+            progress = {"done": self._done, "record": self.record.snapshot()}
+            self._keeper.save(state=self.state, tuning=self.tuning, generator=self._stream, **progress)
+
+    def _keeper_for(self, checkpoint: Checkpoint | str | os.PathLike[str]) -> Keeper:
+        start = self.kernel.target.start
+        rank, num_ranks = ranks.place() if self.plan.distributed else (None, 1)
+        identity = {
+            "sampler": self.plan.name,
+            "num_samples": self.plan.num_samples,
+            "warmup": self.plan.warmup,
+            "thinning": self.record.thinning,
+            "num_ranks": num_ranks,
+            "device": start.device.type,
+            "shape": list(start.shape),
+            "dtype": str(start.dtype),
+        }
+        checkpoint = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        return Keeper(checkpoint, identity, self.kernel.target, rank)
+
+    def _stored_thinning(self, example: Variables) -> int | None:
+        plan = self.plan
+        if not plan.store_samples:
+            return None
+        size = sum(value.numel() * value.element_size() for value in example.values())
+        size *= ranks.place()[1] if plan.distributed else 1
+        room = max(1, plan.max_stored_bytes // max(size, 1))
+        return max(plan.thinning, math.ceil(plan.num_samples / room))
+
+
+def _chunks(done: int, total: int, length: int) -> Iterator[range]:
+    return (range(total)[first : first + length] for first in range(done, total, length))

@@ -1,12 +1,16 @@
 """Whether a run can start, and whether its result can be trusted."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.tensors import abs_square, eps, event_max
+from .coordinates import Variables
 from .kernel import Info, Kernel, State, Trouble
+from .mixing import find_unmixed
 from .record import Record
 
 # An accept step whose energies are rounded more coarsely than this gives visibly wrong draws.
@@ -14,15 +18,29 @@ _MAX_ROUNDING = 0.1
 # Draws need this many representable values within a standard deviation.
 _MIN_RESOLUTION = 4
 _MAX_DIVERGENCES = 0.01
-_STUCK_SHARE, _MIN_ACCEPTANCE = 0.05, 1e-3
+_STUCK_SHARE = 0.05
+_MIN_ACCEPTANCE = 1e-3
+# For the mean over chains, and for each.
+_MIN_BFMI = 0.3
+_MIN_CHAIN_BFMI = 0.2
+_MIN_DRAWS_FOR_BFMI = 50
+_MAX_NAMED = 5
 
+_INTERRUPTED = (
+    "{} was interrupted, so these are the draws so far. To carry on, make the same call again if it has a "
+    "checkpoint, or else pass `state` as init."
+)
 _DIVERGED = "{} diverged: some draws are not finite (see `converged`). Lower step_size, or use MALA."
+_STRANDED = (
+    "Some chains never left their start, where the log-density is far below that of the others. Start them "
+    "elsewhere, or declare constraints that keep them out of that region."
+)
 _ROUNDED = (
     "The log-density is too large for its precision, so the accept step sees rounding errors. "
-    "Sum it in float64, or subtract its large constant term by term."
+    "{} term by term, or start nearer the mode."
 )
 _UNRESOLVED = (
-    "Some entries vary by little more than their rounding error, so their draws are coarse. "
+    "Some entries of {} vary by little more than their rounding error, so their draws are coarse. "
     "Use float64, or shift them towards zero."
 )
 _FAILED = (
@@ -38,9 +56,14 @@ _STUCK = (
     "Some chains accept almost nothing (see `acceptance_rate`), and distort the result. Start them "
     "elsewhere, raise warmup, or take smaller steps."
 )
+_LOW_BFMI = (
+    "The energy changes too slowly (a low E-BFMI), so the draws may miss the tails or the neck of a funnel. "
+    "Reparameterise, such as by writing a hierarchy in non-centred form."
+)
 _UNMIXED = (
-    "{} has not mixed: R-hat is high or the effective sample size is low (see `converged` and `summary()`). "
-    "Raise num_samples and warmup. NUTS mixes fastest on small models, and SKROCK on images."
+    "{} has not mixed in {}: R-hat is high or the effective sample size is low (see `converged` and `summary()`). "
+    "Raise num_samples and warmup; chains that stay apart have found different modes. NUTS mixes fastest on small "
+    "models, and SKROCK on images."
 )
 
 
@@ -63,47 +86,95 @@ def step_troubles(state: State, stats: Info) -> list[Trouble]:
 
 
 def _rounding(state: State) -> list[Trouble]:
+    """Rounding is the fault of the density only if it affects the best chain too."""
     if "log_prob" not in state:
         return []
-    return [((state["log_prob"].abs() * eps(state["log_prob"]) >= _MAX_ROUNDING).any(0), _ROUNDED)]
+    log_prob = state["log_prob"]
+    rounded = log_prob.abs() * eps(log_prob) >= _MAX_ROUNDING
+    stranded = rounded & (log_prob < -2 * log_prob.amax(0).abs()) & ~rounded.all(0)
+    remedy = "Subtract its large constant"
+    if log_prob.dtype != torch.float64:
+        remedy = "Sum it in float64, subtract its large constant"
+    return [(stranded, _STRANDED), ((rounded & ~stranded).any(0), _ROUNDED.format(remedy))]
 
 
 def _sticking(stats: Info) -> list[Trouble]:
     if "acceptance" not in stats:
         return []
     least = (_STUCK_SHARE * stats["acceptance"].mean(0)).clamp_min(_MIN_ACCEPTANCE)
-    return [((stats["acceptance"] < least).any(0), _STUCK)]
+    return [(stats["acceptance"] < least, _STUCK)]
+
+
+def _resolution(means: Variables, variances: Variables, batch_ndim: int) -> list[Trouble]:
+    troubles = []
+    for name, mean in means.items():
+        limit = (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
+        coarse = (variances[name] > 0) & (variances[name] < limit)
+        troubles.append((event_max(coarse, mean.ndim - batch_ndim), _UNRESOLVED.format(name)))
+    return troubles
+
+
+def _low_bfmi(record: Record) -> list[Trouble]:
+    if record.energies is None or record.num_done < _MIN_DRAWS_FOR_BFMI:
+        return []
+    bfmi = record.energies.bfmi()
+    limit = torch.where(bfmi.mean(0) < _MIN_BFMI, _MIN_BFMI, _MIN_CHAIN_BFMI)
+    return [(bfmi < limit, _LOW_BFMI)]
 
 
 @torch.no_grad()
 def judge(name: str, kernel: Kernel, record: Record, state: State, independent: bool) -> Tensor:
-    """Whether each problem has converged; warns about the first trouble found."""
-    stats = {key: total / record.num_draws for key, total in record.totals.items()}
+    """Whether each problem has converged, ``(*batch)``. One warning gives every cause, from the root to its effects."""
+    finite = record.finite()
+    if not checks.readable(finite) or finite.numel() == 0:
+        return finite
+    stats = record.stats
     means = {key: moments.mean for key, moments in record.moments.items()}
     variances = {key: moments.var for key, moments in record.moments.items()}
-    causes: list[Trouble] = [(~record.finite(), _DIVERGED.format(name)), *_rounding(state)]
-    for key, mean in means.items():
-        coarse = (variances[key] > 0) & (
-            variances[key] < (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
-        )
-        causes.append((event_max(coarse, mean.ndim + 1 - len(kernel.target.lead_shape)), _UNRESOLVED))
-    causes += kernel.troubles(means, variances, stats)
-
-    # The result may well be right in spite of these, so they warn but leave `converged` alone.
-    hints = [
-        (stats[key] > 0, text)
-        for key, text in (("failure", _FAILED), ("divergence", _DIVERGENT))
-        if key in stats
-    ]
-    symptoms: list[Trouble] = []
+    findings = _Findings(finite)
+    if record.num_done < record.num_draws:
+        findings.add([(torch.ones_like(finite), _INTERRUPTED.format(name))], decisive=False)
+    findings.add([(~finite, _DIVERGED.format(name)), *_rounding(state)])
+    findings.add(_resolution(means, variances, finite.ndim) if not kernel.may_rest else [])
+    findings.add(kernel.troubles(means, variances, stats))
+    # The result may well be right in spite of failures and a few divergences.
+    if "failure" in stats:
+        findings.add([(stats["failure"] > 0, _FAILED)], decisive=False)
     if "divergence" in stats:
-        symptoms.append((stats["divergence"].mean(0) > _MAX_DIVERGENCES, _DIVERGENT))
-    symptoms += _sticking(stats)
-    if not independent:
-        symptoms.append((~record.mixed(kernel.target.discrete), _UNMIXED.format(name)))
+        findings.add([(stats["divergence"] > 0, _DIVERGENT)], decisive=False)
+        findings.converged &= stats["divergence"].mean(0) <= _MAX_DIVERGENCES
+    findings.add(_sticking(stats) + _low_bfmi(record))
+    if not independent and (unmixed := find_unmixed(kernel, record)):
+        problems = torch.stack([variable.problems for variable in unmixed]).any(0) & finite
+        findings.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
+        findings.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
+    if findings.messages:
+        distrust("\n".join(findings.messages))
+    return findings.converged
 
-    converged = ~torch.stack([affected for affected, _ in causes + symptoms]).any(0)
-    troubles = causes + hints + symptoms
-    if checks.readable(converged) and (message := next((m for bad, m in troubles if bad.any()), None)):
-        distrust(message)
-    return converged
+
+class _Findings:
+    """The verdict so far, and the messages for the user."""
+
+    def __init__(self, example: Tensor) -> None:
+        self.converged = torch.ones_like(example)
+        self.messages: list[str] = []
+
+    def add(self, troubles: list[Trouble], decisive: bool = True) -> None:
+        """Report those of ``troubles`` that affect some problem. ``decisive`` ones also count against it."""
+        for affected, message in troubles:
+            if not affected.any():
+                continue
+            if affected.ndim > self.converged.ndim:
+                chains = affected.reshape(len(affected), -1).any(1).nonzero()[:, 0].tolist()
+                if len(chains) < len(affected) and len(chains) <= _MAX_NAMED:
+                    message += f" This concerns chain{'s' * (len(chains) > 1)} {_listed(chains)}."
+                affected = affected.any(0)
+            self.messages.append(message)
+            if decisive:
+                self.converged &= ~affected
+
+
+def _listed(items: Sequence[object]) -> str:
+    shown = ", ".join(map(str, items[:_MAX_NAMED]))
+    return shown if len(items) <= _MAX_NAMED else f"{shown} and others"

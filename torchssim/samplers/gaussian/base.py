@@ -149,6 +149,7 @@ class GaussianSampler(Sampler, ABC):
     """A sampler for a Gaussian likelihood with Gaussian priors, on any operators."""
 
     has_pathwise_gradient = True
+    disperses = False
 
     def objection(self, problem: Any) -> str | None:
         if not isinstance(problem, Objective):

@@ -1,6 +1,7 @@
 """Gibbs sampling on a discrete graph."""
 
 import math
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,17 +10,28 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import Engine, distrust
-from ..._base.progress import Callback, Progress, Reporter
+from ..._base.engine import Engine
+from ..._base.progress import Callback
+from ...diagnostics.batches import BatchTable
 from ...graphs.layout import Colour, Layout
 from ...graphs.logspace import LOG_ZERO, is_zero
 from ...graphs.problem import DiscreteProblem, conditioned, objection
-from ..driver import saved
+from ..driver import ranks, saved
+from ..driver.checkpoint import Checkpoint
+from ..driver.coordinates import SOLE, Coordinates, Variables
+from ..driver.kernel import Info, Kernel, State, Trouble, Tuning
+from ..driver.run import Plan, Run
+from ..driver.target import Target
 
-_MAX_RHAT = 1.1
 _MAX_COMPILED_PIECES = 48
-_REPORT_EVERY = 25
-_FIRST_PENALTY, _LAST_PENALTY, _ANNEALED_SHARE = 1.0, 30.0, 0.8
+_FIRST_PENALTY = 1.0
+_LAST_PENALTY = 30.0
+_ANNEALED_SHARE = 0.8
+_MARGINALS = "marginals"
+_IMPOSSIBLE = (
+    "ChromaticGibbs has chains in states of probability zero (see `converged`). The evidence may be "
+    "impossible; if not, raise warmup, or give possible states as init."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +43,8 @@ class DiscreteDraws:
         standard_error: Of each marginal, from the spread among the halves of the chains.
         samples: The stored states, ``(chains, draws, *batch, variables)``.
         thinning: One draw in this many is stored.
-        converged: Per problem, whether all draws are possible states, and every marginal has a split R-hat ≤ 1.1.
+        converged: Per problem, whether all draws are possible states, and every marginal has mixed as in
+            :class:`Draws`.
         state: Pass it as ``init`` to carry on. It loads with ``torch.load(..., weights_only=True)``.
     """
 
@@ -53,7 +66,8 @@ class ChromaticGibbs(Engine):
 
     Its marginals have no bias, so it checks those of the layers. Their gradient is the score estimate, from the stored
     draws. Under hard zeros, warm-up searches for a possible state by raising a penalty on them. Single variables may
-    be unable to move under such constraints; the chains then disagree, and the run warns.
+    be unable to move under such constraints; the chains then disagree, and the run warns. Merge the
+    variables that must move together.
 
     Gonzalez, Low, Gretton and Guestrin (2011).
 
@@ -62,6 +76,7 @@ class ChromaticGibbs(Engine):
         warmup: Sweeps that are discarded.
         num_chains: Each starts from a random state of its own.
         max_stored_bytes: Stored draws are thinned to fit.
+        distributed: As in :class:`Sampler`.
         progress: Whether to draw a bar; by default, for long runs on a terminal.
 
     Example:
@@ -72,6 +87,7 @@ class ChromaticGibbs(Engine):
     """
 
     handles = frozenset({"graph"})
+    distributed = False
 
     def __init__(
         self,
@@ -80,6 +96,7 @@ class ChromaticGibbs(Engine):
         *,
         num_chains: int = 8,
         max_stored_bytes: int = 2**30,
+        distributed: bool = False,
         progress: bool | None = None,
     ) -> None:
         super().__init__(progress)
@@ -87,6 +104,7 @@ class ChromaticGibbs(Engine):
         self.warmup = checks.count("warmup", warmup, minimum=0)
         self.num_chains = checks.count("num_chains", num_chains)
         self.max_stored_bytes = checks.count("max_stored_bytes", max_stored_bytes)
+        self.distributed = bool(distributed)
 
     def objection(self, problem: Any) -> str | None:
         return objection(problem)
@@ -98,9 +116,13 @@ class ChromaticGibbs(Engine):
         *,
         generator: torch.Generator | None = None,
         callbacks: Iterable[Callback] = (),
+        checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     ) -> DiscreteDraws:
-        """Sample ``problem``, from states ``(chains, *batch, variables)`` or a saved ``state`` if given."""
-        return self._isolated(self._drive, problem, init, generator, callbacks)
+        """Sample ``problem``, from states ``(chains, *batch, variables)`` or a saved ``state`` if given.
+
+        The other arguments are those of a :class:`Sampler`.
+        """
+        return self._isolated(self._drive, problem, init, generator, callbacks, checkpoint)
 
     def _drive(
         self,
@@ -108,46 +130,42 @@ class ChromaticGibbs(Engine):
         init: Any,
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
+        checkpoint: Checkpoint | str | os.PathLike[str] | None,
     ) -> DiscreteDraws:
         self._check_pairing(conditioned(problem))
-        layout, resumed = problem.layout(), saved.is_saved(init)
+        name = type(self).__name__
+        layout = problem.layout()
+        resumed = saved.is_saved(init)
         if resumed:
-            saved.check(init, type(self).__name__)
-        generator = generator or saved.random_stream(init if resumed else None, layout.unaries.device)
+            saved.check(init, name)
+        generator = ranks.stream_for(
+            generator, init if resumed else None, layout.unaries.device, self.distributed
+        )
+        warmup = 0 if resumed else self.warmup
+        plan = Plan(name, self.num_samples, warmup, self.max_stored_bytes, self.distributed, self.progress)
+        differentiates = torch.is_grad_enabled() and any(
+            x.requires_grad for x in (problem.unaries, *problem.values)
+        )
+        if differentiates and self.distributed:
+            raise ValueError(
+                "gradients cannot pass through chains on other ranks; sample under torch.no_grad()"
+            )
         with torch.no_grad():
-            states = self._start(problem, layout, init["position"] if resumed else init, generator)
-            warmup = 0 if resumed else self.warmup
-            halves, samples, thinning, states, possible = self._run(
-                layout, states, warmup, init is None, generator, callbacks
-            )
-            counts = halves.new_tensor([self.num_samples // 2, -(-self.num_samples // 2)])
-            marginals = halves.sum((0, 1)) / (self.num_samples * len(states))
-            means = (halves.movedim(0, -1) / counts).movedim(-1, 0).flatten(0, 1)
-            between, within = (
-                (means - means.mean(0)).square().sum(0) / (len(means) - 1),
-                (means * (1 - means)).mean(0),
-            )
-            mixed = (between <= (_MAX_RHAT**2 - 1) * within + 1e-9).flatten(-2).all(-1)
-        _warn(possible, mixed)
-        marginals, error = (x.to(layout.unaries.dtype).mT for x in (marginals, (between / len(means)).sqrt()))
+            start = self._start(problem, layout, init["position"] if resumed else init, generator)[..., 0, :]
+            kernel = _Kernel(layout, start, searches=init is None)
+            kernel.compiler = self._compiler
+            kernel.warmup = warmup
+            run = Run(plan, kernel, kernel.state_at(start), {}, generator, checkpoint)
+            converged = run(callbacks, keeps_partial=not differentiates)
+            error = BatchTable(run.record.batches[_MARGINALS]).variances(2).between.sqrt().mT
+        samples = run.record.traces[SOLE].collect()
+        marginals = run.record.moments[_MARGINALS].mean.mT
         marginals = marginals + _score_gradient(layout, samples, marginals)
-        position = states[..., 0, :]
         if problem.present is not None:
-            marginals, samples = (
-                marginals * problem.present[..., None],
-                samples.masked_fill(~problem.present, -1),
-            )
-        state = {
-            "format_version": saved.FORMAT_VERSION,
-            "sampler": type(self).__name__,
-            "position": position,
-            "unconstrained": None,
-            "tuning": {},
-            "num_adapted": 0,
-            "generator": generator.get_state(),
-            "generator_device": generator.device.type,
-        }
-        return DiscreteDraws(marginals, error, samples, thinning, possible & mixed, state)
+            marginals = marginals * problem.present[..., None]
+            samples = samples.masked_fill(~problem.present, -1)
+        state = saved.save(name, kernel.target, run.state["position"], {}, 0, generator)
+        return DiscreteDraws(marginals, error, samples, run.record.traces[SOLE].thinning, converged, state)
 
     def _start(
         self, problem: DiscreteProblem, layout: Layout, init: Any, generator: torch.Generator
@@ -166,48 +184,55 @@ class ChromaticGibbs(Engine):
             )
         return states[..., None, :]
 
-    def _run(
-        self,
-        layout: Layout,
-        states: Tensor,
-        warmup: int,
-        search: bool,
-        generator: torch.Generator,
-        callbacks: Iterable[Callback],
-    ) -> tuple[Tensor, Tensor, int, Tensor, Tensor]:
-        """The summed conditionals of each half, the stored draws and their thinning, the last states, and whether
-        the first draw of every chain was possible, as all later ones then are."""
-        colours, unaries, total = layout.colours(), layout.unaries, warmup + self.num_samples
-        compilable = sum(len(colour.pieces) for colour in colours) <= _MAX_COMPILED_PIECES
-        thinning = -(-self.num_samples // max(self.max_stored_bytes // max(8 * states.numel(), 1), 1))
-        samples = states.new_empty(len(states), self.num_samples // thinning, *states[0, ..., 0, :].shape)
-        halves = unaries.new_zeros(2, len(states), *unaries.shape, dtype=torch.float64)
-        with Reporter(type(self).__name__, total, self.progress, callbacks) as reporter:
-            for sweep in range(total):
-                share = sweep / (_ANNEALED_SHARE * warmup) if search and warmup else 1.0
-                penalty = (
-                    _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** share if share < 1 else math.inf
-                )
-                noise = _uniform(unaries, states[..., 0, :].shape, generator)
-                arguments = (colours, unaries, states, noise, unaries.new_full((), penalty))
-                states, conditionals = (
-                    self._compiler(_sweep, *arguments) if compilable else _sweep(*arguments)
-                )
-                if (draw := sweep - warmup) == 0:
-                    possible = ~is_zero(layout.score(states)).any(0)
-                if draw >= 0:
-                    halves[int(draw >= self.num_samples // 2)] += conditionals
-                    if (draw + 1) % thinning == 0:
-                        samples[:, draw // thinning] = states[..., 0, :]
-                if (sweep + 1) % _REPORT_EVERY == 0 or sweep + 1 == total:
-                    reporter.advance(sweep + 1)
-                    if reporter.has_callbacks:
-                        phase, metrics = (
-                            "warmup" if draw < 0 else "sampling",
-                            {"log_prob": layout.score(states)},
-                        )
-                        reporter.notify(Progress(phase, sweep + 1, total, states[..., 0, :], metrics))
-        return halves, samples, thinning, states, possible
+
+class _Kernel(Kernel):
+    """Positions are states, ``(chains, *batch, variables)``. What is averaged is the conditionals that drew them."""
+
+    recorded = ("position", "conditionals")
+    statistics = ("impossible",)
+    may_rest = True
+
+    def __init__(self, layout: Layout, start: Tensor, searches: bool) -> None:
+        coordinates = Coordinates(start, {}, start.ndim - 1)
+        super().__init__(Target(lambda states: layout.score(states[..., None, :]), coordinates, start))
+        self.layout = layout
+        self.searches = searches
+        self.colours = layout.colours()
+        self._compilable = sum(len(colour.pieces) for colour in self.colours) <= _MAX_COMPILED_PIECES
+        self._impossible: Tensor | None = None
+
+    def state_at(self, x: Tensor) -> State:
+        unaries = self.layout.unaries
+        return {"position": x, "conditionals": unaries.new_zeros(len(x), *unaries.shape)}
+
+    def learn(
+        self, state: State, tuning: Tuning, generator: torch.Generator, index: int
+    ) -> tuple[State, Tuning, Info]:
+        share = index / (_ANNEALED_SHARE * self.warmup) if self.searches else 1.0
+        penalty = _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** share if share < 1 else math.inf
+        return self._swept(state, penalty, generator), tuning, {}
+
+    def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
+        state = self._swept(state, math.inf, generator)
+        if self._impossible is None:  # a chain that has found a possible state never leaves them
+            self._impossible = is_zero(self.target.log_prob(state["position"])).to(self.layout.unaries.dtype)
+        return state, {"impossible": self._impossible}
+
+    def estimands(self, draws: Variables, states: list[State]) -> Variables:
+        return {_MARGINALS: torch.stack([state["conditionals"] for state in states])}
+
+    def is_discrete(self, name: str) -> bool:
+        return True
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        return [(stats["impossible"] > 0, _IMPOSSIBLE)]
+
+    def _swept(self, state: State, penalty: float, generator: torch.Generator) -> State:
+        unaries, x = self.layout.unaries, state["position"]
+        noise = _uniform(unaries, x.shape, generator)
+        arguments = (self.colours, unaries, x[..., None, :], noise, unaries.new_full((), penalty))
+        states, conditionals = self.compiler(_sweep, *arguments) if self._compilable else _sweep(*arguments)
+        return {"position": states[..., 0, :], "conditionals": conditionals}
 
 
 def _sweep(
@@ -229,10 +254,8 @@ def _sweep(
             own = own - torch.where(excess > 0, excess * penalty, 0)
             values = [value.masked_fill(is_zero(value), 0) for value in values]
         chances = colour.collect(own, values).softmax(-2)
-        states, conditionals = (
-            colour.put(states, _draw(chances, colour.take(noise))),
-            colour.put(conditionals, chances),
-        )
+        states = colour.put(states, _draw(chances, colour.take(noise)))
+        conditionals = colour.put(conditionals, chances)
     return states, conditionals
 
 
@@ -261,18 +284,3 @@ def _score_gradient(layout: Layout, samples: Tensor, marginals: Tensor) -> Tenso
     weights = ((change - change.mean(0)) / (len(draws) - 1)).movedim(0, -1)[..., None, :]
     index = draws.movedim(0, -1)
     return torch.zeros_like(marginals).scatter_add(-1, index, weights.expand(index.shape))
-
-
-def _warn(possible: Tensor, mixed: Tensor) -> None:
-    if not checks.readable(possible):
-        return
-    if not possible.all():
-        distrust(
-            "ChromaticGibbs has chains in states of probability zero (see `converged`). The evidence may be "
-            "impossible; if not, raise warmup, or give possible states as init."
-        )
-    elif not mixed.all():
-        distrust(
-            "ChromaticGibbs has not mixed (see `converged`). Raise num_samples; under strong couplings or hard "
-            "constraints, merge the variables that must move together."
-        )

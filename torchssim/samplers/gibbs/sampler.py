@@ -15,6 +15,7 @@ from .block import Block, read_blocks
 from .defaults import default_block
 from .spikes import spike_objection
 from .sweep import Sweep
+from .update import SamplerUpdate, Update
 
 
 class Gibbs(Sampler):
@@ -75,6 +76,16 @@ class Gibbs(Sampler):
         if isinstance(problem.problem, Intractable) or not len(self.blocks):
             return super().objection(problem)
         return None
+
+    def _continuous_variables(self, target: Target) -> set[str]:
+        integers = set(target.coordinates.discrete)
+        for block in self.blocks:
+            assert isinstance(block, Block)
+            if integers & set(block.names) and set(block.names) <= set(target.coordinates.shapes):
+                update = (Update if block.sampler is None else SamplerUpdate)(block, target)
+                if found := integers & update.continuous_variables(target.start):
+                    return found  # the later conditionals are tried with these as floats
+        return set()
 
     def kernel(self, target: Target) -> Kernel:
         blocks: list[Block] = list(self.blocks)  # type: ignore[arg-type]

@@ -57,6 +57,9 @@ class Sweep(Kernel):
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         return [trouble for update in self.updates for trouble in update.troubles(means, variances)]
 
+    def is_picture(self, name: str) -> bool:
+        return any(isinstance(update, SamplerUpdate) and update.is_picture(name) for update in self.updates)
+
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
         state, _, info = self._sweep(state["position"], tuning, generator, learn=False)
         return state, info

@@ -18,7 +18,7 @@ from ..driver.kernel import Info, Kernel, State, Trouble, Tuning, standing
 from ..driver.target import Target
 from ..driver.tempering import Tempered, temper_distribution
 from ..driver.verdict import check_start, step_troubles
-from ..metropolis.metropolis_hastings import draw
+from ..metropolis.metropolis_hastings import draw, is_continuous
 from .block import Block
 
 
@@ -59,6 +59,11 @@ class Update:
 
     def troubles(self, means: Variables, variances: Variables) -> list[Trouble]:
         return []
+
+    def continuous_variables(self, x: Tensor) -> set[str]:
+        """Those of the block's variables that it moves off the integers."""
+        with drawing_from(torch.Generator("cpu" if x.is_meta else x.device)):
+            return {name for name, law in self._laws(self.variables(x)).items() if is_continuous(law)}
 
     def _kept_if_sound(
         self, x: Tensor, new: Tensor, info: Info, allowed: Tensor | bool
@@ -184,9 +189,21 @@ class SamplerUpdate(Update):
         )
         inner, outer = kernel.target.lead_shape, self.target.lead_shape
         return [
-            (affected.expand(inner).reshape(*outer, -1).any(-1).any(0), f"In the block of {name}: {message}")
+            (affected.expand(inner).reshape(*outer, -1).any(-1), f"In the block of {name}: {message}")
             for affected, message in found
         ]
+
+    def continuous_variables(self, x: Tensor) -> set[str]:
+        names = self.block.names
+        discrete = self._set_up(self.variables(x), trusted=False)[0].target.coordinates.discrete
+        return {name for name in names if (SOLE if len(names) == 1 else name) not in discrete}
+
+    def is_picture(self, name: str) -> bool:
+        """Whether the block's sampler would judge this variable as a picture."""
+        if self.block.names != (name,):
+            return False
+        kernel, _ = self._last or self._set_up(self.variables(self.target.start))
+        return kernel.is_picture(SOLE)
 
     def _set_up(self, variables: Variables, trusted: bool = True) -> tuple[Kernel, State]:
         names, sampler, target = self.block.names, self.block.sampler, self.target

@@ -41,7 +41,7 @@ class HamiltonianKernel(MetropolisKernel):
     """Momenta live in the whitened space, where they are standard normal."""
 
     cost = 3
-    statistics: tuple[str, ...] = ("acceptance", "failure", "divergence", "num_steps")
+    statistics: tuple[str, ...] = ("acceptance", "failure", "divergence", "num_steps", "energy")
 
     def typical_step(self) -> float:
         return self.target.dimension**-0.25

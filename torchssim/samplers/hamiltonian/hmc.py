@@ -130,6 +130,8 @@ class TrajectoryKernel(HamiltonianKernel):
         if self.expects_walls:
             diverged = diverged & ~proposal["log_prob"].isneginf()
         info |= {"divergence": diverged.to(x.dtype), "num_steps": num_steps + torch.zeros_like(uniform)}
+        kept = torch.where(uniform < info["acceptance"], half_square(momentum), half_square(normal))
+        info["energy"] = kept - new["log_prob"]
         if self.num_steps is None:
             info |= {"origin": origin, "end": end, "momentum": momentum, "time": num_steps * step[..., 0]}
         return new, info

@@ -11,12 +11,16 @@ from ..driver.base import Settings
 from ..driver.coordinates import Variables
 from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
 from ..driver.target import Target
-from ..metropolis.base import slack, uniforms
+from ..metropolis.base import half_square, slack, uniforms
 from .base import Hamiltonian, HamiltonianKernel
 from .tree import Tree, Walker, change_ends, extend, kinetic, leaf, leap, merge
 
 # Long trajectories are wasted on the poor mass with which warm-up starts.
 _FIRST_MAX_DEPTH, _ITERATIONS_PER_DEPTH = 4, 15
+_MAX_SATURATION = 0.1
+# A limit up to this one is a budget that the user chose, and is at fault only if the chains do not mix.
+_BUDGET_DEPTH = 6
+_SATURATED = "Many trajectories were cut short at max_depth. Raise it, use mass='dense', or reparameterise."
 
 
 class NUTS(Hamiltonian):
@@ -69,6 +73,7 @@ class _Kernel(HamiltonianKernel):
     """
 
     compiles_itself = True
+    statistics = (*HamiltonianKernel.statistics, "tree_depth", "saturation")
 
     def __init__(self, target: Target, sampler: NUTS) -> None:
         super().__init__(target, sampler, sampler.covariance)
@@ -93,10 +98,8 @@ class _Kernel(HamiltonianKernel):
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
         (momentum, switches, within, between), target, step = noise, self.target, controls["step"]
         point = torch.stack([target.flat(state["position"]), target.flat(state["gradient"]), momentum])
-        log_prob, tally = (
-            state["log_prob"][..., None],
-            step.new_zeros(*target.lead_shape, len(self.statistics)),
-        )
+        log_prob = state["log_prob"][..., None]
+        tally = step.new_zeros(*target.lead_shape, 4)
         start = log_prob, kinetic(momentum), slack(log_prob).to(step.dtype)
 
         def grow(depth: int, walker: Walker) -> tuple[Walker, Tree]:
@@ -117,18 +120,21 @@ class _Kernel(HamiltonianKernel):
                 break
             walker, tree, other_end = change_ends(switches[depth], walker, tree, other_end)
         acceptance, failure, divergence, num_steps = walker.tally.unbind(-1)
-        x, gradient, _ = tree.draw.unbind()
-        info = dict(
-            zip(self.statistics, (acceptance / num_steps, failure, divergence, num_steps), strict=True)
-        )
-        return {
-            "position": target.shaped(x),
-            "log_prob": tree.log_prob[..., 0],
-            "gradient": target.shaped(gradient),
-        }, info
+        x, gradient, momentum = tree.draw.unbind()
+        log_prob = tree.log_prob[..., 0]
+        info = {
+            "acceptance": acceptance / num_steps,
+            "failure": failure,
+            "divergence": divergence,
+            "num_steps": num_steps,
+            "energy": half_square(momentum) - log_prob,
+            "tree_depth": (num_steps + 0.5).log2().ceil(),
+            "saturation": (walker.step[..., 0] != 0).to(step.dtype),
+        }
+        return {"position": target.shaped(x), "log_prob": log_prob, "gradient": target.shaped(gradient)}, info
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
-        cut = "Most trajectories were cut short at max_depth. Raise it, use mass='dense', or reparameterise."
-        return (
-            [(stats["num_steps"].mean(0) > 0.9 * (2**self.max_depth - 1), cut)] if self.max_depth > 6 else []
-        )
+        return [(stats["saturation"] > _MAX_SATURATION, _SATURATED)] if self.max_depth > _BUDGET_DEPTH else []
+
+    def hindrances(self, stats: Info) -> list[Trouble]:
+        return [] if self.max_depth > _BUDGET_DEPTH else [(stats["saturation"] > _MAX_SATURATION, _SATURATED)]

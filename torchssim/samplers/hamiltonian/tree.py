@@ -22,7 +22,7 @@ class Walker(NamedTuple):
     step: Tensor
     """Signed; zero once the chain has turned or diverged."""
     tally: Tensor
-    """Sums over the steps taken, in the order of the kernel's ``statistics``."""
+    """Sums over the steps taken: of the acceptance, of failures, of divergences and of ones."""
 
 
 class Tree(NamedTuple):

@@ -13,7 +13,7 @@ from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.score import anchor_of
 from ..driver.target import Target
-from .unadjusted import LangevinKernel, Unadjusted
+from .unadjusted import LangevinKernel, Unadjusted, is_picture
 
 
 class ProximalULA(Unadjusted):
@@ -82,6 +82,9 @@ class _Kernel(Kernel):
         descended = x - step_size * total([term.gradient(x) for term in self.smooth])
         centre, _ = self.prox(descended, self._step_size, self.prox_iterations)
         return {"position": centre + (2 * step_size).sqrt() * noise[0]}, {}
+
+    def is_picture(self, name: str) -> bool:
+        return is_picture(self.target)
 
     def anchor(self, state: State) -> Tensor:
         x = state["position"]

@@ -16,6 +16,8 @@ from ..driver.target import Target
 from .curvature import start_curvature, track_curvature
 from .drift import Drift
 
+_MIN_PIXELS = 1024
+
 
 class Unadjusted(Sampler, ABC):
     """A sampler that trades a small bias for speed, and whose iterations can be differentiated."""
@@ -32,6 +34,11 @@ class Unadjusted(Sampler, ABC):
     ) -> None:
         super().__init__(num_samples, warmup, **settings)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
+
+
+def is_picture(target: Target) -> bool:
+    """Whether the target is a model's picture. Unadjusted samplers serve its mean and its error bars as a whole."""
+    return target.objective is not None and target.ndim > 1 and target.event_shape.numel() >= _MIN_PIXELS
 
 
 def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Trouble]:
@@ -92,6 +99,9 @@ class LangevinKernel(Kernel):
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         return leaks(self.target, means, variances, "Lower smoothing")
+
+    def is_picture(self, name: str) -> bool:
+        return is_picture(self.target)
 
     def _warn_if_unstable(self, step_size: float) -> None:
         curvature = self.drift.curvature

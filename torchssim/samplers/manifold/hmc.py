@@ -10,7 +10,8 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import choose, eps
 from ..driver.base import Settings
-from ..driver.kernel import Info, Kernel, Noise, State, Tuning
+from ..driver.coordinates import Variables
+from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
 from ..driver.target import Target
 from ..hamiltonian.base import MAX_ENERGY_ERROR, HamiltonianKernel
 from ..metropolis.base import accept, uniforms
@@ -18,6 +19,11 @@ from .metric import Choice, Manifold, Metric, factorize, require_definite, times
 
 # In standard deviations: when an implicit equation counts as solved, and a step as undone by its reverse.
 _SOLVED, _UNDONE = 1e-4, 1e-2
+_MAX_UNSOLVED = 0.05
+_UNSOLVED = (
+    "The implicit steps of many trajectories were not solved (see `stats`), so the chains may never cross the place "
+    "where that happens. Raise target_acceptance or max_iterations, give a smoother metric, or use NUTS."
+)
 
 
 class ManifoldHMC(Manifold):
@@ -28,7 +34,7 @@ class ManifoldHMC(Manifold):
     The generalised leapfrog has two implicit equations, solved by fixed-point iteration. Each step is also run
     backwards, and a trajectory with a step that does not return is rejected. That keeps the draws exact where the
     iterations fail, but chains cannot cross a place where they always do: ``stats["unsolved"]`` is the share of such
-    trajectories, and a higher ``target_acceptance`` lowers it.
+    trajectories. Above 5% the run is doubted; a higher ``target_acceptance`` lowers it.
 
     A step takes about ten metrics and one derivative of the metric.
 
@@ -124,7 +130,13 @@ class _Kernel(HamiltonianKernel):
             "divergence": diverged,
             "num_steps": torch.full_like(uniform, num_steps),
         }
+        kept = torch.where(uniform < info["acceptance"], _kinetic(here, momentum), _kinetic(state, start))
+        info["energy"] = kept - new["log_prob"]
         return new, info | {key: value.to(uniform.dtype) for key, value in counts.items()}
+
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+        unsolved = stats["unsolved"] > _MAX_UNSOLVED
+        return [(unsolved & (stats["unsolved"].mean(0) > _MAX_UNSOLVED), _UNSOLVED)]
 
     def _implicit(self, state: State, momentum: Tensor, half: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next position, the momentum midway to it, and whether both were found."""

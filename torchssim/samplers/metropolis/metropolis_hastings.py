@@ -58,6 +58,16 @@ class MetropolisHastings(Sampler):
             raise ValueError(f"proposal must be a function of the position, got {type(proposal).__name__}")
         self.proposal = proposal
 
+    def _continuous_variables(self, target: Target) -> set[str]:
+        if self.proposal is None:
+            return set()
+        x = target.start
+        position = target.position(x.clone())
+        with drawing_from(torch.Generator("cpu" if x.is_meta else x.device)):
+            offer = self.proposal(position)
+        offers = _Kernel._by_name(offer[0] if isinstance(offer, tuple) else offer, as_variables(position))
+        return {name for name in target.coordinates.discrete if is_continuous(offers.get(name))}
+
     def kernel(self, target: Target) -> Kernel:
         if self.proposal is None and target.coordinates.discrete:
             raise ValueError(
@@ -137,8 +147,20 @@ def _log_prob(distribution: Any, value: Tensor) -> Tensor:
     return torch.where(distribution.support.check(value), distribution.log_prob(value), -math.inf)
 
 
+def is_continuous(law: Any) -> bool:
+    """Whether ``law``, a distribution or a finished draw, gives other values than whole numbers."""
+    if isinstance(law, Tensor):
+        return law.is_floating_point() and checks.readable(law) and bool((law.frac().abs() > 0).any())
+    try:
+        return isinstance(law, Distribution) and law.support is not None and not law.support.is_discrete
+    except NotImplementedError:
+        return False
+
+
 def draw(name: str, law: Any, value: Tensor) -> Tensor:
     """A tensor like ``value`` from ``law``: a distribution that broadcasts to it, or a draw that was made already."""
+    if not (value.is_floating_point() or value.is_complex()) and is_continuous(law):
+        raise ValueError(f"{name} is continuous, but init is of {value.dtype}; give it a floating dtype")
     shape = (
         law.batch_shape + law.event_shape if isinstance(law, Distribution) else getattr(law, "shape", None)
     )

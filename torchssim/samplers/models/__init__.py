@@ -1,0 +1,1 @@
+"""Targets made from models that were written for other libraries."""
