@@ -1,8 +1,10 @@
 """Expectation-maximisation with a sampled E-step."""
 
+import copy
 import warnings
-from abc import ABC
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -11,15 +13,42 @@ from torch import Tensor
 from .._base import checks
 from .._base.engine import ConvergenceWarning
 from ..model import Posterior
-from ..samplers import NUTS, Gibbs, Sampler
+from ..samplers import NUTS, Draws, Gibbs, Sampler
 from ..samplers.driver.coordinates import as_variables, map_position
-from .maximization import ExpectationMaximization, Learnable, Weighted
+from .learnable import Learnable, Weighted
+from .maximization import ExpectationMaximization, MStep, stacked
+from .stationarity import MOVING, Survey
 
 _MAX_DRIFT = 0.05
 _FIRST_STEPS = 30
 _DECAY = 0.8
 _MAX_SETS = 16
-_LEAST_ACCEPTANCE, _MAX_IDLE_STEPS = 1e-3, 40
+_LEAST_ACCEPTANCE = 1e-3
+_MAX_IDLE_STEPS = 40
+# When a run looks for better values than EM's, as shares of the iterations that explore.
+_SURVEYS = (0.2, 0.35, 0.5)
+
+
+@dataclass
+class _Chains:
+    """A sampler's chains on a problem whose parameters change. ``position`` is where they stand."""
+
+    sampler: Sampler
+    problem: Any
+    position: Any
+    constraints: Any
+    generator: torch.Generator | None
+
+    def excursion(self, num_samples: int, warmup: int) -> Draws:
+        """A run of this length from ``position``, which stays as it is."""
+        sampler = copy.copy(self.sampler)
+        sampler.num_samples = num_samples
+        sampler.warmup = warmup
+        sampler.thinning = 1
+        sampler.store_samples = True
+        sampler.progress = False
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return sampler(self.problem, self.position, constraints=self.constraints, generator=self.generator)
 
 
 class _Sampled(ExpectationMaximization, ABC):
@@ -41,6 +70,46 @@ class _Sampled(ExpectationMaximization, ABC):
         sampler = (Gibbs if isinstance(problem, Posterior) else NUTS)(25, 25, num_chains=4, progress=False)
         sampler._compiler = self._compiler
         return sampler
+
+    @property
+    def _exploring(self) -> int:
+        """How many iterations forget the earlier ones."""
+        return self.num_iterations
+
+    @abstractmethod
+    def _expectations(self, chains: _Chains, num_done: int) -> Iterator[Weighted]:
+        """Each E-step after the first ``num_done``, at the parameters as they stand when it is asked for."""
+
+    @abstractmethod
+    def _estimate(self, trace: list[Tensor]) -> list[Tensor]:
+        """From each parameter's stacked iterates."""
+
+    def _fit(
+        self, learnable: Learnable, m_step: MStep, problem: Any, init: Any, constraints: Any, generator: Any
+    ) -> str | None:
+        chains = _Chains(self._sampler_for(problem), problem, init, constraints, generator)
+        is_readable = checks.readable(learnable.read()[0])
+        surveys = {round(share * self._exploring) for share in _SURVEYS if is_readable}
+        expectations = self._expectations(chains, 0)
+        iterates = []
+        for iteration in range(1, self.num_iterations + 1):
+            iterates.append(m_step(next(expectations)))
+            if iteration not in surveys:
+                continue
+            finding = Survey(learnable, chains.excursion).judge(seeks=True)
+            if finding.better is None:
+                surveys.clear()
+            else:
+                learnable.write(finding.better)
+                expectations = self._expectations(chains, iteration)
+        trace = stacked(iterates)
+        learnable.write(self._estimate(trace))
+        if not is_readable:
+            return None
+        survey = Survey(learnable, chains.excursion)
+        if survey.covers_all_entries() or _is_steady(learnable, [part[: self._exploring] for part in trace]):
+            return survey.judge(seeks=False).doubt
+        return MOVING
 
 
 def _idle_after(idle: int, acceptance: Tensor | None, num_steps: int) -> int:
@@ -86,21 +155,22 @@ class MonteCarloEM(_Sampled):
     ) -> None:
         super().__init__(num_iterations, sampler, progress)
 
-    def _expectations(self, problem: Any, init: Any, constraints: Any, generator: Any) -> Iterator[Weighted]:
-        sampler, idle = self._sampler_for(problem), 0
+    def _expectations(self, chains: _Chains, num_done: int) -> Iterator[Weighted]:
+        sampler = chains.sampler
+        idle = 0
         while True:
             with warnings.catch_warnings():
                 # The runs are short by design, and together make one long chain.
                 warnings.filterwarnings("ignore", r"\w+ has not mixed", ConvergenceWarning)
-                draws = sampler(problem, init, constraints=constraints, generator=generator)
-            init, idle = (
-                draws.state["position"],
-                _idle_after(idle, draws.acceptance_rate, sampler.num_samples),
-            )
+                draws = sampler(
+                    chains.problem, chains.position, constraints=chains.constraints, generator=chains.generator
+                )
+            chains.position = draws.state["position"]
+            idle = _idle_after(idle, draws.acceptance_rate, sampler.num_samples)
             yield [(1.0, map_position(lambda values: values.flatten(0, 1), draws.samples))]
 
-    def _conclude(self, learnable: Learnable, trace: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-        return [values.tensor_split(4)[-1].mean(0) for values in trace], _is_steady(learnable, trace)
+    def _estimate(self, trace: list[Tensor]) -> list[Tensor]:
+        return [values.tensor_split(4)[-1].mean(0) for values in trace]
 
 
 class SAEM(_Sampled):
@@ -136,28 +206,25 @@ class SAEM(_Sampled):
     def _exploring(self) -> int:
         return 2 * self.num_iterations // 3
 
-    def _expectations(self, problem: Any, init: Any, constraints: Any, generator: Any) -> Iterator[Weighted]:
-        sampler, idle = self._sampler_for(problem), 0
+    def _expectations(self, chains: _Chains, num_done: int) -> Iterator[Weighted]:
+        sampler = chains.sampler
+        idle = 0
         points: list[tuple[float, Any]] = []
-        state = sampler.init(problem, init, constraints=constraints)
-        for iteration in range(1 - _FIRST_STEPS, self.num_iterations + 1):
+        state = sampler.init(chains.problem, chains.position, constraints=chains.constraints)
+        for iteration in range(num_done + 1 - _FIRST_STEPS, self.num_iterations + 1):
             state, info = sampler.step(
-                problem, state, adapt=True, constraints=constraints, generator=generator
+                chains.problem, state, adapt=True, constraints=chains.constraints, generator=chains.generator
             )
+            chains.position = state["position"]
             idle = _idle_after(idle, info.get("acceptance"), 1)
             gain = max(1, iteration - self._exploring) ** -_DECAY
-            points = [((1 - gain) * share, x) for share, x in points if gain < 1] + [
-                (gain, state["position"])
-            ]
+            points = [((1 - gain) * share, x) for share, x in points if gain < 1] + [(gain, chains.position)]
             points = _pooled(points) if len(points) > _MAX_SETS else points
-            if iteration > 0:
+            if iteration > num_done:
                 yield points
 
-    def _conclude(self, learnable: Learnable, trace: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """The falling gain steadies any run, so convergence is judged before it."""
-        return [values[-1] for values in trace], _is_steady(
-            learnable, [values[: self._exploring] for values in trace]
-        )
+    def _estimate(self, trace: list[Tensor]) -> list[Tensor]:
+        return [values[-1] for values in trace]
 
 
 def _pooled(points: Weighted) -> list[tuple[float, Any]]:
