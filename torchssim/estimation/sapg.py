@@ -11,14 +11,37 @@ from .._base import checks
 from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import tiny
+from ..diagnostics import ess, mcse
 from ..model import Posterior, objective_of
 from ..model.objective import Objective, lacking, total
 from ..priors.scaling import dimension, is_cone, rescale
 from ..samplers import SKROCK, Sampler
+from ..samplers.driver.saved import Saved
+from ..samplers.langevin.unadjusted import Unadjusted, is_picture
 
-_MAX_GAIN, _MAX_MOVE = 1.5, 0.5
-_STEADY_SHARE, _DECAY = 0.25, 0.6
+_MAX_GAIN = 1.5
+_MAX_MOVE = 0.5
+_STEADY_SHARE = 0.25
+_DECAY = 0.6
+# A start whose penalty is this far below that of the model's guess would send the weight onto a plateau.
+_FLAT_START = 1 / 30
+_FIRST_STEPS = 50
+
+# On the log scale.
 _MAX_DRIFT = 0.1
+_BRACKET = 0.25
+_LENGTHS = (60, 300)
+_MIN_ESS = 10
+_SIGNIFICANCE = 2.5
+
+_MOVING = (
+    "SAPG's weight is still moving (see `trace`). Raise num_iterations; if it keeps rising, the observation holds too "
+    "little signal to bound it."
+)
+_UNCONFIRMED = (
+    "SAPG's weight is steady, but the marginal likelihood was not seen to peak there. Either the sampler mixes too "
+    "slowly, or the observation says little about the weight. Raise num_iterations, or give it more chains."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +54,9 @@ class WeightEstimate:
         posterior: The given posterior with that weight, ready for any engine.
         position: The chains' last draw, a good ``init`` for sampling it.
         trace: The weight after each iteration, along the first axis.
-        converged: Per problem, whether the weight's averages over the last two quarters agree within 10%.
+        converged: Per problem, whether the weight's averages over the last two quarters agree within 10%, and the
+            slope of the marginal likelihood changes sign there. An unadjusted sampler on a picture is spared the
+            further runs that measure that.
     """
 
     weight: Tensor
@@ -104,34 +129,57 @@ class SAPG(Engine):
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
     ) -> WeightEstimate:
+        objective = objective_of(posterior)
+        share_of = _Share(objective)
         with torch.no_grad():
-            log_factors, position = self._ascend(posterior, init, generator, callbacks)
-        *_, third, fourth = (quarter.mean(0) for quarter in log_factors.tensor_split(4))
-        converged = (fourth - third).abs() <= _MAX_DRIFT
-        if checks.readable(converged) and not converged.all():
-            distrust(
-                "SAPG's weight is still moving (see `trace`). Raise num_iterations; if it keeps rising, the "
-                "observation holds too little signal to bound it."
-            )
-        with torch.no_grad():
-            tuned, weight = _reweighted(posterior, (third + fourth) / 2)
+            state, start = self._start(posterior, objective, share_of, init, generator)
+            log_factors, state = self._ascend(posterior, share_of, state, start, generator, callbacks)
+            *_, third, fourth = (quarter.mean(0) for quarter in log_factors.tensor_split(4))
+            estimate = (third + fourth) / 2
+            converged = steady = (fourth - third).abs() <= _MAX_DRIFT
+            is_spared = isinstance(self.sampler, Unadjusted) and is_picture(objective)
+            if checks.readable(steady) and steady.any() and not is_spared:
+                converged = steady & self._peaks(posterior, share_of, state, estimate, generator)
+            tuned, weight = _reweighted(posterior, estimate)
             trace = torch.stack([_reweighted(posterior, log_factor)[1] for log_factor in log_factors])
-        return WeightEstimate(weight, tuned, position, trace, converged)
+        if checks.readable(converged) and not converged.all():
+            doubts = {_MOVING: ~steady, _UNCONFIRMED: steady & ~converged}
+            distrust("\n".join(message for message, problems in doubts.items() if problems.any()))
+        return WeightEstimate(weight, tuned, state["position"], trace, converged)
+
+    def _start(
+        self,
+        posterior: Posterior,
+        objective: Objective,
+        share_of: "_Share",
+        init: Tensor | None,
+        generator: torch.Generator | None,
+    ) -> tuple[Saved, Tensor]:
+        """The chains, and the log of the factor that makes the model's weight suit them, whatever that was."""
+        state = self.sampler.init(posterior, init)
+        share = share_of(state["position"])
+        guessed = share if init is None else share_of(objective.guess()[None])
+        is_flat = share < _FLAT_START * guessed
+        share = torch.where(is_flat, guessed, share)
+        log_factor = torch.where(share > tiny(share), -share.log(), 0)
+        if checks.readable(is_flat) and is_flat.any():
+            current = _reweighted(posterior, log_factor)[0]
+            state = self.sampler.init(current, init)
+            for _ in range(_FIRST_STEPS):
+                state, _ = self.sampler.step(current, state, adapt=True, generator=generator)
+        return state, log_factor
 
     def _ascend(
         self,
         posterior: Posterior,
-        init: Tensor | None,
+        share_of: "_Share",
+        state: Saved,
+        log_factor: Tensor,
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
-    ) -> tuple[Tensor, Tensor]:
-        """The log of the factor on the model's weight after each iteration, and the last draw."""
-        objective = objective_of(posterior)
-        share_of = _Share(objective)
-        state = self.sampler.init(posterior, init)
-        # Start from the weight that suits the first guess, so that the model's own hardly matters.
-        share = share_of(state["position"])
-        log_factor, log_factors = torch.where(share > tiny(share), -share.log(), 0), []
+    ) -> tuple[Tensor, Saved]:
+        """The log of the factor on the model's weight after each iteration, and the chains at the end."""
+        log_factors = []
         steady = _STEADY_SHARE * self.num_iterations
         with Reporter(type(self).__name__, self.num_iterations, self.progress, callbacks) as reporter:
             for iteration in range(1, self.num_iterations + 1):
@@ -147,7 +195,44 @@ class SAPG(Engine):
                         "estimating", iteration, self.num_iterations, state["position"], {"weight": weight}
                     )
                 )
-        return torch.stack(log_factors), state["position"]
+        return torch.stack(log_factors), state
+
+    def _peaks(
+        self,
+        posterior: Posterior,
+        share_of: "_Share",
+        state: Saved,
+        estimate: Tensor,
+        generator: torch.Generator | None,
+    ) -> Tensor:
+        """Per problem, whether the marginal likelihood clearly bends down around ``estimate``, and peaks near it.
+
+        A weight is also steady on the plateau where it is far too large, and under a chain that hardly moves.
+        """
+
+        def slopes(log_factor: Tensor, length: int) -> Tensor:
+            current = _reweighted(posterior, log_factor)[0]
+            warmup = length // 3
+            own = state
+            shares = []
+            for index in range(warmup + length):
+                own, _ = self.sampler.step(current, own, adapt=index < warmup, generator=generator)
+                shares.append(share_of(own["position"]))
+            return 1 - log_factor.exp() * torch.stack(shares[warmup:])[None]
+
+        peaks = torch.zeros_like(estimate, dtype=torch.bool)
+        for length in _LENGTHS:
+            below = slopes(estimate - _BRACKET, length)
+            above = slopes(estimate + _BRACKET, length)
+            error = _SIGNIFICANCE * mcse(below).hypot(mcse(above))
+            fall = (below - above).mean((0, 1))
+            # The slope, taken as linear, is zero at a distance of _BRACKET · imbalance / fall.
+            imbalance = (below + above).mean((0, 1)).abs()
+            is_near = _BRACKET * (imbalance - error / 2) <= _MAX_DRIFT * fall
+            peaks |= (fall > 2 * error) & is_near & (ess(below).minimum(ess(above)) >= _MIN_ESS)
+            if peaks.all():
+                break
+        return peaks
 
 
 class _Share:

@@ -114,6 +114,7 @@ class Record:
         thinning: One draw in this many is stored, or none.
         stored: The names of the variables to store.
         independent: Whether the draws are, so that no batch means are needed.
+        pictures: Whether all variables are judged as pictures, for which the fewest batches do.
     """
 
     def __init__(
@@ -125,6 +126,7 @@ class Record:
         *,
         stored: Sequence[str],
         independent: bool,
+        pictures: bool,
     ) -> None:
         self.num_draws = num_draws
         self.num_done = 0
@@ -139,7 +141,7 @@ class Record:
         self._lead_ndim = lead_ndim
         self._sums: dict[str, Sums] = {}
         self._pending = 0
-        self._num_batches = _count_batches(example, num_draws)
+        self._num_batches = _count_batches(example, num_draws, pictures)
         self.picks = {name: _spread_out(self._entries(value[None])) for name, value in example.items()}
         watched = max(1, self._watched({name: value[None] for name, value in example.items()}).numel())
         fewest, most = _WATCHED_DRAWS
@@ -295,12 +297,12 @@ class Record:
         )
 
 
-def _count_batches(example: Variables, num_draws: int) -> int:
+def _count_batches(example: Variables, num_draws: int, pictures: bool) -> int:
     """How many batches each chain is cut into."""
     num_chains = len(next(iter(example.values())))
     size = sum(value[0].numel() for value in example.values())
     fewest, most = _BATCHES
-    overall = min(max(_BATCH_BUDGET // max(size, 1), fewest), most)
+    overall = fewest if pictures else min(max(_BATCH_BUDGET // max(size, 1), fewest), most)
     return max(2, min(math.ceil(overall / num_chains), num_draws // _MIN_BATCH_LENGTH))
 
 

@@ -74,6 +74,7 @@ class Run:
             self._stored_thinning(example),
             stored=list(example),
             independent=plan.independent,
+            pictures=all(map(kernel.is_picture, estimands)),
         )
         self._keeper = None if checkpoint is None else self._keeper_for(checkpoint)
         self._done = 0

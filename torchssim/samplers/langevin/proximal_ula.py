@@ -84,7 +84,7 @@ class _Kernel(Kernel):
         return {"position": centre + (2 * step_size).sqrt() * noise[0]}, {}
 
     def is_picture(self, name: str) -> bool:
-        return is_picture(self.target)
+        return is_picture(self.target.objective)
 
     def anchor(self, state: State) -> Tensor:
         x = state["position"]

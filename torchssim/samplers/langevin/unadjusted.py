@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.tensors import coarse, event_max, like, spread
+from ...model.objective import Objective
 from ..driver.base import Sampler, Settings
 from ..driver.coordinates import SOLE, Variables
 from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
@@ -36,9 +37,11 @@ class Unadjusted(Sampler, ABC):
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
 
 
-def is_picture(target: Target) -> bool:
-    """Whether the target is a model's picture. Unadjusted samplers serve its mean and its error bars as a whole."""
-    return target.objective is not None and target.ndim > 1 and target.event_shape.numel() >= _MIN_PIXELS
+def is_picture(objective: Objective | None) -> bool:
+    """Whether x is a model's picture. Unadjusted samplers serve its mean and its error bars as a whole."""
+    if objective is None or objective.ndim == 1:
+        return False
+    return objective.zero.shape[-objective.ndim :].numel() >= _MIN_PIXELS
 
 
 def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Trouble]:
@@ -101,7 +104,7 @@ class LangevinKernel(Kernel):
         return leaks(self.target, means, variances, "Lower smoothing")
 
     def is_picture(self, name: str) -> bool:
-        return is_picture(self.target)
+        return is_picture(self.target.objective)
 
     def _warn_if_unstable(self, step_size: float) -> None:
         curvature = self.drift.curvature
