@@ -1,7 +1,8 @@
 """How often `converged` is wrong, on targets whose moments are known.
 
 Each seed is one problem of a batch, with four chains from the library's own starts. After one warm-up, each sampler
-makes a short run and a long one, so that many runs lie near the edge of the verdict.
+makes a short run and a long one, so that many runs lie near the edge of the verdict. Trajectories are capped at 32 steps,
+since all seeds wait for the longest.
 """
 
 import argparse
@@ -175,17 +176,21 @@ METHODS = {
     "MetropolisHastings": Method(ts.samplers.MetropolisHastings, 800, max_size=50),
     "MALA": Method(ts.samplers.MALA, 500),
     "ULA": Method(ts.samplers.ULA, 800, max_size=50),
-    "Gibbs": Method(gibbs, 300, max_size=50),
-    "HMC": Method(ts.samplers.HMC, 150),
-    "NUTS": Method(ts.samplers.NUTS, 150),
-    "ManifoldMALA": Method(ts.samplers.ManifoldMALA, 250, max_size=10),
-    "ManifoldHMC": Method(partial(ts.samplers.ManifoldHMC, num_steps=3), 60, max_size=3),
+    "Gibbs": Method(gibbs, 200, max_size=10),
+    "HMC": Method(partial(ts.samplers.HMC, max_steps=32), 150),
+    "NUTS": Method(partial(ts.samplers.NUTS, max_depth=5), 100),
+    "ManifoldMALA": Method(ts.samplers.ManifoldMALA, 200, max_size=3),
+    "ManifoldHMC": Method(partial(ts.samplers.ManifoldHMC, num_steps=3), 40, max_size=2),
 }
 LONG_RUN = 4
+LARGE = 1000
+"""Targets with this many entries get a quarter of the seeds."""
 
 
 def count(method: Method, known: Known, num_seeds: int) -> Counter[str]:
     """How many runs are of each kind, and how many of those were misjudged."""
+    if len(known.mean) >= LARGE:
+        num_seeds = math.ceil(num_seeds / 4)
     density = known.density
     target: Any = (
         density.expand((num_seeds,)) if isinstance(density, Distribution) else Copies(known, num_seeds)

@@ -55,6 +55,19 @@ def sampler_checkpoint(path, writing):
     return ts.samplers.MALA(30, 5)(posterior(), callbacks=[stop], checkpoint=checkpoint).samples
 
 
+def sampler_checkpoint_2(path, writing):
+    return sampler_checkpoint(path, writing)
+
+
+def graph_sampler_checkpoint(path, writing):
+    def stop(progress):
+        if writing and progress.phase == "sampling":
+            raise Stop
+
+    sampler, problem = ts.samplers.ChromaticGibbs(30, 2, num_chains=2), ts.graphs.ising((2, 2), 0.3)()
+    return sampler(problem, callbacks=[stop], checkpoint=ts.samplers.Checkpoint(path, seconds=0)).marginals
+
+
 def graph_sampler_state(path, writing):
     sampler, problem = ts.samplers.ChromaticGibbs(4, 2, num_chains=2), ts.graphs.ising((2, 2), 0.3)()
     return torch.save(sampler(problem).state, path) if writing else sampler(problem, load(path)).marginals
@@ -117,6 +130,8 @@ def training_checkpoint(path, writing):
     [
         sampler_state,
         sampler_checkpoint,
+        sampler_checkpoint_2,
+        graph_sampler_checkpoint,
         graph_sampler_state,
         weights,
         optimizer_state,

@@ -147,6 +147,46 @@ def test_a_slow_start_is_not_convergence():
         assert not estimation.EM(25)(model(y)).converged
 
 
+def one_scale(name, start):
+    """y = x + noise, with deviations of 1 and 0.8, one of which is learned; and its likeliest value."""
+    y = torch.randn(1000)
+    y = 1.64**0.5 * y / y.square().mean().sqrt()
+    stds = {"prior": 1.0, "likelihood": 0.8}
+    right = stds[name]
+    stds[name] = nn.Parameter(torch.tensor(start * right))
+    noise = likelihoods.Gaussian(stds["likelihood"])
+    return ts.Model(operators.Identity(1000), noise, priors.Gaussian(std=stds["prior"]))(y), right
+
+
+@pytest.mark.parametrize("name", ["likelihood", "prior"])
+@pytest.mark.parametrize(
+    ("estimator", "tolerance"),
+    [
+        (estimation.EM(), 0.01),
+        (estimation.MonteCarloEM(24), 0.06),
+        pytest.param(estimation.SAEM(90), 0.08, marks=pytest.mark.slow),
+    ],
+    ids=["EM", "MCEM", "SAEM"],
+)
+def test_from_a_scale_fifty_times_too_small(estimator, tolerance, name, float32):
+    posterior, right = one_scale(name, 0.02)
+    found = estimator(posterior)
+    assert found.converged
+    close(found.values[f"{name}.std"] / right, 1.0, tolerance)
+
+
+def test_a_plateau_that_cannot_be_left_is_named():
+    with pytest.warns(ts.ConvergenceWarning, match=r"likelihood\.std: the marginal likelihood is flat"):
+        assert not estimation.MonteCarloEM(16)(one_scale("likelihood", 1e-6)[0]).converged
+
+
+@pytest.mark.slow
+def test_chains_that_hardly_move_are_not_convergence():
+    sampler = ts.samplers.RandomWalkMetropolis(num_chains=2)
+    with pytest.warns(ts.ConvergenceWarning, match="too slowly"):
+        assert not estimation.SAEM(16, sampler=sampler)(one_scale("likelihood", 0.02)[0]).converged
+
+
 def test_what_cannot_be_learned_is_named():
     def posterior(prior):
         return ts.Model(operators.Identity(2), likelihoods.Gaussian(), prior)(torch.ones(2))

@@ -49,6 +49,34 @@ def test_total_variation_recovers_the_weight_of_a_random_walk():
     close(SAPG(40)(model(model.simulate(steps.cumsum(0)[None]))).weight * steps.abs().mean(), 1.0, 0.02)
 
 
+def test_a_flat_start_under_a_narrow_prior():
+    model = ts.Model(operators.Identity(2000), likelihoods.Gaussian(0.7), priors.Gaussian(std=0.02))
+    y = model.simulate(torch.randn(2000))
+    found = SAPG(60)(model(y), torch.zeros(2000))
+    assert found.converged
+    close(found.weight * (y.square().mean() - 0.49), 1.0, 0.06)
+
+
+def test_a_steady_weight_under_a_slow_chain_is_not_convergence():
+    model = ts.Model(operators.Identity(2000), likelihoods.Gaussian(1.0), priors.Gaussian())
+    sampler = ts.samplers.ULA(step_size=1e-4)
+    with pytest.warns(ts.ConvergenceWarning, match="not seen to peak"):
+        assert not SAPG(20, sampler=sampler)(model(model.simulate(torch.randn(2000)))).converged
+
+
+def test_a_picture_takes_no_further_steps():
+    class Counting(ts.samplers.SKROCK):
+        num_steps = 0
+
+        def step(self, *arguments, **keywords):
+            self.num_steps += 1
+            return super().step(*arguments, **keywords)
+
+    model = ts.Model(operators.Identity((1, 32, 32)), likelihoods.Gaussian(0.05), priors.TotalVariation())
+    y, sampler = torch.rand(1, 32, 32), Counting(num_stages=3, prox_iterations=1)
+    assert SAPG(12, sampler=sampler)(model(y), y).converged and sampler.num_steps == 12
+
+
 def test_a_prior_without_a_degree_is_refused():
     model = ts.Model(operators.Identity(3), likelihoods.Gaussian(), priors.Huber())
     with pytest.raises(ValueError, match="homogeneous"):

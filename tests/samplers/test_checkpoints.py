@@ -1,5 +1,7 @@
 """A run that is stopped anywhere, and made again, gives the draws of an unbroken one."""
 
+import signal
+
 import pytest
 import torch
 from oracles import exported, gaussian_model, seeded, short_run
@@ -106,3 +108,45 @@ def test_another_runs_file_is_refused_and_left_alone(tmp_path):
 def test_pathwise_gradients_are_refused(tmp_path):
     with pytest.raises(ValueError, match="no_grad"):
         samplers.ULA(5, 0)(posterior(torch.zeros((), requires_grad=True)), checkpoint=tmp_path / "run.pt")
+
+
+def graph():
+    return ts.graphs.ising((3, 3), coupling=0.2, field=0.1)()
+
+
+@pytest.fixture
+def ctrl_c():
+    """Gives callbacks that press it at an iteration."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda at: [lambda progress: progress.iteration >= at and signal.raise_signal(signal.SIGINT)]
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize(("kind", "build"), [(samplers.MALA, posterior), (samplers.ChromaticGibbs, graph)])
+def test_ctrl_c_keeps_the_draws_and_the_run_carries_on_exactly(kind, build, ctrl_c, tmp_path):
+    sampler, path = kind(100, 25, num_chains=2), tmp_path / "run.pt"
+    whole = sampler(build(), generator=seeded())
+    with pytest.warns(ts.ConvergenceWarning, match="interrupted"):
+        part = sampler(build(), generator=seeded(), callbacks=ctrl_c(75), checkpoint=path)
+    assert torch.equal(part.samples, whole.samples[:, :50])
+    assert torch.equal(kind(50)(build(), part.state).samples, whole.samples[:, 50:])
+    resumed = sampler(build(), generator=seeded(9), checkpoint=path)
+    assert torch.equal(resumed.samples, whole.samples) and torch.equal(resumed.mean, whole.mean)
+
+
+def test_ctrl_c_in_warm_up_saves_and_is_raised(ctrl_c, tmp_path):
+    sampler, path = samplers.MALA(10, 60), tmp_path / "run.pt"
+    with pytest.raises(KeyboardInterrupt):
+        sampler(posterior(), generator=seeded(), callbacks=ctrl_c(1), checkpoint=path)
+    resumed = sampler(posterior(), generator=seeded(9), checkpoint=path)
+    assert torch.equal(resumed.samples, sampler(posterior(), generator=seeded()).samples)
+
+
+def test_ctrl_c_stops_an_estimator_that_samples(ctrl_c):
+    class Interrupted(samplers.MALA):
+        def forward(self, *arguments, **keywords):
+            return super().forward(*arguments, **keywords, callbacks=ctrl_c(1))
+
+    model = ts.Model(ts.operators.Identity(3), ts.likelihoods.Gaussian(learnable=True), ts.priors.Gaussian())
+    with pytest.raises(KeyboardInterrupt):
+        ts.estimation.MonteCarloEM(sampler=Interrupted(60, 0))(model(torch.ones(3)))

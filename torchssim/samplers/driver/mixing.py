@@ -46,12 +46,12 @@ class Unmixed(NamedTuple):
     where: str
 
 
-def find_unmixed(kernel: Kernel, record: Record) -> list[Unmixed]:
-    """One item for each variable that has not mixed in some problem."""
+def find_unmixed(kernel: Kernel, record: Record, inflation: Tensor) -> list[Unmixed]:
+    """The variables that have not mixed in some problem. ``inflation`` multiplies each problem's squared errors."""
     found = []
     for name in record.moments:
         variable = _Variable(name, kernel, record)
-        problems = ~variable.is_mixed()
+        problems = ~variable.is_mixed(inflation)
         if problems.any():
             found.append(Unmixed(problems, variable.locate(problems)))
     return found
@@ -81,12 +81,12 @@ class _Variable:
             fixed = fixed_entries(kernel.target.constraints[name], variance[None])
             self.excused = self.excused | self._entries(fixed[0])
 
-    def is_mixed(self) -> Tensor:
+    def is_mixed(self, inflation: Tensor) -> Tensor:
         """Per problem, ``(*batch)``."""
         table = self.table
         if table is None or table.num_batches < 2:
             return self.excused.all(-1)
-        mixed = self._means_are_precise(table)
+        mixed = self._means_are_precise(table, inflation)
         if self.is_picture or not mixed.any():
             return mixed
         discrete = self.is_discrete[..., 0]
@@ -128,7 +128,7 @@ class _Variable:
         errors = (self._entries(between) / within).nan_to_num(math.inf, math.inf)
         return torch.where(self.excused, 0, errors), num_groups
 
-    def _means_are_precise(self, table: BatchTable) -> Tensor:
+    def _means_are_precise(self, table: BatchTable, inflation: Tensor) -> Tensor:
         groupings = [(table.num_batches, False), (2, False)]
         if table.num_batches > 2 * _COARSE_BATCHES:
             groupings.append((table.num_batches // _COARSE_BATCHES, False))
@@ -142,7 +142,8 @@ class _Variable:
                 verdicts.append(errors[..., errors.shape[-1] // 2] <= 1 / _MIN_PICTURE_ESS)
                 verdicts.append(errors.amax(-1) <= 1 / _MIN_PIXEL_ESS)
                 continue
-            verdicts.append(torch.erfc(_MAX_ERROR / (2 * errors).sqrt()).sum(-1) <= _MAX_RISK)
+            risks = torch.erfc(_MAX_ERROR / (2 * inflation[..., None] * errors).sqrt())
+            verdicts.append(risks.sum(-1) <= _MAX_RISK)
             if index == 1:  # the split R-hat: no number of chains makes up for chains that do not mix
                 verdicts.append(num_groups * errors.amax(-1) <= _MAX_RHAT**2 - 1)
         return torch.stack(verdicts).all(0)

@@ -17,13 +17,17 @@ from .record import Record
 _MAX_ROUNDING = 0.1
 # Draws need this many representable values within a standard deviation.
 _MIN_RESOLUTION = 4
-_MAX_DIVERGENCES = 0.01
+_MAX_DIVERGENCES = 0.02
 _STUCK_SHARE = 0.05
 _MIN_ACCEPTANCE = 1e-3
 # For the mean over chains, and for each.
 _MIN_BFMI = 0.3
 _MIN_CHAIN_BFMI = 0.2
 _MIN_DRAWS_FOR_BFMI = 50
+# Short of those limits, these are signs of a region that the chains seldom enter. A run's own ESS is then too high.
+_SUSPECT_DIVERGENCES = 0.01
+_SUSPECT_BFMI = 0.5
+_SUSPECT_INFLATION = 2.0
 _MAX_NAMED = 5
 
 _INTERRUPTED = (
@@ -122,6 +126,16 @@ def _low_bfmi(record: Record) -> list[Trouble]:
     return [(bfmi < limit, _LOW_BFMI)]
 
 
+def _inflation(record: Record, example: Tensor) -> Tensor:
+    """The factor on each problem's squared Monte Carlo errors."""
+    suspect = torch.zeros_like(example)
+    if "divergence" in record.totals:
+        suspect |= record.stats["divergence"].mean(0) > _SUSPECT_DIVERGENCES
+    if record.energies is not None and record.num_done >= _MIN_DRAWS_FOR_BFMI:
+        suspect |= (record.energies.bfmi() < _SUSPECT_BFMI).double().mean(0) >= 0.25
+    return torch.where(suspect, _SUSPECT_INFLATION, 1.0)
+
+
 @torch.no_grad()
 def judge(name: str, kernel: Kernel, record: Record, state: State, independent: bool) -> Tensor:
     """Whether each problem has converged, ``(*batch)``. One warning gives every cause, from the root to its effects."""
@@ -144,7 +158,7 @@ def judge(name: str, kernel: Kernel, record: Record, state: State, independent: 
         findings.add([(stats["divergence"] > 0, _DIVERGENT)], decisive=False)
         findings.converged &= stats["divergence"].mean(0) <= _MAX_DIVERGENCES
     findings.add(_sticking(stats) + _low_bfmi(record))
-    if not independent and (unmixed := find_unmixed(kernel, record)):
+    if not independent and (unmixed := find_unmixed(kernel, record, _inflation(record, finite))):
         problems = torch.stack([variable.problems for variable in unmixed]).any(0) & finite
         findings.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
         findings.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
