@@ -1,8 +1,8 @@
 """How often `converged` is wrong, on targets whose moments are known.
 
 Each seed is one problem of a batch, with four chains from the library's own starts. After one warm-up, each sampler
-makes a short run and a long one, so that many runs lie near the edge of the verdict. Trajectories are capped at 32 steps,
-since all seeds wait for the longest.
+makes a short run and a long one, so that many runs lie near the edge of the verdict. Trajectories are capped at
+32 steps, since all seeds wait for the longest.
 """
 
 import argparse

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from oracles import exported, short_run
+from oracles import exported
 
 import torchssim as ts
 from torchssim._base.engine import Engine
@@ -16,7 +16,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@short_run
 @pytest.mark.slow
 @pytest.mark.host_only
 @pytest.mark.parametrize(

@@ -22,7 +22,10 @@ def regression():
 
 @pytest.mark.parametrize(
     ("likelihood", "prior"),
-    [(ts.likelihoods.Gaussian(0.5), ts.priors.Gaussian(std=2.0)), (lambda z: Normal(z, 0.5), Normal(0.0, 2.0))],
+    [
+        (ts.likelihoods.Gaussian(0.5), ts.priors.Gaussian(std=2.0)),
+        (lambda z: Normal(z, 0.5), Normal(0.0, 2.0)),
+    ],
 )
 def test_a_linear_network_has_the_posterior_of_a_regression(regression, likelihood, prior):
     matrix, y, mean, covariance = regression
@@ -58,7 +61,11 @@ def test_a_network_that_cannot_be_vectorized():
 def test_targets_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match=r"targets must have shape \(4, 1\)"):
         samplers.NetworkPosterior(
-            nn.Linear(1, 1), torch.ones(4, 1), torch.ones(4), likelihood=ts.likelihoods.Gaussian(), prior=Normal(0, 1)
+            nn.Linear(1, 1),
+            torch.ones(4, 1),
+            torch.ones(4),
+            likelihood=ts.likelihoods.Gaussian(),
+            prior=Normal(0, 1),
         )
 
 

@@ -42,9 +42,12 @@ def test_the_inverse_and_the_jacobian(constraint):
     "build",
     [
         lambda: distributions.Wishart(torch.tensor(5.0), torch.tensor([[1.0, 0.5], [0.5, 2.0]])),
-        lambda: MixtureSameFamily(Categorical(torch.ones(2)), distributions.Gamma(torch.tensor([2.0, 5.0]), 1.0)),
         lambda: MixtureSameFamily(
-            Categorical(torch.ones(2)), distributions.Uniform(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 4.0]))
+            Categorical(torch.ones(2)), distributions.Gamma(torch.tensor([2.0, 5.0]), 1.0)
+        ),
+        lambda: MixtureSameFamily(
+            Categorical(torch.ones(2)),
+            distributions.Uniform(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 4.0])),
         ),
     ],
     ids=["Wishart", "gammas", "uniforms"],

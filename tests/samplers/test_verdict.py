@@ -3,7 +3,7 @@
 import pytest
 import torch
 from oracles import assert_mean, close, short_run
-from torch.distributions import Categorical, LKJCholesky, MixtureSameFamily, Normal, constraints
+from torch.distributions import Categorical, LKJCholesky, MixtureSameFamily, Normal
 
 import torchssim as ts
 from torchssim import samplers
@@ -47,7 +47,9 @@ def test_thousands_of_good_entries_raise_no_alarm():
 @pytest.mark.parametrize("num_chains", [1, 4])
 def test_one_stuck_entry_among_thousands_is_named(num_chains):
     correlation = torch.zeros(3000).index_fill(0, torch.tensor(1234), 0.9999)
-    doubted(r"x\[1234\]", Autoregression(correlation, 600 // num_chains), standard, torch.randn(num_chains, 3000))
+    doubted(
+        r"x\[1234\]", Autoregression(correlation, 600 // num_chains), standard, torch.randn(num_chains, 3000)
+    )
 
 
 def test_each_variable_is_judged_by_itself():
@@ -114,7 +116,9 @@ def test_a_low_bfmi_counts():
 
 
 def test_one_chain_on_a_picture_is_judged_as_a_whole():
-    model = ts.Model(ts.operators.Identity((1, 32, 32)), ts.likelihoods.Gaussian(0.1), ts.priors.TotalVariation())
+    model = ts.Model(
+        ts.operators.Identity((1, 32, 32)), ts.likelihoods.Gaussian(0.1), ts.priors.TotalVariation()
+    )
     posterior = model(torch.rand(1, 32, 32))
     assert samplers.SKROCK(80, 10, num_stages=4, prox_iterations=1)(posterior).converged
     doubted("has not mixed", samplers.MYULA(80, 0, step_size=1e-6, prox_iterations=1), posterior)

@@ -115,7 +115,9 @@ class Learnable:
     def maximize(self, points: Weighted) -> list[Tensor]:
         """The M-step: raise the expected log p(x, y) over the parameters."""
         if self.climb(lambda free: self.expectation(free, points), _INNER_ITERATIONS) == -math.inf:
-            raise ValueError("the draws have zero density under the model; use an exact sampler, such as Gibbs")
+            raise ValueError(
+                "the draws have zero density under the model; use an exact sampler, such as Gibbs"
+            )
         return self.read()
 
     def climb(self, objective: Objective, num_iterations: int) -> float:

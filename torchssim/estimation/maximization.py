@@ -92,7 +92,9 @@ class ExpectationMaximization(Engine, ABC):
         if doubt is not None:
             distrust(doubt.format(name))
         converged = before[0].new_full((), doubt is None, dtype=torch.bool)
-        return ParameterEstimate(learnable.named(learnable.read()), learnable.named(stacked(iterates)), converged)
+        return ParameterEstimate(
+            learnable.named(learnable.read()), learnable.named(stacked(iterates)), converged
+        )
 
 
 def stacked(iterates: list[list[Tensor]]) -> list[Tensor]:

@@ -48,7 +48,9 @@ class _Chains:
         sampler.store_samples = True
         sampler.progress = False
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return sampler(self.problem, self.position, constraints=self.constraints, generator=self.generator)
+            return sampler(
+                self.problem, self.position, constraints=self.constraints, generator=self.generator
+            )
 
 
 class _Sampled(ExpectationMaximization, ABC):
@@ -163,7 +165,10 @@ class MonteCarloEM(_Sampled):
                 # The runs are short by design, and together make one long chain.
                 warnings.filterwarnings("ignore", r"\w+ has not mixed", ConvergenceWarning)
                 draws = sampler(
-                    chains.problem, chains.position, constraints=chains.constraints, generator=chains.generator
+                    chains.problem,
+                    chains.position,
+                    constraints=chains.constraints,
+                    generator=chains.generator,
                 )
             chains.position = draws.state["position"]
             idle = _idle_after(idle, draws.acceptance_rate, sampler.num_samples)
