@@ -96,7 +96,7 @@ def listing(module=ts):
             yield path + ("" if is_result else signature(value.__init__))
             yield from (f"{path}.{member}" for member in members(value))
         else:
-            yield path + signature(value)
+            yield path + (signature(value) if callable(value) else "")
 
 
 def test_they_are_as_listed():

@@ -49,8 +49,9 @@ def test_the_inverse_and_the_jacobian(constraint):
             Categorical(torch.ones(2)),
             distributions.Uniform(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 4.0])),
         ),
+        lambda: distributions.Uniform(torch.tensor(1.0), 3.0),
     ],
-    ids=["Wishart", "gammas", "uniforms"],
+    ids=["Wishart", "gammas", "uniforms", "uniform"],
 )
 def test_a_distribution_has_its_mean(build):
     target = build()

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, TypedDict
 
 import torch
+from torch.distributions import MixtureSameFamily
 
 from ..._base import checks
 from ..._base.autodiff import require_differentiable
@@ -258,7 +259,8 @@ class Sampler(Engine, ABC):
             variables = as_variables(target.position(target.start))
             variables |= {name: variables[name].to(target.start.real.dtype) for name in continuous}
             return self._bind(problem, target.coordinates.structure(variables), constraints, trusted)
-        if not trusted and self.needs_gradient and target.objective is None:
+        may_have_steps = isinstance(problem, MixtureSameFamily)  # they would look like a missing gradient
+        if not trusted and self.needs_gradient and target.objective is None and not may_have_steps:
             require_differentiable(
                 "the log-density", lambda x: target.log_density(target.position(x)), target.start
             )
