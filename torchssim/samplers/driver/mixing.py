@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.bijections import fixed_entries
-from ..._base.tensors import abs_square
+from ..._base.tensors import abs_square, eps
 from ...diagnostics import ess, rhat
 from ...diagnostics.batches import BatchTable, f_score, without_chance
 from .kernel import Kernel
@@ -33,6 +33,7 @@ _MIN_PIXEL_ESS = 1.5
 # A rare state of a discrete entry has a tiny variance, against which any error is large. So this share of the
 # variable's mean variance is a floor.
 _DISCRETE_FLOOR = 0.25
+_ROUNDINGS = 16
 _RANK_BUDGET = 2**15
 _FEWEST_RANKED = 32
 _OUTLIER_FACTOR = 10
@@ -70,7 +71,8 @@ class _Variable:
         self.event_shape = variance.shape[len(self.batch_shape) :]
         self.watched = record.watched(name)
 
-        moves = self._entries(variance) > 0
+        # A constant probability can differ between chains by its rounding.
+        moves = self._entries(variance) > ((_ROUNDINGS * eps(variance)) ** 2 if kernel.may_rest else 0)
         whole = (self.watched == self.watched.round()).all(0).all(0).all(-1, keepdim=True)
         self.is_discrete = (whole & moves.any(-1, keepdim=True)) | kernel.is_discrete(name)
         # A discrete entry may well keep one value throughout, as long as the chain moves at all.
