@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.tensors import coarse, event_max, like, spread
+from ...model.objective import Objective
 from ..driver.base import Sampler, Settings
 from ..driver.coordinates import SOLE, Variables
 from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
@@ -15,6 +16,8 @@ from ..driver.score import anchor_of
 from ..driver.target import Target
 from .curvature import start_curvature, track_curvature
 from .drift import Drift
+
+_MIN_PIXELS = 1024
 
 
 class Unadjusted(Sampler, ABC):
@@ -32,6 +35,13 @@ class Unadjusted(Sampler, ABC):
     ) -> None:
         super().__init__(num_samples, warmup, **settings)
         self.step_size = None if step_size is None else checks.positive("step_size", step_size)
+
+
+def is_picture(objective: Objective | None) -> bool:
+    """Whether x is a model's picture. Unadjusted samplers serve its mean and its error bars as a whole."""
+    if objective is None or objective.ndim == 1:
+        return False
+    return objective.zero.shape[-objective.ndim :].numel() >= _MIN_PIXELS
 
 
 def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Trouble]:
@@ -92,6 +102,9 @@ class LangevinKernel(Kernel):
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
         return leaks(self.target, means, variances, "Lower smoothing")
+
+    def is_picture(self, name: str) -> bool:
+        return is_picture(self.target.objective)
 
     def _warn_if_unstable(self, step_size: float) -> None:
         curvature = self.drift.curvature
