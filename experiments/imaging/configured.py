@@ -11,6 +11,7 @@ from torchssim.imaging.total_variation import Sampling, maps_of
 from torchssim.layers.messages.approximation import PosteriorLayer
 
 from ..command import choices
+from ..command.preference import is_overridden
 from ..command.runtime import Job
 
 _SMOOTHING_FOR_ULA = 0.001  # it needs a smooth prior
@@ -37,6 +38,8 @@ class Configured(Sampling):
         if "weight" in self.node and weight is not None:
             weight = checks.positive("prior.weight", weight) * white
         super().__init__(weight)
+        if is_overridden("estimator"):
+            self.max_estimates = 1
         self.estimator = job.prepare(choices.build(config.estimator))
         if weight is None and not isinstance(self.estimator, ts.estimation.SAPG):
             raise ValueError(
@@ -72,12 +75,15 @@ class Configured(Sampling):
         takes_sums = isinstance(self.engine, ts.samplers.MYULA | ts.layers.ADMM | ts.layers.PrimalDual)
         return super().bounded(prior) if takes_sums else prior
 
-    def estimate(self, posterior: ts.Posterior, start: Tensor) -> Any:
-        found = self.estimator(posterior, start, callbacks=self.job.callbacks("estimator"))
+    def settled_estimate(self, posterior: ts.Posterior, start: Tensor) -> Any:
+        found = super().settled_estimate(posterior, start)
         self.metrics["weight_converged"] = self.metrics.get("weight_converged", True) and bool(
             found.converged
         )
         return found
+
+    def estimate(self, posterior: ts.Posterior, start: Tensor) -> Any:
+        return self.estimator(posterior, start, callbacks=self.job.callbacks("estimator"))
 
     def infer(self, posterior: ts.Posterior, start: Tensor, index: int) -> Any:
         result = self.run(f"tile-{self.num_solved}", posterior, start)

@@ -34,7 +34,8 @@ def restore(build: Callable[[DictConfig], Task], config: DictConfig, folder: Pat
     report.announce(job, task, method.engine)
     with job.logging():
         if method.weight is None:
-            found = method.estimate(posterior(), start)
+            method.max_estimates = 1
+            found = method.settled_estimate(posterior(), start)
             method.weight = found.weight
             start = found.position[0]
         result = method.run(CHECKPOINT, posterior(), start)

@@ -13,6 +13,7 @@ from .problem import Problem
 
 _STACK = "this is a stack"
 _SAMPLE_PIXELS = 2**20
+_MAX_SKY_SPREAD = 2.2  # its interquartile range, in noise levels. That of noise alone is 1.35.
 _MIN_PEAK = 10  # above the median, in interquartile ranges
 
 
@@ -47,7 +48,12 @@ def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
     low, quarter, median, three_quarters, peak = values.quantile(
         values.new_tensor([0.01, 0.25, 0.5, 0.75, 0.999])
     )
-    if peak - median > torch.maximum(_MIN_PEAK * (three_quarters - quarter), 5 * (median - low)):
+    spread = three_quarters - quarter
+    has_bright_lights = peak - median > torch.maximum(_MIN_PEAK * spread, 5 * (median - low))
+    is_mostly_sky = spread < _MAX_SKY_SPREAD * problem.reported_noise_std() and peak - median > 1.5 * (
+        median - low
+    )
+    if has_bright_lights or is_mostly_sky:
         return "this picture has sparse lights on a dark field, as in astronomy or fluorescence"
     return None
 

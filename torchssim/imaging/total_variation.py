@@ -1,11 +1,13 @@
 """Restores with total variation: SAPG estimates its weight, and SK-ROCK samples the posterior."""
 
+import warnings
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.engine import ConvergenceWarning
 from ..diagnostics import credible_interval
 from ..estimation import SAPG
 from ..layers import ADMM
@@ -34,6 +36,7 @@ class Sampling(Method):
     """
 
     name = "skrock"
+    max_estimates = 4
 
     def __init__(self, weight: float | None = None, progress: bool | None = None) -> None:
         self.given_weight = weight
@@ -48,7 +51,7 @@ class Sampling(Method):
         if self.weight is None:
             tile = tiles.typical(problem)
             with torch.no_grad():
-                found = self.estimate(*self._posterior(tile, None))
+                found = self.settled_estimate(*self._posterior(tile, None))
             self.weight = found.weight
             self._position = found.position[0] if tile is problem else None
 
@@ -65,6 +68,16 @@ class Sampling(Method):
     def prior(self, shape: tuple[int, ...], weight: Tensor | float | None) -> Any:
         """The prior on a scene of this shape. Without ``weight``, it is the one whose weight is to be estimated."""
         return TotalVariation(1.0 if weight is None else weight)
+
+    def settled_estimate(self, posterior: Posterior, start: Tensor) -> Any:
+        """Where the data say little, as in an empty sky, the weight takes more than one run of the estimator."""
+        for _ in range(self.max_estimates - 1):
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                found = self.estimate(posterior, start)
+            if found.converged:
+                return found
+            start = found.position[0]
+        return self.estimate(posterior, start)
 
     def estimate(self, posterior: Posterior, start: Tensor) -> Any:
         """The estimate of the prior's weight."""
