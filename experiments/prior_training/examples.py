@@ -103,7 +103,16 @@ def _perturbed(psf: Tensor, rng: np.random.Generator) -> Tensor:
     factors = (_log_uniform(0.08, 0.6, rng) * _noise(psf.shape, rng.uniform(0, 1), rng)).exp()
     width = rng.uniform(0, 0.5)
     actual = torch.from_numpy(scipy.ndimage.gaussian_filter((psf * factors).numpy(), (0, width, width)))
-    return actual / actual.sum()
+    return _centred_like(actual / actual.sum(), psf)
+
+
+def _centred_like(kernel: Tensor, other: Tensor) -> Tensor:
+    """Tilted until its centroid is the other's. No picture can reveal a shift of the scene, so it is no error."""
+    places = torch.from_numpy(np.indices(kernel.shape[1:])).flatten(1).float()
+    offsets = places - (places @ kernel.flatten())[:, None]
+    covariance = offsets * kernel.flatten() @ offsets.T + 1e-3 * torch.eye(2)
+    tilt = torch.linalg.solve(covariance, places @ (other - kernel).flatten())
+    return kernel * (1 + tilt @ offsets).view_as(kernel)
 
 
 def _known(shape: torch.Size, rng: np.random.Generator) -> Tensor:

@@ -28,6 +28,7 @@ _SLOW = "{}'s sampler mixes too slowly to show where the marginal likelihood ris
 
 _LENGTHS = (96, 192, 384, 768)
 _MIN_ESS_PER_CHAIN = 8
+_NUM_WATCHED = 32
 _SIDE_SHARE = 3
 _MAX_SEPARATE_ENTRIES = 8
 
@@ -94,7 +95,7 @@ class Survey:
                 return Finding(None)
             axes = torch.eye(len(self._directions), dtype=torch.float64, device=self._centre[0].device)
             scores = self._scores(draws, 0 * axes[0])
-            if not (ess(scores) < _MIN_ESS_PER_CHAIN * len(scores)).any():
+            if _have_moved(draws) and not (ess(scores) < _MIN_ESS_PER_CHAIN * len(scores)).any():
                 break
         else:
             return Finding(_SLOW)
@@ -222,6 +223,17 @@ class Survey:
             if not rises and near > distance:
                 falls(near - distance)
         return near if rises else 0.0
+
+
+def _have_moved(draws: Any) -> bool:
+    """Whether a typical entry has mixed. A score, which sums over all entries, can look mixed while none has."""
+    entries = [values.reshape(*values.shape[:2], -1) for values in as_variables(draws).values()]
+    some = [
+        values[..., :: 1 + values.shape[-1] // _NUM_WATCHED]
+        for values in entries
+        if values.is_floating_point()
+    ]
+    return not any(ess(values).nanmedian() < _MIN_ESS_PER_CHAIN * len(values) / 2 for values in some)
 
 
 def _is_small(value: Tensor) -> bool:

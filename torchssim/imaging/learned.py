@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.progress import Callback
+from .._base.tensors import probe
 from ..layers import Estimate, HalfQuadratic
 from ..layers.base import State, Verdict
 from ..layers.proximal.half_quadratic import HalfQuadraticIteration
@@ -16,7 +17,7 @@ from ..linalg.conjugate_gradient import LinearMap
 from ..model import Model, objective_of
 from ..model.objective import Objective
 from ..networks.denoiser import Denoiser
-from ..networks.unet import detail, plane
+from ..networks.unet import detail, local_rms, plane
 from ..networks.weights import PriorNetworks
 from ..priors import PlugAndPlay
 from . import highlights
@@ -27,6 +28,7 @@ from .problem import Problem
 _SOLVE_ITERATIONS = 14
 _SOLVE_ITERATIONS_IF_LARGE = 7
 _LARGE_TILE = 512**2
+_DETAIL_SHARE = 0.25  # of the first noise level: the size of a photograph's fine detail
 _NUM_LAYERS = 16
 _NUM_LAYERS_WITHOUT_BLUR = 20  # only the denoiser fills in what was not seen, a little in each layer
 
@@ -164,28 +166,25 @@ class _Iteration(HalfQuadraticIteration):
         problem = self.problem
         assert self.gram is not None
         texture = detail(x[:, None])
-        shift = self.penalty / (self.last_level.square() * self.precision)
-        # The part of the scene's detail that the data leave to the prior, and how weakly they hold each pixel.
-        unresolved = shift * self.gram.solve(texture[:, 0], shift)[:, None]
+        # The detail that the data leave to the prior, and the noise that they let through: under the last layer's
+        # penalty, and under a Wiener filter for this picture's contrast.
+        shifts = self.penalty, (self.last_level / (_DETAIL_SHARE * state["_first_level"])).square()
+        blurred, unresolved = (shift * self.gram.solve(texture[:, 0], shift)[:, None] for shift in shifts)
+        noise = probe(x)
+        amplified = self.last_level * (noise * self.gram.solve(noise, shifts[1])).mean().abs().sqrt()
         held = (problem.known & ~problem.saturated).to(x)
         operator = problem.degradation.operator(tuple(held.shape))
         unseen = 1 - problem.degradation.factor**2 * operator.adjoint(held)[:, None]
-        contrast = _local_rms(texture, self.last_level)
-        reference = _local_rms(unresolved, self.last_level) + 0.1 * contrast
+        contrast = local_rms(texture, self.last_level)
         clues = [
-            reference,
+            local_rms(unresolved, self.last_level) + 0.03 * contrast,
             texture,
+            blurred,
             unresolved,
             *((x - state[key])[:, None] for key in ("fitted", "_before", "_halfway")),
             unseen * contrast,
+            plane(amplified, texture),
             plane(self.last_level, texture),
             plane(self.last_level * problem.psf_error_std / problem.level, texture),
         ]
         return torch.cat(clues, 1)
-
-
-def _local_rms(values: Tensor, floor: Tensor) -> Tensor:
-    squares = torch.nn.functional.pad(values.square(), (3, 3, 3, 3), mode="replicate")
-    for window in ((4, 1), (1, 4), (4, 1), (1, 4)):
-        squares = torch.nn.functional.avg_pool2d(squares, window, 1)
-    return (squares + floor.square()).sqrt()

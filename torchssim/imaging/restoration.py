@@ -162,7 +162,7 @@ def restore(
     def per_picture(values: list[Any]) -> Any:
         return (
             output(torch.tensor(values, device=pixels.device).reshape(batch_shape))
-            if batch_shape
+            if batch_shape not in ((), (1,))
             else values[0]
         )
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .unet import UNet
+from .unet import UNet, local_rms
 
-NUM_CLUES = 9
+NUM_CLUES = 11
 _LEVELS = torch.tensor([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.999])
 _LEAST_SHARE = 1e-2
 
@@ -35,7 +35,7 @@ class ErrorScale(nn.Module):
         """``(batch, 1, height, width)``, from ``(batch, clues, height, width)``."""
         reference = clues[:, :1]
         relative = clues[:, 1:] / reference
-        inputs = [torch.ones_like(reference), relative.asinh(), relative.abs().log1p()]
+        inputs = [torch.ones_like(reference), relative.asinh(), local_rms(relative, _LEAST_SHARE).log() / 2]
         return reference * (nn.functional.softplus(self.unet(torch.cat(inputs, 1))) + _LEAST_SHARE)
 
     def calibrate(self, ratios: Tensor) -> None:

@@ -78,3 +78,11 @@ def detail(x: Tensor) -> Tensor:
 def plane(value: Tensor, like: Tensor) -> Tensor:
     """``value``, spread over one channel of the pictures ``like``."""
     return value * torch.ones_like(like[:, :1])
+
+
+def local_rms(x: Tensor, floor: Tensor | float) -> Tensor:
+    """The root mean square of ``x`` over about 7×7 pixels around each, with ``floor`` added in quadrature."""
+    squares = nn.functional.pad(x.square(), (3, 3, 3, 3), mode="replicate")
+    for window in ((4, 1), (1, 4), (4, 1), (1, 4)):
+        squares = nn.functional.avg_pool2d(squares, window, 1)
+    return (squares + floor**2).sqrt()
