@@ -18,7 +18,9 @@ from .pictures import MIN_SIDE, Pictures
 SIDE = 96
 _NOISE_LEVELS = (0.0015, 0.05)
 _COLOUR_SHARE = 0.25
-_GRAIN_SHARE = 0.4  # of the scenes; shrinking has taken their own grain out of the photographs
+# Shrinking has made the photographs sharper than a camera's own pixels are, and has taken their grain out.
+_SOFT_SHARE = 0.3
+_GRAIN_SHARE = 0.4
 _WRONG_PSF_SHARE = 0.25
 _CORRELATED_SHARE = 0.12
 _MAX_REACH = 13
@@ -27,7 +29,10 @@ _MAX_REACH = 13
 def example(pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator) -> Tensor:
     """One channel of a restored patch, ``(clues + 1, 96, 96)``: its clues, and last its absolute error."""
     scene = pictures.patch(MIN_SIDE, 3 if rng.random() < _COLOUR_SHARE else 1)
-    if rng.random() < _GRAIN_SHARE:
+    if rng.random() < _SOFT_SHARE:
+        width = rng.uniform(0.5, 1.2)
+        scene = torch.from_numpy(scipy.ndimage.gaussian_filter(scene.numpy(), (0, width, width)))
+    elif rng.random() < _GRAIN_SHARE:
         scene = scene + _log_uniform(0.002, 0.012, rng) * _noise(scene.shape, rng.uniform(0, 0.6), rng)
     problem, truth = _observed(scene, rng)
     device = next(denoiser.parameters()).device

@@ -8,6 +8,13 @@ from torchssim import diagnostics
 from torchssim.diagnostics.moments import Moments, Sums
 
 
+@pytest.fixture(autouse=True)
+def _without_numba(monkeypatch):
+    """Where Numba is installed, ArviZ takes a path that recent NumPy rejects."""
+    if hasattr(arviz, "Numba"):
+        monkeypatch.setattr(arviz.Numba, "numba_flag", False)
+
+
 def autoregressive(correlation, chains, draws):
     x = torch.randn(chains, draws)
     for t in range(1, draws):
