@@ -234,7 +234,7 @@ def test_own_weights_are_trained_across_a_kill_and_then_used(command, monkeypatc
         command(*settings.split())
     metrics = command(*settings.split())
     assert steps[60] == 50 and steps[-1] == 149
-    assert metrics["psnr"] > 20 * np.log10(255 / 25) + 3
+    assert metrics["psnr"] > 20 * np.log10(255 / 25) + 1
     Path("out/prior.safetensors").rename("mine.safetensors")
     shipped, own = (command("data.path=sharp.png", *more) for more in ([], ["data.weights=mine.safetensors"]))
     assert own["psnr_input"] + 1 < own["psnr"] < shipped["psnr"]

@@ -48,7 +48,9 @@ def doubt(problem: Problem, findings: Findings, residual: Residual, noise_is_giv
     signs = []
     causes = []
     is_large = not residual.rms <= _MAX_RESIDUAL
-    if noise_is_given and findings.estimated_std is not None:
+    # Without a blur, a scene's own texture passes for noise.
+    is_blurred = problem.degradation.kernel is not None
+    if noise_is_given and findings.estimated_std is not None and is_blurred:
         ratio = findings.estimated_std / problem.level
         if ratio > _MAX_NOISE_RATIO:
             signs.append("the picture's own noise is more than twice noise_std")
@@ -65,11 +67,11 @@ def doubt(problem: Problem, findings: Findings, residual: Residual, noise_is_giv
             if is_large
             else "in places the residual is far above the noise"
         )
-        if problem.degradation.kernel is not None:
+        if is_blurred:
             causes.append("the PSF is wrong, or varies over the picture")
         if problem.response.is_linear:
             causes.append("the noise grows with the light (choose the Poisson likelihood)")
-        if problem.response.is_linear and problem.degradation.kernel is not None:
+        if problem.response.is_linear and is_blurred:
             causes.append("the values are not linear in light (give gamma)")
         causes.append("there are bad pixels that a mask should leave out")
     if not signs:
