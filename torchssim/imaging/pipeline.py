@@ -52,7 +52,7 @@ def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
     has_bright_lights = peak - median > torch.maximum(_MIN_PEAK * spread, 5 * (median - low))
     is_noise = spread < _MAX_SKY_SPREAD * problem.reported_noise_std()
     is_mostly_sky = is_noise and peak - median > 1.5 * (median - low)
-    is_dark = peak - median > median.abs()
+    is_dark = peak - median > 2 * median.abs()
     if is_dark and (has_bright_lights or is_mostly_sky):
         return "this picture has sparse lights on a dark field, as in astronomy or fluorescence"
     return None
