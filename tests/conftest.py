@@ -10,10 +10,9 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture(autouse=True)
-def _seeded_float64(request):
-    """Tests run in float64 unless they ask otherwise. TORCHSSIM_SEED tries them on other random numbers."""
+def _seeded_float64(request, _seeded):
+    """Tests run in float64 unless they ask otherwise."""
     device = request.config.getoption("--device")
-    torch.manual_seed(int(os.environ.get("TORCHSSIM_SEED", 0)))
     torch.set_default_dtype(torch.float64)
     torch.set_default_device(None if device == "cpu" or "host_only" in request.keywords else device)
     yield

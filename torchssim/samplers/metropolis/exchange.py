@@ -38,7 +38,7 @@ class Exchange(RandomWalkMetropolis):
         >>> import torchssim as ts
         >>> field = ts.priors.Potts(num_classes=2, num_sweeps=5)
         >>> problem = Intractable(field, torch.randint(2, (24, 24)), torch.distributions.Uniform(0.0, 2.0))
-        >>> bool(Exchange(num_samples=200, warmup=50, num_chains=8)(problem).mean < 0.3)
+        >>> bool(Exchange(num_samples=500, warmup=100, num_chains=8)(problem).mean < 0.3)
         True
     """
 
