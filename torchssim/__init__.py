@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ._base.engine import ConvergenceWarning
+from ._base.engine import recommend_from as _recommend_from
 from ._base.moved import former_names
 from .model import Model, PointEstimate, Posterior
 
@@ -53,6 +54,15 @@ __all__ = [
     "priors",
     "samplers",
 ]
+
+
+def _solver_families() -> tuple[ModuleType, ...]:
+    from . import layers, samplers
+
+    return samplers, layers
+
+
+_recommend_from(_solver_families)
 
 
 def __getattr__(name: str) -> ModuleType:

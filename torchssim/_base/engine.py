@@ -1,11 +1,11 @@
 """What samplers, layers and estimators have in common."""
 
 import contextlib
-import importlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
@@ -14,6 +14,8 @@ from torch import nn
 from .compilation import Compiler
 
 T = TypeVar("T")
+
+_family_loaders: list[Callable[[], Iterable[ModuleType]]] = []
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -43,6 +45,14 @@ def full_precision() -> Iterator[None]:
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def recommend_from(load_families: Callable[[], Iterable[ModuleType]]) -> None:
+    """Let an engine that refuses a problem recommend the engines that these packages export.
+
+    ``load_families`` is called only at a refusal, so the packages need not be imported before then.
+    """
+    _family_loaders.append(load_families)
 
 
 class Engine(nn.Module):
@@ -79,15 +89,7 @@ class Engine(nn.Module):
         reason = self._reason_against(problem)
         if reason is None:
             return
-        packages = {
-            family: importlib.import_module(f"torchssim.{family}") for family in ("samplers", "layers")
-        }
-        able = [
-            f"{family}.{name}"
-            for family, package in packages.items()
-            for name in package.__all__
-            if _can_solve(getattr(package, name), problem)
-        ]
+        able = _engines_that_solve(problem)
         advice = f"These can: {', '.join(able)}." if able else "No engine can, with its default settings."
         raise ValueError(f"{type(self).__name__} cannot solve this problem: {reason}. {advice}")
 
@@ -97,6 +99,17 @@ class Engine(nn.Module):
         if torch.compiler.is_compiling():
             return torch.compiler.disable(_run)(driver, *args)
         return _run(driver, *args)
+
+
+def _engines_that_solve(problem: Any) -> list[str]:
+    """Their names as users write them, such as ``layers.FISTA``."""
+    return [
+        f"{family.__name__.rpartition('.')[2]}.{name}"
+        for load_families in _family_loaders
+        for family in load_families()
+        for name in family.__all__
+        if _can_solve(getattr(family, name), problem)
+    ]
 
 
 def _can_solve(kind: Any, problem: Any) -> bool:
