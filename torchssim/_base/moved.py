@@ -127,6 +127,18 @@ MODULES = {
 """The present path of each module that has moved."""
 
 NAMES: dict[str, dict[str, str]] = {
+    "samplers.driver.kernel": {
+        "standing": "samplers.driver.kernel:contiguous_copies",
+        "Trouble": "samplers.driver.kernel:Finding",
+    },
+    "samplers.driver.record": {"Digest": "samplers.driver.record:ChunkSummary"},
+    "samplers.driver.checkpoint": {"Keeper": "samplers.driver.checkpoint:CheckpointWriter"},
+    "samplers.metropolis.geometry": {
+        "color": "samplers.metropolis.geometry:unwhiten",
+        "pull": "samplers.metropolis.geometry:whiten_gradient",
+    },
+    "samplers.metropolis.base": {"slack": "samplers.metropolis.base:rounding_tolerance"},
+    "samplers.metropolis.step_size": {"voices": "samplers.metropolis.step_size:pooling_weights"},
     "optim.solver.passes": {
         "Table": "optim.solver.passes:LinearSAGA",
         "AverageTable": "optim.solver.passes:LinearSAG",

@@ -21,7 +21,7 @@ from .checkpoint import Checkpoint
 from .coordinates import as_variables
 from .draws import Draws
 from .intractable import Intractable
-from .kernel import Info, Kernel, State, Tuning, standing
+from .kernel import Info, Kernel, State, Tuning, contiguous_copies
 from .observed import observations_of
 from .run import Plan, Run
 from .saved import Saved
@@ -284,12 +284,12 @@ class Sampler(Engine, ABC):
         kernel = self._kernel(self._bind(problem, position, constraints, saved is not None), self.warmup)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
             x = kernel.target.start if saved is None else saving.exact_start(saved, kernel.target)
-            state = standing(kernel.state_at(x))
+            state = contiguous_copies(kernel.state_at(x))
             if saved is None:
                 check_start(kernel, state, self.needs_gradient)
             if saved is not None and saved["tuning"]:
                 return kernel, state, saving.tuning_for(saved, x)
-            return kernel, state, standing(kernel.first_tuning(state))
+            return kernel, state, contiguous_copies(kernel.first_tuning(state))
 
     def _save(
         self,

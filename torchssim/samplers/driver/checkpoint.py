@@ -24,6 +24,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.files import replacing
+from ..._base.moved import former_names
 from ..._base.tensors import abs_square
 from .target import Target
 
@@ -46,7 +47,7 @@ class Checkpoint:
         self.seconds = 0.0 if seconds == 0 else checks.positive("seconds", seconds)
 
 
-class Keeper:
+class CheckpointWriter:
     """The checkpoint of one run."""
 
     def __init__(
@@ -111,3 +112,6 @@ class Keeper:
             if target.objective is None
             else abs_square(target.objective.data.y).sum().double()
         )
+
+
+__getattr__ = former_names(__name__)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._base.compilation import Compiler
+from ..._base.moved import former_names
 from ..._base.tensors import like, standard_normal
 from .coordinates import Variables
 from .score import dependence
@@ -18,7 +19,7 @@ Tuning = dict[str, Tensor]
 Info = dict[str, Tensor]
 """Statistics of one transition, each ``(chains, *batch)``."""
 Noise = tuple[Tensor, ...]
-Trouble = tuple[Tensor, str]
+Finding = tuple[Tensor, str]
 """The problems ``(*batch)`` or the chains ``(chains, *batch)`` in doubt, and what to tell the user."""
 
 
@@ -101,11 +102,11 @@ class Kernel:
         """A tensor that requires a gradient if anything that shapes the draws does."""
         return dependence(self.target)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         """The method's own reasons to distrust a run with these results."""
         return []
 
-    def hindrances(self, stats: Info) -> list[Trouble]:
+    def hindrances(self, stats: Info) -> list[Finding]:
         """What slowed the chains without biasing them. It is reported only for a run that has not mixed."""
         return []
 
@@ -127,6 +128,9 @@ def _transition(kernel: Kernel, state: State, controls: Tuning, noise: Noise) ->
     return {key: value.contiguous() for key, value in state.items()}, info
 
 
-def standing(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def contiguous_copies(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Distinct, contiguous copies: laid out as a transition's results are, so one compiled step serves all."""
     return {key: value.clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
+
+
+__getattr__ = former_names(__name__)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.moved import former_names
 from ...diagnostics.batches import Batches
 from ...diagnostics.moments import Moments, Sums
 from .coordinates import Variables
@@ -63,7 +64,7 @@ class Trace:
         return torch.cat(self._with_gradients, 1) if self._buffer is None else self._buffer[:, : self._filled]
 
 
-class Digest(NamedTuple):
+class ChunkSummary(NamedTuple):
     """What is left of a chunk of draws. Draws and statistics are ``(draws, chains, ...)``."""
 
     sums: dict[str, Sums]
@@ -158,40 +159,40 @@ class Record:
         """The mean of each statistic of the transitions, ``(chains, *batch)``."""
         return {key: total / self.num_done for key, total in self.totals.items()}
 
-    def digester(self) -> Callable[[Variables, Variables, dict[str, Tensor], int], Digest]:
-        """The function that digests the next chunk. It is pure, so a checkpoint can call it again."""
-        return partial(self._digest, self._sums)
+    def summarizer(self) -> Callable[[Variables, Variables, dict[str, Tensor], int], ChunkSummary]:
+        """The function that summarises the next chunk. It is pure, so a checkpoint can call it again."""
+        return partial(self._summarize, self._sums)
 
-    def _digest(
+    def _summarize(
         self,
         sums: dict[str, Sums],
         draws: Variables,
         estimands: Variables,
         stats: dict[str, Tensor],
         first: int,
-    ) -> Digest:
-        return Digest(
+    ) -> ChunkSummary:
+        return ChunkSummary(
             {name: (sums.get(name) or Sums.around(x[0])).add(x) for name, x in estimands.items()},
             {name: trace.wanted(draws[name], first) for name, trace in self.traces.items()},
             self._watch.wanted(self._watched(estimands), first),
             stats,
         )
 
-    def absorb(self, digest: Digest, num_draws: int) -> None:
-        """Take in the digest of the next ``num_draws`` draws."""
+    def absorb(self, summary: ChunkSummary, num_draws: int) -> None:
+        """Take in the summary of the next ``num_draws`` draws."""
         for name, trace in self.traces.items():
-            trace.extend(digest.kept[name])
-        self._watch.extend(digest.watched)
-        for key, values in digest.stats.items():
+            trace.extend(summary.kept[name])
+        self._watch.extend(summary.watched)
+        for key, values in summary.stats.items():
             if key not in self.totals:
                 self._open_statistic(key, values)
             self.totals[key] = self.totals[key] + values.sum(0)
             if self.thinning is not None:
                 self.stat_traces[key].extend(self.stat_traces[key].wanted(values, self.num_done))
-        if "energy" in digest.stats:
-            energies = digest.stats["energy"].double()
+        if "energy" in summary.stats:
+            energies = summary.stats["energy"].double()
             self.energies = (self.energies or Energies.around(energies[0])).add(energies)
-        self._sums = digest.sums
+        self._sums = summary.sums
         self.num_done += num_draws
         self._pending += num_draws
         ends_batch = self._batch_of(self.num_done) != self._batch_of(self.num_done - self._pending)
@@ -315,3 +316,6 @@ def _spread_out(entries: Tensor) -> Tensor:
     return torch.tensor(
         [int((k + 1) * golden % 1 * size) for k in range(_WATCHED_ENTRIES)], device=entries.device
     )
+
+
+__getattr__ = former_names(__name__)

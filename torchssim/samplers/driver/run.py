@@ -13,11 +13,11 @@ from ..._base.progress import Callback, Progress, Reporter
 from ..._base.replay import replayed
 from ..._base.tensors import event_mean
 from . import ranks
-from .checkpoint import Checkpoint, Keeper
+from .checkpoint import Checkpoint, CheckpointWriter
 from .coordinates import Variables, map_position
 from .interruption import is_called_directly, uninterrupted
-from .kernel import Info, Kernel, State, Tuning, standing
-from .record import Digest, Record
+from .kernel import Info, Kernel, State, Tuning, contiguous_copies
+from .record import ChunkSummary, Record
 from .verdict import judge
 
 T = TypeVar("T", bound=tuple)
@@ -61,8 +61,8 @@ class Run:
     ) -> None:
         self.plan = plan
         self.kernel = kernel
-        self.state = standing(state)
-        self.tuning = standing(tuning)
+        self.state = contiguous_copies(state)
+        self.tuning = contiguous_copies(tuning)
         self.generator = generator
         target = kernel.target
         example = target.coordinates.constrain(target.start)
@@ -76,7 +76,7 @@ class Run:
             independent=plan.independent,
             pictures=all(map(kernel.is_picture, estimands)),
         )
-        self._keeper = None if checkpoint is None else self._keeper_for(checkpoint)
+        self._writer = None if checkpoint is None else self._writer_for(checkpoint)
         self._done = 0
         self._total = plan.warmup + plan.num_samples
         self._stream = generator.get_state()
@@ -114,15 +114,15 @@ class Run:
             with uninterrupted():
                 self._commit(state, tuning, len(steps))
             self._report(reporter, "warmup", stats)
-        self.tuning = standing(self.kernel.settle(self.tuning))
+        self.tuning = contiguous_copies(self.kernel.settle(self.tuning))
         length = min(self._length, math.ceil(record.num_draws / 2))  # the verdict compares halves
         for steps in _chunks(self._done - warmup, record.num_draws, length):
-            work = partial(self._draw, self.state, self.tuning, steps, record.digester())
-            state, digest = self._replayable(work)
+            work = partial(self._draw, self.state, self.tuning, steps, record.summarizer())
+            state, summary = self._replayable(work)
             with uninterrupted():
-                record.absorb(digest, len(steps))
+                record.absorb(summary, len(steps))
                 self._commit(state, self.tuning, len(steps))
-            self._report(reporter, "sampling", digest.stats)
+            self._report(reporter, "sampling", summary.stats)
 
     def _replayable(self, work: Callable[[torch.Generator], T]) -> T:
         if not torch.is_grad_enabled():
@@ -148,9 +148,9 @@ class Run:
         state: State,
         tuning: Tuning,
         steps: range,
-        digester: Callable[..., Digest],
+        summarizer: Callable[..., ChunkSummary],
         generator: torch.Generator,
-    ) -> tuple[State, Digest]:
+    ) -> tuple[State, ChunkSummary]:
         states, infos = [], []
         for _ in steps:
             state, info = self.kernel.move(state, tuning, generator)
@@ -160,7 +160,7 @@ class Run:
         stats = self._stacked(infos)
         if "log_prob" in state:
             stats["log_prob"] = torch.stack([own["log_prob"] for own in states]).detach()
-        return state, digester(draws, self.kernel.estimands(draws, states), stats, steps.start)
+        return state, summarizer(draws, self.kernel.estimands(draws, states), stats, steps.start)
 
     def _stacked(self, infos: list[Info]) -> Info:
         return {
@@ -177,7 +177,7 @@ class Run:
 
     @torch.no_grad()
     def _report(self, reporter: Reporter, phase: str, stats: Info) -> None:
-        if self._keeper is not None and (self._keeper.is_due() or self._done == self._total):
+        if self._writer is not None and (self._writer.is_due() or self._done == self._total):
             self._save()
         reporter.advance(self._done)
         if not reporter.has_callbacks:
@@ -193,21 +193,21 @@ class Run:
         self._stream = self.generator.get_state()  # a callback may have drawn from it
 
     def _load(self) -> None:
-        if self._keeper is None or (saved := self._keeper.load()) is None:
+        if self._writer is None or (saved := self._writer.load()) is None:
             return
-        self.state = standing(saved["state"])
-        self.tuning = standing(saved["tuning"])
+        self.state = contiguous_copies(saved["state"])
+        self.tuning = contiguous_copies(saved["tuning"])
         self._done = saved["done"]
         self._stream = saved["generator"].cpu()
         self.generator.set_state(self._stream)
         self.record.restore([saved["record"]])
 
     def _save(self) -> None:
-        if self._keeper is not None:
+        if self._writer is not None:
             progress = {"done": self._done, "record": self.record.snapshot()}
-            self._keeper.save(state=self.state, tuning=self.tuning, generator=self._stream, **progress)
+            self._writer.save(state=self.state, tuning=self.tuning, generator=self._stream, **progress)
 
-    def _keeper_for(self, checkpoint: Checkpoint | str | os.PathLike[str]) -> Keeper:
+    def _writer_for(self, checkpoint: Checkpoint | str | os.PathLike[str]) -> CheckpointWriter:
         start = self.kernel.target.start
         rank, num_ranks = ranks.place() if self.plan.distributed else (None, 1)
         identity = {
@@ -221,7 +221,7 @@ class Run:
             "dtype": str(start.dtype),
         }
         checkpoint = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-        return Keeper(checkpoint, identity, self.kernel.target, rank)
+        return CheckpointWriter(checkpoint, identity, self.kernel.target, rank)
 
     def _stored_thinning(self, example: Variables) -> int | None:
         plan = self.plan

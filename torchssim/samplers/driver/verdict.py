@@ -9,7 +9,7 @@ from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.tensors import abs_square, eps, event_max
 from .coordinates import Variables
-from .kernel import Info, Kernel, State, Trouble
+from .kernel import Finding, Info, Kernel, State
 from .mixing import find_unmixed
 from .record import Record
 
@@ -84,12 +84,12 @@ def check_start(kernel: Kernel, state: State, needs_gradient: bool) -> None:
             )
 
 
-def step_troubles(state: State, stats: Info) -> list[Trouble]:
+def step_troubles(state: State, stats: Info) -> list[Finding]:
     """What is wrong with an accept step."""
     return _rounding(state) + _sticking(stats)
 
 
-def _rounding(state: State) -> list[Trouble]:
+def _rounding(state: State) -> list[Finding]:
     """Rounding is the fault of the density only if it affects the best chain too."""
     if "log_prob" not in state:
         return []
@@ -102,14 +102,14 @@ def _rounding(state: State) -> list[Trouble]:
     return [(stranded, _STRANDED), ((rounded & ~stranded).any(0), _ROUNDED.format(remedy))]
 
 
-def _sticking(stats: Info) -> list[Trouble]:
+def _sticking(stats: Info) -> list[Finding]:
     if "acceptance" not in stats:
         return []
     least = (_STUCK_SHARE * stats["acceptance"].mean(0)).clamp_min(_MIN_ACCEPTANCE)
     return [(stats["acceptance"] < least, _STUCK)]
 
 
-def _resolution(means: Variables, variances: Variables, batch_ndim: int) -> list[Trouble]:
+def _resolution(means: Variables, variances: Variables, batch_ndim: int) -> list[Finding]:
     troubles = []
     for name, mean in means.items():
         limit = (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
@@ -118,7 +118,7 @@ def _resolution(means: Variables, variances: Variables, batch_ndim: int) -> list
     return troubles
 
 
-def _low_bfmi(record: Record) -> list[Trouble]:
+def _low_bfmi(record: Record) -> list[Finding]:
     if record.energies is None or record.num_done < _MIN_DRAWS_FOR_BFMI:
         return []
     bfmi = record.energies.bfmi()
@@ -145,36 +145,36 @@ def judge(name: str, kernel: Kernel, record: Record, state: State, independent: 
     stats = record.stats
     means = {key: moments.mean for key, moments in record.moments.items()}
     variances = {key: moments.var for key, moments in record.moments.items()}
-    findings = _Findings(finite)
+    verdict = _Verdict(finite)
     if record.num_done < record.num_draws:
-        findings.add([(torch.ones_like(finite), _INTERRUPTED.format(name))], decisive=False)
-    findings.add([(~finite, _DIVERGED.format(name)), *_rounding(state)])
-    findings.add(_resolution(means, variances, finite.ndim) if not kernel.may_rest else [])
-    findings.add(kernel.troubles(means, variances, stats))
+        verdict.add([(torch.ones_like(finite), _INTERRUPTED.format(name))], decisive=False)
+    verdict.add([(~finite, _DIVERGED.format(name)), *_rounding(state)])
+    verdict.add(_resolution(means, variances, finite.ndim) if not kernel.may_rest else [])
+    verdict.add(kernel.troubles(means, variances, stats))
     # The result may well be right in spite of failures and a few divergences.
     if "failure" in stats:
-        findings.add([(stats["failure"] > 0, _FAILED)], decisive=False)
+        verdict.add([(stats["failure"] > 0, _FAILED)], decisive=False)
     if "divergence" in stats:
-        findings.add([(stats["divergence"] > 0, _DIVERGENT)], decisive=False)
-        findings.converged &= stats["divergence"].mean(0) <= _MAX_DIVERGENCES
-    findings.add(_sticking(stats) + _low_bfmi(record))
+        verdict.add([(stats["divergence"] > 0, _DIVERGENT)], decisive=False)
+        verdict.converged &= stats["divergence"].mean(0) <= _MAX_DIVERGENCES
+    verdict.add(_sticking(stats) + _low_bfmi(record))
     if not independent and (unmixed := find_unmixed(kernel, record, _inflation(record, finite))):
         problems = torch.stack([variable.problems for variable in unmixed]).any(0) & finite
-        findings.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
-        findings.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
-    if findings.messages:
-        distrust("\n".join(findings.messages))
-    return findings.converged
+        verdict.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
+        verdict.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
+    if verdict.messages:
+        distrust("\n".join(verdict.messages))
+    return verdict.converged
 
 
-class _Findings:
+class _Verdict:
     """The verdict so far, and the messages for the user."""
 
     def __init__(self, example: Tensor) -> None:
         self.converged = torch.ones_like(example)
         self.messages: list[str] = []
 
-    def add(self, troubles: list[Trouble], decisive: bool = True) -> None:
+    def add(self, troubles: list[Finding], decisive: bool = True) -> None:
         """Report those of ``troubles`` that affect some problem. ``decisive`` ones also count against it."""
         for affected, message in troubles:
             if not affected.any():

@@ -17,7 +17,7 @@ from ...operators import Matrix
 from ...priors.terms import Term
 from ..driver.base import Sampler
 from ..driver.coordinates import Variables
-from ..driver.kernel import Info, Kernel, Noise, State, Trouble
+from ..driver.kernel import Finding, Info, Kernel, Noise, State
 from ..driver.score import anchor_of
 from ..driver.target import Target
 
@@ -165,7 +165,7 @@ class GaussianKernel(Kernel):
         assert target.objective is not None
         self.quadratic = Quadratic(target.objective.terms, target.objective.zero)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return (
             [] if self.doubtful is None else [(self.doubtful.expand(self.target.lead_shape[1:]), IMPRECISE)]
         )

@@ -71,9 +71,9 @@ class Factor:
         """Q⁻¹b."""
         column = flatten(b, self.batch_ndim).double()[..., None]
         half = torch.linalg.solve_triangular(self.root, column, upper=False)
-        return self.color(half[None, ..., 0])[0]
+        return self.unwhiten(half[None, ..., 0])[0]
 
-    def color(self, vectors: Tensor) -> Tensor:
+    def unwhiten(self, vectors: Tensor) -> Tensor:
         """L⁻ᵀv, in the shape of x, for flat ``(count, *batch, N)``."""
         rows = torch.linalg.solve_triangular(
             self.root, vectors.double().movedim(0, -2), upper=False, left=False
@@ -94,4 +94,4 @@ class _Kernel(GaussianKernel):
         return {}
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        return {"position": self.mean + self.factor.color(self.target.flat(noise[0]))}, {}
+        return {"position": self.mean + self.factor.unwhiten(self.target.flat(noise[0]))}, {}

@@ -11,7 +11,7 @@ from ..._base.tensors import choose, eps, event_dot, probe
 from ...linalg.conjugate_gradient import Progress, advance, iterate, with_solve_gradient
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
-from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from ..metropolis.base import uniforms
 from ..metropolis.step_size import adapt_step, settle_step, start_step
@@ -113,7 +113,7 @@ class _Kernel(GaussianKernel):
         with torch.no_grad():
             return self.quadratic.mean(lambda b: self._solve(b, 4 * eps(b)).x)[0]
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(eps(self._condition) * self._condition > 1, IMPRECISE)]
 
     @functools.cached_property

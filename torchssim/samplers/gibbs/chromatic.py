@@ -19,7 +19,7 @@ from ...graphs.problem import DiscreteProblem, conditioned, objection
 from ..driver import ranks, saved
 from ..driver.checkpoint import Checkpoint
 from ..driver.coordinates import SOLE, Coordinates, Variables
-from ..driver.kernel import Info, Kernel, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, State, Tuning
 from ..driver.run import Plan, Run
 from ..driver.target import Target
 
@@ -229,7 +229,7 @@ class _Kernel(Kernel):
     def is_discrete(self, name: str) -> bool:
         return True
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(stats["impossible"] > 0, _IMPOSSIBLE)]
 
     def _swept(self, state: State, penalty: float, generator: torch.Generator) -> State:

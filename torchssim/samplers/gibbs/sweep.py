@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import choose, flatten
 from ..driver.coordinates import Variables
-from ..driver.kernel import Info, Kernel, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, State, Tuning
 from ..driver.score import anchor_of
 from ..driver.target import Target
 from ..metropolis.base import uniforms
@@ -54,7 +54,7 @@ class Sweep(Kernel):
             return super().anchor(state)
         return anchor_of([tensor for update in self.updates for tensor in update.dependencies(x)], x)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [trouble for update in self.updates for trouble in update.troubles(means, variances)]
 
     def is_picture(self, name: str) -> bool:

@@ -14,7 +14,7 @@ from ..._base.distributions import drawing_from, tensors_of
 from ..._base.tensors import choose
 from ...model import Posterior
 from ..driver.coordinates import SOLE, Variables, as_variables
-from ..driver.kernel import Info, Kernel, State, Trouble, Tuning, standing
+from ..driver.kernel import Finding, Info, Kernel, State, Tuning, contiguous_copies
 from ..driver.target import Target
 from ..driver.tempering import Tempered, temper_distribution
 from ..driver.verdict import check_start, step_troubles
@@ -57,7 +57,7 @@ class Update:
             infos.append(info)
         return x, tuning, infos
 
-    def troubles(self, means: Variables, variances: Variables) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables) -> list[Finding]:
         return []
 
     def continuous_variables(self, x: Tensor) -> set[str]:
@@ -140,7 +140,7 @@ class SamplerUpdate(Update):
             raise ValueError(
                 "with groups, the conditional must give one log-density for each entry of the masks"
             )
-        return standing(kernel.first_tuning(state)) | {"visits": x.real.new_zeros(())}
+        return contiguous_copies(kernel.first_tuning(state)) | {"visits": x.real.new_zeros(())}
 
     def settle(self, tuning: Tuning) -> Tuning:
         return self._set_up(self.variables(self.target.start))[0].settle(tuning)
@@ -178,7 +178,7 @@ class SamplerUpdate(Update):
             infos.append(info)
         return x, tuning, infos
 
-    def troubles(self, means: Variables, variances: Variables) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables) -> list[Finding]:
         """What the block's sampler would say of its own steps."""
         if self._last is None:
             return []
@@ -227,7 +227,7 @@ class SamplerUpdate(Update):
             sampler._bind(problem, own, constraints or None, trusted), self.warmup * len(self.groups)
         )
         kernel.compiler = self.compiler if self.compiler.enabled else kernel.compiler
-        return kernel, standing(kernel.state_at(kernel.target.start))
+        return kernel, contiguous_copies(kernel.state_at(kernel.target.start))
 
     def _problem(self, variables: Variables) -> Any:
         target, names = self.target, self.block.names

@@ -11,8 +11,8 @@ from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from ..metropolis.base import accept, half_square, uniforms
-from ..metropolis.geometry import color, pull
-from ..metropolis.step_size import voices
+from ..metropolis.geometry import unwhiten, whiten_gradient
+from ..metropolis.step_size import pooling_weights
 from . import chees
 from .base import MAX_ENERGY_ERROR, Hamiltonian, HamiltonianKernel
 
@@ -109,18 +109,18 @@ class TrajectoryKernel(HamiltonianKernel):
             step = step * (1 + _STEP_JITTER * (jitter - 0.5))
 
         def kick(gradient: Tensor) -> Tensor:
-            return pull(controls, target.flat(gradient))
+            return whiten_gradient(controls, target.flat(gradient))
 
         def leap(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
             # A problem that has taken all its steps stands still.
             own = step if (self.num_steps or 1) > 1 else step * (index < num_steps - 1)[..., None]
-            x = x + color(controls, momentum) * own
+            x = x + unwhiten(controls, momentum) * own
             return x, momentum + kick(self.force(target.shaped(x), controls)) * own
 
         origin = target.flat(state["position"])
         momentum = normal + step / 2 * kick(self.force_at(state, controls))
         x, momentum = repeat(num_steps.amax().long() - 1, leap, (origin, momentum))
-        end = x + step * color(controls, momentum)
+        end = x + step * unwhiten(controls, momentum)
         proposal = self.state_at(target.shaped(end))
         momentum = momentum + step / 2 * kick(self.force_at(proposal, controls))
 
@@ -148,7 +148,7 @@ class TrajectoryKernel(HamiltonianKernel):
             limit = min(
                 self.max_steps, _FIRST_MAX_STEPS + index
             )  # long trajectories are wasted on a poor mass
-            tuning = chees.adapt_duration(tuning, info, voices(tuning, info["acceptance"]), limit)
+            tuning = chees.adapt_duration(tuning, info, pooling_weights(tuning, info["acceptance"]), limit)
         return super().adapt(tuning, state, info, index)
 
     def restart(self, tuning: Tuning, state: State, changed: Tensor) -> Tuning:

@@ -9,9 +9,9 @@ from ..._base import checks
 from ..._base.tensors import standard_normal
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
-from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
-from ..metropolis.base import half_square, slack, uniforms
+from ..metropolis.base import half_square, rounding_tolerance, uniforms
 from .base import Hamiltonian, HamiltonianKernel
 from .tree import Tree, Walker, change_ends, extend, kinetic, leaf, leap, merge
 
@@ -100,7 +100,7 @@ class _Kernel(HamiltonianKernel):
         point = torch.stack([target.flat(state["position"]), target.flat(state["gradient"]), momentum])
         log_prob = state["log_prob"][..., None]
         tally = step.new_zeros(*target.lead_shape, 4)
-        start = log_prob, kinetic(momentum), slack(log_prob).to(step.dtype)
+        start = log_prob, kinetic(momentum), rounding_tolerance(log_prob).to(step.dtype)
 
         def grow(depth: int, walker: Walker) -> tuple[Walker, Tree]:
             if depth == 0:
@@ -133,8 +133,8 @@ class _Kernel(HamiltonianKernel):
         }
         return {"position": target.shaped(x), "log_prob": log_prob, "gradient": target.shaped(gradient)}, info
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(stats["saturation"] > _MAX_SATURATION, _SATURATED)] if self.max_depth > _BUDGET_DEPTH else []
 
-    def hindrances(self, stats: Info) -> list[Trouble]:
+    def hindrances(self, stats: Info) -> list[Finding]:
         return [] if self.max_depth > _BUDGET_DEPTH else [(stats["saturation"] > _MAX_SATURATION, _SATURATED)]

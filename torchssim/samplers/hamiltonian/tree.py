@@ -10,7 +10,7 @@ from ..._base.tensors import soft_threshold
 from ..driver.kernel import Tuning
 from ..driver.target import Target
 from ..metropolis.base import half_square
-from ..metropolis.geometry import color, pull
+from ..metropolis.geometry import unwhiten, whiten_gradient
 from .base import MAX_ENERGY_ERROR
 
 
@@ -53,11 +53,11 @@ def leap(
 ) -> tuple[Walker, Tensor, Tensor]:
     """One leapfrog step: the walker, the log-weight of its point, and the log-density there."""
     (x, gradient, momentum), step = walker.point.unbind(), walker.step
-    momentum = momentum.addcmul(step, pull(controls, gradient), value=0.5)
-    x = x.addcmul(step, color(controls, momentum))
+    momentum = momentum.addcmul(step, whiten_gradient(controls, gradient), value=0.5)
+    x = x.addcmul(step, unwhiten(controls, momentum))
     log_prob, gradient = target.log_prob_and_gradient(target.shaped(x))
     log_prob, gradient = log_prob[..., None], target.flat(gradient)
-    momentum = momentum.addcmul(step, pull(controls, gradient), value=0.5)
+    momentum = momentum.addcmul(step, whiten_gradient(controls, gradient), value=0.5)
     first_log_prob, first_kinetic, slack = start
     log_weight = soft_threshold(
         ((log_prob - first_log_prob) + (first_kinetic - kinetic(momentum))).to(step.dtype), slack

@@ -8,7 +8,7 @@ from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from ..metropolis.base import Adjusted, MetropolisKernel, accept, half_square
-from ..metropolis.geometry import color, pull, read_matrix
+from ..metropolis.geometry import read_matrix, unwhiten, whiten_gradient
 
 
 class MALA(Adjusted):
@@ -66,8 +66,8 @@ class AdjustedLangevinKernel(MetropolisKernel):
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
         (normal, uniform), target, length = noise, self.target, (2 * controls["step"]).sqrt()
-        forward = normal + length / 2 * pull(controls, target.flat(state["gradient"]))
-        proposal = self.state_at(state["position"] + target.shaped(length * color(controls, forward)))
+        forward = normal + length / 2 * whiten_gradient(controls, target.flat(state["gradient"]))
+        proposal = self.state_at(state["position"] + target.shaped(length * unwhiten(controls, forward)))
         # Minus the noise with which the proposal would lead back.
-        backward = forward + length / 2 * pull(controls, target.flat(proposal["gradient"]))
+        backward = forward + length / 2 * whiten_gradient(controls, target.flat(proposal["gradient"]))
         return accept(state, proposal, half_square(normal) - half_square(backward), uniform)

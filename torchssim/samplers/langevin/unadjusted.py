@@ -11,7 +11,7 @@ from ..._base.tensors import coarse, event_max, like, spread
 from ...model.objective import Objective
 from ..driver.base import Sampler, Settings
 from ..driver.coordinates import SOLE, Variables
-from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.score import anchor_of
 from ..driver.target import Target
 from .curvature import start_curvature, track_curvature
@@ -44,7 +44,7 @@ def is_picture(objective: Objective | None) -> bool:
     return objective.zero.shape[-objective.ndim :].numel() >= _MIN_PIXELS
 
 
-def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Trouble]:
+def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Finding]:
     """A posterior's mean obeys its convex constraints. One that misses them by half a deviation is biased."""
     message = f"The mean lies outside the prior's constraint, so it is biased. {remedy}, or use ProximalMALA."
     troubles = []
@@ -100,7 +100,7 @@ class LangevinKernel(Kernel):
         x = state["position"]
         return anchor_of([x, self.drift(x), super().anchor(state)], x)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return leaks(self.target, means, variances, "Lower smoothing")
 
     def is_picture(self, name: str) -> bool:

@@ -11,7 +11,7 @@ from ..._base import checks
 from ..._base.tensors import choose, eps
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
-from ..driver.kernel import Info, Kernel, Noise, State, Trouble, Tuning
+from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from ..hamiltonian.base import MAX_ENERGY_ERROR, HamiltonianKernel
 from ..metropolis.base import accept, uniforms
@@ -134,7 +134,7 @@ class _Kernel(HamiltonianKernel):
         info["energy"] = kept - new["log_prob"]
         return new, info | {key: value.to(uniform.dtype) for key, value in counts.items()}
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Trouble]:
+    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         unsolved = stats["unsolved"] > _MAX_UNSOLVED
         return [(unsolved & (stats["unsolved"].mean(0) > _MAX_UNSOLVED), _UNSOLVED)]
 

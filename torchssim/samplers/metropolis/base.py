@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.moved import former_names
 from ..._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
 from ...model.objective import total
 from ..driver.base import Sampler, Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from .geometry import KEYS, Geometry, settle_geometry
-from .step_size import adapt_step, restart_step, settle_step, start_step, voices
+from .step_size import adapt_step, pooling_weights, restart_step, settle_step, start_step
 
 
 class Adjusted(Sampler, ABC):
@@ -40,7 +41,7 @@ def accept(
     """Move each chain to its proposal with probability min(1, π(x′)/π(x) · exp(log_correction))."""
     log_prob = proposal["log_prob"]
     log_ratio = log_prob.double() - state["log_prob"].double() + log_correction
-    log_ratio = soft_threshold(log_ratio, slack(state["log_prob"]).double())
+    log_ratio = soft_threshold(log_ratio, rounding_tolerance(state["log_prob"]).double())
     # A zero density is an ordinary rejection. NaN, or an infinite density, is a failure to report.
     failed = (log_ratio.isnan() | log_prob.isposinf()) & ~log_prob.isneginf()
     acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
@@ -53,7 +54,7 @@ def accept(
     }
 
 
-def slack(log_prob: Tensor) -> Tensor:
+def rounding_tolerance(log_prob: Tensor) -> Tensor:
     """The error in energy that is put down to rounding, where that exceeds 1.
 
     It lets a chain leave a start far out in the tails. A run that ends there is reported.
@@ -125,7 +126,9 @@ class MetropolisKernel(Kernel):
         return tuning | start_step(step_size)
 
     def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
-        tuning = self.geometry.observe(tuning, state, voices(tuning, info["acceptance"]), index, self.warmup)
+        tuning = self.geometry.observe(
+            tuning, state, pooling_weights(tuning, info["acceptance"]), index, self.warmup
+        )
         if self.fixed_step is None:
             tuning = adapt_step(tuning, info["acceptance"], self.goal)
         if self.geometry.is_due(tuning, index, self.warmup):
@@ -147,3 +150,6 @@ class MetropolisKernel(Kernel):
 
     def _per_problem(self, value: float) -> Tensor:
         return self.target.start.real.new_full(self.target.lead_shape[1:], value)
+
+
+__getattr__ = former_names(__name__)

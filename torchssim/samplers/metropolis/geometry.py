@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.moved import former_names
 from ..._base.tensors import choose, coarse, like
 from ..driver.kernel import State, Tuning
 from ..driver.target import Target
@@ -44,14 +45,14 @@ def read_matrix(name: str, value: Any) -> str | Tensor:
     return matrix
 
 
-def color(controls: Tuning, vector: Tensor) -> Tensor:
+def unwhiten(controls: Tuning, vector: Tensor) -> Tensor:
     """Lv: from the whitened space to positions."""
     if "factor" in controls:
         return _times(controls["factor"], vector)
     return controls["scale"] * vector if "scale" in controls else vector
 
 
-def pull(controls: Tuning, gradient: Tensor) -> Tensor:
+def whiten_gradient(controls: Tuning, gradient: Tensor) -> Tensor:
     """Lᵀg: a gradient in the whitened space."""
     if "factor" in controls:
         return _times(controls["factor"].mT, gradient)
@@ -219,3 +220,6 @@ def _shrunk(covariance: Tensor, ridge: Tensor) -> Tensor:
 def _root(covariance: Tensor) -> Tensor:
     root, info = torch.linalg.cholesky_ex(covariance)
     return choose(info == 0, root, torch.full_like(root, torch.nan))
+
+
+__getattr__ = former_names(__name__)

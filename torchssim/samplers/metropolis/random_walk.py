@@ -8,7 +8,7 @@ from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from .base import Adjusted, MetropolisKernel, accept
-from .geometry import color, read_matrix
+from .geometry import read_matrix, unwhiten
 
 
 class RandomWalkMetropolis(Adjusted):
@@ -67,7 +67,7 @@ class RandomWalkKernel(MetropolisKernel):
 
     def propose(self, state: State, controls: Tuning, normal: Tensor) -> State:
         return self.state_at(
-            state["position"] + self.target.shaped(controls["step"] * color(controls, normal))
+            state["position"] + self.target.shaped(controls["step"] * unwhiten(controls, normal))
         )
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:

@@ -9,6 +9,7 @@ braked, so that it can free itself, and meanwhile has no say.
 import torch
 from torch import Tensor
 
+from ..._base.moved import former_names
 from ..._base.tensors import divide
 from ..driver.kernel import Tuning
 
@@ -29,14 +30,14 @@ def restart_step(tuning: Tuning, where: Tensor, step_size: Tensor) -> Tuning:
     }
 
 
-def voices(tuning: Tuning, acceptance: Tensor) -> Tensor:
+def pooling_weights(tuning: Tuning, acceptance: Tensor) -> Tensor:
     """1 for the chains whose last transition counts towards what is pooled, and 0 for the braked ones."""
     return (tuning["brake"] == 1).to(acceptance.dtype) if "brake" in tuning else torch.ones_like(acceptance)
 
 
 def adapt_step(tuning: Tuning, acceptance: Tensor, goal: float | Tensor) -> Tuning:
     """The tuning after a transition with these acceptance probabilities, ``(chains, *batch)``."""
-    weights = voices(tuning, acceptance)
+    weights = pooling_weights(tuning, acceptance)
     error = divide((weights * (acceptance - goal)).sum(0), weights.sum(0)) / (goal * (1 - goal)) ** 0.5
     turns = tuning["turns"] + (error * tuning["error"] < 0)
     gain = ((1 + turns) ** -_DECAY).clamp_min(_MIN_GAIN)
@@ -59,3 +60,6 @@ def settle_step(tuning: Tuning) -> Tuning:
     """Use the average of the last steps tried, which is less noisy than any one, and release the brakes."""
     shared = {key: value for key, value in tuning.items() if key not in ("recent", "brake")}
     return shared | {"step_size": tuning["log_average"].exp()}
+
+
+__getattr__ = former_names(__name__)
