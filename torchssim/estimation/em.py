@@ -137,7 +137,7 @@ def _by_factor(quadratic: Quadratic) -> _Gaussian:
     units = size**0.5 * torch.eye(size, dtype=flat.dtype, device=flat.device).expand(*flat.shape, size)
     return _Gaussian(
         quadratic.mean(factor.solve)[0][None],
-        factor.color(units.movedim(-2, 0)),
+        factor.unwhiten(units.movedim(-2, 0)),
         2 * factor.root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
     )
 
