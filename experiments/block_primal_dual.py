@@ -10,12 +10,10 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-from torchssim.optim.driver.settings import share
-
-from .command.runtime import Job
-from .deblur import build
-from .imaging.measures import accuracy
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.deblur import build
+from torchssim.experiments.imaging.measures import accuracy
 
 _RESULT = "mode.png"
 _NUM_POINTS = 40
@@ -25,9 +23,11 @@ def run(config: DictConfig, folder: Path) -> float:
     """Return the objective that the last probability reaches."""
     job = Job(config, folder, (_RESULT,))
     given = [config.probabilities] if isinstance(config.probabilities, int | float) else config.probabilities
-    probabilities = [share("probabilities", each) for each in given]
+    probabilities = [checks.positive("probabilities", each) for each in given]
     if not probabilities:
         raise ValueError("probabilities must hold at least one number")
+    if max(probabilities) > 1:
+        raise ValueError(f"probabilities must be above 0 and at most 1, got {max(probabilities)}")
     for key in ("num_sweeps", "num_blocks"):
         checks.count(key, config[key])
     task, prior = build(config.data), ts.priors.TotalVariation(checks.positive("weight", config.weight))

@@ -11,10 +11,9 @@ from matplotlib.patches import Patch
 from omegaconf import DictConfig
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
-from .sampling.targets import TARGETS, Target
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.sampling.targets import TARGETS, Target
 
 Row = dict[str, Any]
 

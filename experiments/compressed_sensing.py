@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from torch import Tensor
 
-from .command.runtime import Job
-from .data import sensing
+from torchssim.experiments import Job
+from torchssim.experiments.data import sensing
 
 _NUM_SHOWN = 100
 _WORST_SHOWN = 5.0  # dB

@@ -13,10 +13,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchssim._base import checks
-
-from .command.fitting import Curves, fit
-from .command.runtime import Job
+from torchssim import checks
+from torchssim.experiments import Curves, Job, fit
 
 _LABELS = {"alone": "CNN alone", "crf": "CNN and CRF"}
 _NUM_SHOWN = 3

@@ -10,13 +10,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-from torchssim.priors.terms import offers
-
-from . import regression
-from .command import choices
-from .command.runtime import Job
-from .data.sensing import nmse
+from torchssim import checks
+from torchssim.experiments import Job, build, build_prior, regression
+from torchssim.experiments.data.sensing import nmse
 
 _NUM_STEPS = 8
 _NUM_SHOWN = 200
@@ -40,22 +36,20 @@ def run(config: DictConfig, folder: Path) -> float:
 
 def _simulate(config: DictConfig, folder: Path, shape: tuple[int, ...]) -> float:
     job = Job(config, folder)
-    prior = choices.build_prior(config.prior, shape, weight=1.0)
-    likelihood = choices.build(config.likelihood)
+    prior = build_prior(config.prior, shape, weight=1.0)
+    likelihood = build(config.likelihood)
     counts = getattr(likelihood, "link", None) == "identity"  # a rate must not be negative
     model = ts.Model(_operator(config.data, shape, counts), likelihood, prior)
     x = _signal(prior, shape).detach()
     x = (x.abs() if counts else x).to(job.device)
-    engine = job.prepare(choices.build(config.method, model=model.to(job.device))).to(job.device)
+    engine = job.prepare(build(config.method, model=model.to(job.device))).to(job.device)
     posterior = model(model.simulate(x).detach())
     figure = Figure(figsize=(10, 4), layout="constrained")
     axes = figure.subplots()
     with job.logging():
         metrics: dict[str, Any] = {}
         if config.get("estimator"):
-            found = job.prepare(choices.build(config.estimator))(
-                posterior, callbacks=job.callbacks("estimator")
-            )
+            found = job.prepare(build(config.estimator))(posterior, callbacks=job.callbacks("estimator"))
             posterior, metrics = getattr(found, "posterior", posterior), _estimates(found, x)
         result = job.solve("method", engine, posterior, callbacks=job.callbacks("method"))
         metrics |= {"nmse_db": nmse(result, x), "converged": bool(result.converged)}
@@ -95,7 +89,7 @@ def _operator(data: DictConfig, shape: tuple[int, ...], positive: bool) -> ts.op
 
 
 def _signal(prior: Any, shape: tuple[int, ...]) -> Tensor:
-    if offers(prior, "sample"):
+    if hasattr(prior, "sample") and getattr(prior, "has_sample", True):
         return prior.sample(shape)
     size = math.prod(shape)
     levels = torch.rand(_NUM_STEPS) * (torch.arange(_NUM_STEPS) % 2)

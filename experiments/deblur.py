@@ -7,15 +7,13 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-import torchssim as ts
-from torchssim._base import checks
-from torchssim.imaging.degradations import Blur, default_boundary
+from torchssim import checks
+from torchssim.experiments.imaging.cases import Damage
+from torchssim.experiments.imaging.inputs import Inputs, Part, named_psf
+from torchssim.experiments.imaging.picture_job import restore
+from torchssim.experiments.imaging.task import Source, Task, read
+from torchssim.imaging.degradations import BOUNDARIES, Blur, default_boundary
 from torchssim.imaging.kernel import prepare, size_of
-
-from .imaging.cases import Damage
-from .imaging.inputs import Inputs, Part, named_psf
-from .imaging.picture_job import restore
-from .imaging.task import Source, Task, read
 
 _NEEDS_PSF = (
     "data.observed needs data.psf, the point spread function that blurred it: a file, or such as gaussian:1.5"
@@ -61,7 +59,7 @@ def build(data: DictConfig) -> Task:
 
 
 def _boundary(data: DictConfig, default: str) -> str:
-    return checks.one_of("data.boundary", data.boundary or default, ts.operators.convolution.BOUNDARIES)
+    return checks.one_of("data.boundary", data.boundary or default, BOUNDARIES)
 
 
 def _kernel(data: DictConfig, psf: Tensor | None, shape: tuple[int, ...]) -> tuple[Tensor, list[str]]:

@@ -11,9 +11,8 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
+from torchssim import checks
+from torchssim.experiments import Job
 
 
 def run(config: DictConfig, folder: Path) -> float:

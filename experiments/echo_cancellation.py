@@ -13,15 +13,12 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Job, build, is_overridden, prefers
+from torchssim.experiments.data.echoes import babble, convolve, decibels, echo_path, frame_power
+from torchssim.experiments.data.recordings import conform
 from torchssim.filters import AdaptiveFilter, Kalman
-from torchssim.io.audio import Audio, read_audio, write_audio
-
-from .command import choices
-from .command.preference import is_overridden, prefers
-from .command.runtime import Job
-from .data.echoes import babble, convolve, decibels, echo_path, frame_power
-from .data.recordings import conform
+from torchssim.io import Audio, read_audio, write_audio
 
 _CLEANED, _SIMULATED = "cleaned.wav", ("far_end.wav", "microphone.wav")
 _FRAME_SECONDS, _MAX_POINTS, _LEAST_REDUCTION_DB = 0.05, 2000, 3
@@ -89,7 +86,7 @@ def _filter(config: DictConfig, num_taps: int, rate: int) -> AdaptiveFilter:
         preferred = config.kalman = preferred and not sets_quiet
     node = OmegaConf.create({"_target_": _KALMAN}) if preferred else config.filter
     if node._target_ != _KALMAN:
-        return choices.build(node, num_taps=num_taps, regularization=quiet * num_taps)
+        return build(node, num_taps=num_taps, regularization=quiet * num_taps)
     if sets_quiet:
         raise ValueError(
             "quiet has no effect on the Kalman filter, which finds the levels itself; leave it out"
@@ -98,7 +95,7 @@ def _filter(config: DictConfig, num_taps: int, rate: int) -> AdaptiveFilter:
     ratio = rate / _WIDEBAND_RATE
     wideband = Kalman(math.ceil(num_taps / ratio))
     block_size = scipy.fft.next_fast_len(math.ceil(wideband.block_size * ratio), real=True)
-    return choices.build(node, num_taps=num_taps, block_size=block_size)
+    return build(node, num_taps=num_taps, block_size=block_size)
 
 
 def _recordings(data: DictConfig) -> tuple[Audio, Audio, Tensor | None]:

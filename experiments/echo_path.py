@@ -11,10 +11,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
-from .data.echoes import coloured_noise, convolve, decibels, echo_path
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.data.echoes import coloured_noise, convolve, decibels, echo_path
 
 _CHUNK, _PER_PANEL, _GOAL_DB = 50, 6, -20
 

@@ -10,10 +10,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
-from .data import sensing
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.data import sensing
 
 _LEVEL = 0.9
 

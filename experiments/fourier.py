@@ -7,10 +7,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .imaging.job import restore
-from .imaging.task import Source, Task
+from torchssim import checks
+from torchssim.experiments.imaging.job import restore
+from torchssim.experiments.imaging.task import Source, Task
 
 
 def run(config: DictConfig, folder: Path) -> float | None:

@@ -8,13 +8,12 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments.imaging.cases import Damage
+from torchssim.experiments.imaging.inputs import Inputs, Part
+from torchssim.experiments.imaging.picture_job import restore
+from torchssim.experiments.imaging.task import Source, Task, describe, read
 from torchssim.imaging.degradations import Degradation
-
-from .imaging.cases import Damage
-from .imaging.inputs import Inputs, Part
-from .imaging.picture_job import restore
-from .imaging.task import Source, Task, describe, read
 
 _NEEDS_MASK = "data.observed needs data.mask, an image that is white where pixels are known"
 

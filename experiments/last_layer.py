@@ -16,11 +16,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.fitting import fit
-from .command.runtime import Job
-from .data import resnet_features
+from torchssim import checks
+from torchssim.experiments import Job, fit
+from torchssim.experiments.data import resnet_features
 
 _BINS = torch.tensor([0.0, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1.01])
 _TITLES = {"maximum_likelihood": "Maximum likelihood", "ep": "Expectation propagation"}

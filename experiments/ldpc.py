@@ -12,11 +12,8 @@ from scipy.stats import binomtest
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.choices import build
-from .command.runtime import Job
-from .command.tables import write_table
+from torchssim import checks
+from torchssim.experiments import Job, build, write_table
 
 _TABLE = "error_rates.csv"
 _COLUMNS = ("decoder", "ebn0_db", "words", "word_errors", "frame_error_rate", "bit_error_rate", "mean_passes")

@@ -10,12 +10,10 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Job, fit
+from torchssim.experiments.data import sensing
 from torchssim.training import EngineModule, Simulated
-
-from .command.fitting import fit
-from .command.runtime import Job
-from .data import sensing
 
 
 def run(config: DictConfig, folder: Path) -> float:

@@ -10,9 +10,8 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
+from torchssim import checks
+from torchssim.experiments import Job
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -22,7 +21,9 @@ def run(config: DictConfig, folder: Path) -> float:
     count, receivers, senders = (
         checks.count(f"data.{key}", data[key]) for key in ("num_channels", "receivers", "transmitters")
     )
-    levels = checks.as_floating("data.snr_db", list(data.snr_db) or None).tolist()
+    levels = list(data.snr_db)
+    if not levels or not all(isinstance(level, int | float) for level in levels):
+        raise ValueError(f"data.snr_db must be a list of decibels, such as [14,20]; got {levels}")
     alphabet = ts.priors.FiniteAlphabet.qam(data.order).to(job.device)
     rates: dict[str, list[float]] = {"lmmse": [], "ep": []}
     metrics: dict[str, Any] = {}

@@ -12,10 +12,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
-from .data import sensing
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.data import sensing
 
 _SUCCESS = 1e-3
 _THEORY_LAYERS = 300

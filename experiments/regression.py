@@ -12,13 +12,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base.tensors import abs_square
-
-from .command import choices
-from .command.runtime import Job
-from .command.tables import write_table
-from .data import measurements
-from .data.scales import fit_scales
+from torchssim.experiments import Job, build, build_prior, write_table
+from torchssim.experiments.data import measurements
+from torchssim.experiments.data.scales import fit_scales
 
 TABLE = "estimates.csv"
 _NUM_PRINTED = 20
@@ -33,11 +29,11 @@ def run(config: DictConfig, folder: Path, shape: tuple[int, ...] | None) -> floa
     job = Job(config, folder, (TABLE,))
     data = measurements.load(config.data)
     model, metrics, notes = _model(config, data, shape or (len(data.names),))
-    engine = job.prepare(choices.build(config.method, model=model.to(job.device))).to(job.device)
+    engine = job.prepare(build(config.method, model=model.to(job.device))).to(job.device)
     posterior = model(data.y.to(job.device))
     with job.logging():
         if config.get("estimator"):
-            estimator = job.prepare(choices.build(config.estimator))
+            estimator = job.prepare(build(config.estimator))
             found = estimator(posterior, callbacks=job.callbacks("estimator"))
             posterior = getattr(found, "posterior", posterior)
             metrics |= tuned_values(found)
@@ -55,7 +51,7 @@ def run(config: DictConfig, folder: Path, shape: tuple[int, ...] | None) -> floa
             )
         elif isinstance(posterior.likelihood, ts.likelihoods.Gaussian):
             std = metrics.get("likelihood.std", posterior.likelihood.std)
-            _check_noise(abs_square(data.y - fitted).mean().item(), std, data.matrix.shape)
+            _check_noise((data.y - fitted).abs().square().mean().item(), std, data.matrix.shape)
         rows = _rows(columns, data.names, batched=data.y.ndim > 1)
         write_table(folder / TABLE, rows)
         job.save(_draw(columns, data, fitted), metrics)
@@ -83,7 +79,7 @@ def tuned_values(found: Any) -> dict[str, float]:
 
 
 def _model(
-    config: DictConfig, data: measurements.Measurements, shape: tuple[int, ...]
+    config: DictConfig, data: ts.io.Measurements, shape: tuple[int, ...]
 ) -> tuple[ts.Model, dict[str, Any], list[str]]:
     """The model, the scales that it took from the data, and what to say of them."""
     if math.prod(shape) != len(data.names):
@@ -91,8 +87,8 @@ def _model(
     operator: ts.operators.Operator = ts.operators.Matrix(data.matrix)
     if len(shape) > 1:
         operator = operator @ ts.operators.Mask(torch.ones(shape, dtype=torch.bool))
-    likelihood = choices.build(config.likelihood)
-    prior = choices.build_prior(config.prior, shape, weight=1.0)
+    likelihood = build(config.likelihood)
+    prior = build_prior(config.prior, shape, weight=1.0)
     metrics: dict[str, Any] = {}
     notes = []
     if data.classes:
@@ -118,12 +114,12 @@ def _model(
             prior.std.detach().expand(shape).flatten() if is_gaussian and not finds_prior else None,
         )
         if finds_noise:
-            likelihood = choices.build(config.likelihood, std=scales.noise)
+            likelihood = build(config.likelihood, std=scales.noise)
             metrics["likelihood.std"] = scales.noise
             notes.append("likelihood.std was not given, and is estimated from the data.")
         if finds_prior:
             std = scales.prior.reshape(shape) if scales.prior.ndim else scales.prior.item()
-            prior = choices.build(config.prior, std=std)
+            prior = build(config.prior, std=std)
             metrics |= {} if scales.prior.ndim else {"prior.std": std}
             by_column = ", in the unit of each column" if scales.prior.ndim else ""
             notes.append(f"prior.std was not given, and is estimated from the data{by_column}.")
@@ -146,7 +142,7 @@ def _goodness(posterior: ts.Posterior, fitted: Tensor) -> tuple[str, float]:
     z = fitted.to(y.device)
     if not isinstance(posterior.likelihood, ts.likelihoods.Gaussian | ts.likelihoods.Laplace):
         return "mean_energy", posterior.likelihood.energy(z, y).mean().item()
-    ratio = abs_square(y - z).sum().item() / (abs_square(y).sum().item() or 1)
+    ratio = (y - z).abs().square().sum().item() / (y.abs().square().sum().item() or 1)
     return "misfit_db", 10 * math.log10(max(ratio, 1e-300))
 
 
@@ -198,7 +194,7 @@ def _printed(rows: list[list[Any]]) -> list[str]:
     return lines + [f"and {len(rows) - len(cells)} more in {TABLE}"] * (len(rows) > len(cells))
 
 
-def _draw(columns: dict[str, Tensor], data: measurements.Measurements, fitted: Tensor) -> Figure:
+def _draw(columns: dict[str, Tensor], data: ts.io.Measurements, fitted: Tensor) -> Figure:
     """The first problem, and of complex values the real part."""
     figure = Figure(figsize=(13, 4), layout="constrained")
     entries, fit = figure.subplots(1, 2, width_ratios=(2, 1))

@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.distributions import Gamma, Normal, Uniform
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.imaging.task import read
 from torchssim.samplers import Block
-
-from .command.runtime import Job
-from .imaging.task import read
 
 _FILES = ("labels.png", "labels.npy", "confidence.npy")
 _MIN_SIDE = 4

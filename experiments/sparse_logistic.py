@@ -14,11 +14,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Job, write_table
 from torchssim.io import Table, read_libsvm, read_table
-
-from .command.runtime import Job
-from .command.tables import write_table
 
 _WEIGHTS = "weights.csv"
 _FLOOR = 1e-14

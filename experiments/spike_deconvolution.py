@@ -12,9 +12,8 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
+from torchssim import checks
+from torchssim.experiments import Job
 
 _TITLES = {"plain": "Plain Gibbs", "collapsed": "Partially collapsed Gibbs"}
 _LEAST_PROBABILITY, _NUM_LAGS = 0.02, 40

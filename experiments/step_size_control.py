@@ -10,12 +10,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Curves, Job, fit
+from torchssim.experiments.data.echoes import coloured_noise, convolve, decibels, echo_path, frame_power
 from torchssim.training import EngineModule
-
-from .command.fitting import Curves, fit
-from .command.runtime import Job
-from .data.echoes import coloured_noise, convolve, decibels, echo_path, frame_power
 
 _FRAME, _SMOOTHED_SAMPLES = 32, 4
 _FIXED_STEPS = torch.logspace(-2, 0.25, 19)

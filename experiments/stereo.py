@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.nn import functional
 
 import torchssim as ts
-from torchssim._base import checks
-
-from .command.runtime import Job
-from .imaging.task import read
+from torchssim import checks
+from torchssim.experiments import Job
+from torchssim.experiments.imaging.task import read
 
 _FILES = ("disparity.png", "disparity.npy", "std.npy")
 _MIN_SIDE = 4

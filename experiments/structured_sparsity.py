@@ -1,5 +1,6 @@
 """A network trained with Lightning under a group lasso, which removes whole units: accuracy against zeros."""
 
+import inspect
 import itertools
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchssim as ts
-from torchssim._base import checks
-from torchssim.optim.driver.base import ProximalOptimizer
-from torchssim.optim.driver.settings import non_negative
-from torchssim.optim.finite_sum.base import FiniteSum
-from torchssim.optim.rowwise.base import RowOptimizer
+from torchssim import checks
+from torchssim.experiments import Job, fit
 from torchssim.training import FiniteSumCallback
-
-from .command.fitting import fit
-from .command.runtime import Job
 
 _NUM_HELD_OUT = 450
 
@@ -61,7 +56,7 @@ class _Classifier(pl.LightningModule):
             {"params": self.matrices(), "regularizer": ts.priors.GroupL1(self.weight, dim=0)},
             {"params": [param for param in self.parameters() if param.ndim == 1]},
         ]
-        finite = issubclass(self.build_optimizer.func, FiniteSum)
+        finite = "num_batches" in inspect.signature(self.build_optimizer.func).parameters
         optimizer = self.build_optimizer(groups, **({"num_batches": self.num_batches} if finite else {}))
         return [optimizer], [
             torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_epochs or 1)
@@ -69,16 +64,16 @@ class _Classifier(pl.LightningModule):
 
 
 def _check_optimizer(kind: type) -> None:
-    if issubclass(kind, RowOptimizer):
+    if "matrix" in inspect.signature(kind).parameters:
         raise ValueError(f"{kind.__name__} fits linear models, not networks; see experiment=sparse_logistic")
-    if not issubclass(kind, ProximalOptimizer):
+    if not hasattr(kind, "estimate"):
         raise ValueError(f"{kind.__name__} takes no proximal step, so it leaves no zeros; try prox_sgd")
 
 
 def run(config: DictConfig, folder: Path) -> float:
     """Return the largest share of zeros at which held-out accuracy is within two points of the best."""
     job, epochs = Job(config, folder), checks.count("epochs", config.epochs)
-    weights = sorted(non_negative("weights", weight) for weight in config.weights)
+    weights = sorted(checks.non_negative("weights", weight) for weight in config.weights)
     optimizers = {name: instantiate(each) for name, each in config.optimizers.items() if each is not None}
     if not (weights and optimizers):
         raise ValueError("weights and optimizers must each hold at least one entry")

@@ -4,13 +4,12 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments.imaging.cases import Damage
+from torchssim.experiments.imaging.inputs import Inputs, Part
+from torchssim.experiments.imaging.picture_job import restore
+from torchssim.experiments.imaging.task import Source, Task
 from torchssim.imaging.degradations import Binning
-
-from .imaging.cases import Damage
-from .imaging.inputs import Inputs, Part
-from .imaging.picture_job import restore
-from .imaging.task import Source, Task
 
 
 def run(config: DictConfig, folder: Path) -> float | None:

@@ -12,19 +12,16 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 from tqdm.auto import trange
 
-from torchssim._base import checks
-from torchssim._base.files import replacing
+from torchssim import checks
+from torchssim.experiments import Curves, Job, fit, processes
+from torchssim.experiments.imaging.measures import psnr
+from torchssim.experiments.prior_training import examples, pictures, tasks
+from torchssim.experiments.prior_training.pictures import Draws, Pictures
 from torchssim.imaging.method import LEVEL
+from torchssim.io import atomic_write
 from torchssim.networks.denoiser import Denoiser
 from torchssim.networks.error_scale import ErrorScale
 from torchssim.networks.weights import PriorNetworks
-
-from .command import processes
-from .command.fitting import Curves, fit
-from .command.runtime import Job
-from .imaging.measures import psnr
-from .prior_training import examples, pictures, tasks
-from .prior_training.pictures import Draws, Pictures
 
 _FILE = "prior.safetensors"
 _TEST_NOISE = 25 / 255
@@ -116,7 +113,7 @@ def _examples(job: Job, name: str, source: Pictures, denoiser: Denoiser) -> Tens
     )
     found = torch.stack([examples.example(source, denoiser, rng) for _ in steps])
     if job.checkpoint_seconds is not None and not processes.rank():
-        with replacing(path) as partial:
+        with atomic_write(path) as partial:
             torch.save(found, partial)
     return found
 

@@ -12,15 +12,9 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
-from torchssim.io._tokens import write_lines
-from torchssim.layers.junction.solver import MAX_ENTRIES, TooLarge
-
-from .command.choices import build
-from .command.preference import prefers
-from .command.runtime import Job
-from .command.tables import write_table
-from .data import evidence
+from torchssim import checks
+from torchssim.experiments import Job, build, prefers, write_table
+from torchssim.experiments.data import evidence
 
 _MARGINALS = "marginals.MAR"
 _PARTITION = "partition.PR"
@@ -48,7 +42,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
             name = type(engine).__name__
             try:
                 result = _solve(job, engine, problem, residuals)
-            except TooLarge as error:
+            except ts.layers.TooLarge as error:
                 if engine is not tree:
                     raise
                 reason = f"Exact inference needs {error.size}, and max_tree_entries is {error.limit}"
@@ -80,7 +74,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
         figure = _draw(name, marginals, graph, reference, residuals)
         ts.graphs.write_marginals(folder / _MARGINALS, marginals, graph.num_states)
         if "log10_partition" in figures:
-            write_lines(folder / _PARTITION, ["PR", repr(figures["log10_partition"])])
+            with ts.io.atomic_write(folder / _PARTITION) as partial:
+                partial.write_bytes(f"PR\n{figures['log10_partition']!r}\n".encode())
         if graph.state_labels:
             lines = [*_write_by_name(folder / _TABLE, graph.by_name(marginals)), "", *lines]
         job.save(figure, metrics | {key: value for key, value in figures.items() if math.isfinite(value)})
@@ -96,8 +91,9 @@ def _junction_tree(config: DictConfig) -> ts.layers.JunctionTree | None:
         if config.exact is True:
             raise ValueError("fallback and its keys have no effect with exact=true; leave one of them out")
         is_wanted = False
-    limit = checks.count("max_tree_entries", config.get("max_tree_entries", MAX_ENTRIES))
-    if not is_wanted and limit != MAX_ENTRIES:
+    default_limit = ts.layers.JunctionTree().max_entries
+    limit = checks.count("max_tree_entries", config.get("max_tree_entries", default_limit))
+    if not is_wanted and limit != default_limit:
         raise ValueError("max_tree_entries has no effect with exact=false, or once method or fallback is set")
     return ts.layers.JunctionTree(max_entries=limit) if is_wanted else None
 

@@ -10,13 +10,11 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
+from torchssim.experiments import Job, fit
+from torchssim.experiments.imaging import patches, trained
+from torchssim.experiments.imaging.measures import psnr
 from torchssim.training import EngineModule
-
-from .command.fitting import fit
-from .command.runtime import Job
-from .imaging import patches, trained
-from .imaging.measures import psnr
 
 _WEIGHTS = (2.0, 4.0, 6.0, 9.0, 13.0, 20.0, 40.0)
 

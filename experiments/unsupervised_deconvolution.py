@@ -8,12 +8,11 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-
-from .command.runtime import Job
-from .deblur import build
-from .imaging import report
-from .imaging.figure import draw_overview
-from .imaging.measures import accuracy, posterior_images
+from torchssim.experiments import Job
+from torchssim.experiments.deblur import build
+from torchssim.experiments.imaging import report
+from torchssim.experiments.imaging.figure import draw_overview
+from torchssim.experiments.imaging.measures import accuracy, posterior_images
 
 _UNKNOWNS = {"noise_std": "likelihood.precision", "prior_std": "prior.precision"}
 

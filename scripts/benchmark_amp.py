@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from timing import empty_compile_cache, milliseconds_per_step, seconds, start
 from torch import Tensor
-from torchssim.experiments.data.sensing import nmse
 
 import torchssim as ts
+from torchssim.experiments.data.sensing import nmse
 from torchssim.training import EngineModule
 
 SIZE, MEASUREMENTS, SIGNALS, SHARE, NOISE = 500, 250, 1000, 0.1, 2e-5

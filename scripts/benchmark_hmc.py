@@ -16,9 +16,9 @@ import sklearn.datasets
 import torch
 from timing import Work, empty_compile_cache, milliseconds_per_step, seconds, start
 from torch import Tensor
-from torchssim.experiments.sampling import targets
 
 import torchssim as ts
+from torchssim.experiments.sampling import targets
 
 NUM_STEPS = 16
 

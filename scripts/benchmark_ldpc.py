@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 from timing import Work, empty_compile_cache, milliseconds_per_step, seconds, start
 from torch import Tensor
-from torchssim.experiments.ldpc import count_errors, transmit
 
 import torchssim as ts
+from torchssim.experiments.ldpc import count_errors, transmit
 
 REFERENCE = (
     Path(os.environ.get("TORCHSSIM_REFERENCE", Path(__file__).parents[2] / "shared" / "reference")) / "ldpc"

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from timing import empty_compile_cache, in_new_process, start
 from torch.distributions import HalfCauchy, Normal, constraints
-from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS
 
 import torchssim as ts
+from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS
 
 NUM_CHAINS, NUM_SAMPLES, WARMUP = 4, 1000, 1000
 

@@ -16,9 +16,9 @@ import timing
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily, Normal, constraints
-from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS, banana, eight_schools
 
 import torchssim as ts
+from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS, banana, eight_schools
 
 NUM_CHAINS = 4
 BAD_ERROR = 0.3

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 import torchssim as ts
+import torchssim.experiments
 
 LISTING = Path(__file__).with_name("public_names.txt")
 
@@ -84,11 +85,11 @@ def members(kind):
             yield name + signature(getattr(kind, name))
 
 
-def listing(module=ts):
-    for name in sorted([*module.__all__, *(["training"] if module is ts else [])]):
-        value, path = getattr(module, name), f"{module.__name__}.{name}"
+def listing(module=ts, prefix="torchssim"):
+    for name in sorted([*module.__all__, *(["experiments", "training"] if module is ts else [])]):
+        value, path = getattr(module, name), f"{prefix}.{name}"
         if inspect.ismodule(value):
-            yield from listing(value)
+            yield from listing(value, path)
         elif inspect.isclass(value):
             is_result = (
                 dataclasses.is_dataclass(value) or issubclass(value, tuple | Warning) or name in RESULTS
@@ -96,7 +97,7 @@ def listing(module=ts):
             yield path + ("" if is_result else signature(value.__init__))
             yield from (f"{path}.{member}" for member in members(value))
         else:
-            yield path + (signature(value) if callable(value) else "")
+            yield path + (signature(value) if inspect.isroutine(value) else "")
 
 
 def test_they_are_as_listed():

@@ -8,7 +8,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from ._base.engine import ConvergenceWarning
+from ._base.engine import ConvergenceWarning, Engine
 from ._base.engine import recommend_from as _recommend_from
 from ._base.moved import former_names
 from .model import Model, PointEstimate, Posterior
@@ -16,6 +16,7 @@ from .model import Model, PointEstimate, Posterior
 if TYPE_CHECKING:
     from . import (
         callbacks,
+        checks,
         constraints,
         diagnostics,
         estimation,
@@ -36,10 +37,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Engine",
     "Model",
     "PointEstimate",
     "Posterior",
     "callbacks",
+    "checks",
     "constraints",
     "diagnostics",
     "estimation",

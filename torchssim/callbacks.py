@@ -9,7 +9,7 @@ from ._base import checks
 from ._base.events import open_writer
 from ._base.progress import Progress
 
-__all__ = ["Progress", "TensorBoard"]
+__all__ = ["Progress", "TensorBoard", "open_writer"]
 
 
 class TensorBoard:

@@ -13,7 +13,7 @@ from hydra.utils import get_object, instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 import torchssim as ts
-from torchssim._base.engine import Engine
+from torchssim import Engine
 
 GROUPS: dict[str, list[tuple[ModuleType, type]]] = {
     "method": [(ts.samplers, Engine), (ts.layers, Engine)],

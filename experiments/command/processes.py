@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+__all__ = ["count", "rank"]
+
 
 def count() -> int:
     """How many processes ``torchrun`` has started; 1 without it."""
@@ -17,7 +19,7 @@ def count() -> int:
 
 
 def rank() -> int:
-    """Which of them this is."""
+    """Which of those processes this is, counted from 0."""
     return int(os.environ["RANK"]) if count() > 1 else 0
 
 

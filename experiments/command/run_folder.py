@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import json
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -15,11 +16,12 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchssim._base.files import is_full, replacing
+from torchssim.io import atomic_write
 
 EARLIER = "earlier"
 _LISTING = "# This run's files: "
 _MAX_HASHED_BYTES = 2**28
+_LEAST_FREE_BYTES = 2**16
 
 
 class Guard(Callback):
@@ -54,10 +56,14 @@ def remove_if_unused(folder: Path) -> None:
 def lack_of_space(error: BaseException, folder: Path) -> str | None:
     """A message, if a full disk is the cause of ``error``. Not every library says so itself."""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or (
-        not isinstance(error, ValueError) and is_full(folder)
+        not isinstance(error, ValueError) and _is_full(folder)
     ):
         return f"the disk is full, so {folder} lacks this run's results; make room and repeat the command"
     return None
+
+
+def _is_full(folder: Path) -> bool:
+    return folder.exists() and shutil.disk_usage(folder).free < _LEAST_FREE_BYTES
 
 
 @contextlib.contextmanager
@@ -140,5 +146,5 @@ def changed_inputs(record: Path, present: Mapping[str, str]) -> list[str]:
 
 def record_inputs(record: Path, present: Mapping[str, str]) -> None:
     """Write the fingerprints."""
-    with replacing(record) as partial:
+    with atomic_write(record) as partial:
         partial.write_text(json.dumps(present), encoding="utf-8")

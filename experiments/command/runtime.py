@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
 import torchssim as ts
-from torchssim._base import checks
-from torchssim._base.events import open_writer
-from torchssim.io.images import split_entry
+from torchssim import checks
+from torchssim.callbacks import open_writer
+from torchssim.io import split_entry
 
 from . import processes, run_folder
 from .identity import run_name

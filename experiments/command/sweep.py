@@ -11,8 +11,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchssim._base.events import open_writer
-from torchssim._base.files import replacing
+from torchssim.callbacks import open_writer
+from torchssim.io import atomic_write
 
 from .runtime import EVENTS
 from .tables import write_table
@@ -26,7 +26,7 @@ def record(folder: Path, objective: float | None = None, error: str | None = "di
     """Note the current job's settings, and how it has ended so far."""
     overrides = OverridesParser.create().parse_overrides(list(HydraConfig.get().overrides.task))
     settings = {o.get_key_element().lstrip("+"): o.value() for o in overrides if not o.is_delete()}
-    with replacing(folder / RECORD) as partial:
+    with atomic_write(folder / RECORD) as partial:
         entry = {"settings": settings, "objective": objective, "error": error}
         partial.write_text(json.dumps(entry, indent=2, default=str) + "\n", encoding="utf-8")
 

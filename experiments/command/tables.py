@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchssim._base.files import replacing
+from torchssim.io import atomic_write
 
 
 def write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
     """As CSV. It has a byte-order mark only where a spreadsheet needs one to read the text."""
     cells = [[_as_text(value) for value in row] for row in rows]
     encoding = "utf-8" if all(str(cell).isascii() for row in cells for cell in row) else "utf-8-sig"
-    with replacing(path) as partial, partial.open("w", newline="", encoding=encoding) as file:
+    with atomic_write(path) as partial, partial.open("w", newline="", encoding=encoding) as file:
         csv.writer(file).writerows(cells)
 
 

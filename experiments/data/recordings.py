@@ -6,7 +6,7 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from torchssim.io.audio import Audio
+from torchssim.io import Audio
 
 _SEARCHED_SECONDS, _LEAST_PROMINENCE = 60, 10
 

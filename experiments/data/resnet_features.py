@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
-from torchssim._base import checks
+from torchssim import checks
 
 from ..imaging.patches import picture_files, read_picture
 

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssim._base.tensors import abs_square, num_components
-
 _PLAUSIBLE = 2.0  # in log-evidence, which gives an interval of about 95%
 _WIDEST_RANGE = 5.0
 
@@ -51,18 +49,18 @@ def _fit(matrix: Tensor, y: Tensor, noise: float | None, shape: Tensor, is_fixed
         matrix = matrix.to(y.dtype)
     left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
     along = y.to(left.dtype) @ left.conj()
-    outside = abs_square(y - along @ left.T).sum()
+    outside = (y - along @ left.T).abs().square().sum()
     row_power = values.square().sum() / len(matrix)
     ratios = torch.logspace(-8, 16, 4000, dtype=values.dtype)
     gains = 1 + ratios[:, None] * values.square() / row_power
-    misfits = outside + (abs_square(along).sum(0) / gains).sum(-1)
+    misfits = outside + (along.abs().square().sum(0) / gains).sum(-1)
     variances = misfits / y.numel()
     if is_fixed:
         variances = row_power / ratios
     elif noise is not None:
         variances = torch.full_like(ratios, noise**2)
     energies = misfits / variances + y.numel() * variances.log() + len(y) * gains.log().sum(-1)
-    evidence = -num_components(along) / 2 * energies
+    evidence = -energies if along.is_complex() else -energies / 2
     plausible = variances[evidence > evidence.max() - _PLAUSIBLE]
     # A weak prior on the signal's share of the power keeps both sizes from zero, which would end all doubt.
     best = (evidence + ratios.log() / 2 - ratios.log1p()).argmax()

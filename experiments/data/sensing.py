@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 
 
 def random_matrix(rows: int, columns: int, condition: float | None = None) -> Tensor:

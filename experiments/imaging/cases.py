@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 from torchssim.imaging.degradations import Degradation
 from torchssim.imaging.diagnosis import Capture, Findings, diagnose, in_units, known_pixels
 from torchssim.imaging.kernel import size_of

@@ -6,9 +6,8 @@ from hydra.utils import instantiate
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 from torchssim.imaging.total_variation import Sampling, maps_of
-from torchssim.layers.messages.approximation import PosteriorLayer
 
 from ..command import choices
 from ..command.preference import is_overridden
@@ -92,7 +91,9 @@ class Configured(Sampling):
 
     def run(self, checkpoint: str, posterior: ts.Posterior, start: Tensor) -> Any:
         """The engine's result. A sampler saves its progress under the name ``checkpoint``."""
-        init = None if isinstance(self.engine, PosteriorLayer) else start
+        # Message passing makes its own start, from the prior's moments.
+        passes_messages = "messages" in getattr(self.engine, "handles", ()) and not self.engine.needs_model
+        init = None if passes_messages else start
         callbacks = [] if self.num_solved else self.job.callbacks("method", NUM_PICTURES * (start.ndim == 3))
         result = self.job.solve(checkpoint, self.engine, posterior, init, callbacks=callbacks)
         if "weight" in self.node:

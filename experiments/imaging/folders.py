@@ -13,7 +13,7 @@ import PIL.Image
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
-from torchssim._base.files import replacing
+from torchssim.io import atomic_write
 
 from ..command.overrides import literal
 from ..command.runtime import Job
@@ -61,7 +61,7 @@ def restore_all(job: Job, key: str, restore: Callable[[Job], Metrics]) -> Metric
             print(f"warning: {name} is left out: {error}", file=sys.stderr)
             continue
         if keeps_record:
-            with replacing(record) as partial:
+            with atomic_write(record) as partial:
                 partial.write_text(json.dumps(finished), encoding="utf-8")
     if not finished:
         raise ValueError(f"no picture could be restored. {names[0]}: {errors[names[0]]}")

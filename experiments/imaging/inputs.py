@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 from torchssim.imaging.pipeline import white_of
 
 _NAMED_PSF = re.compile(rf"({'|'.join(ts.imaging.psf.__all__)})(?:\((.*)\)|:(.*)|)", re.IGNORECASE)

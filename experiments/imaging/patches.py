@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision.transforms import v2
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 
 _TRAINING = ("astronaut", "chelsea", "coins", "rocket", "brick", "text", "immunohistochemistry")
 _HELD_OUT = ("camera", "coffee")

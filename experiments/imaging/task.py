@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchssim as ts
-from torchssim._base import checks
+from torchssim import checks
 from torchssim.imaging.noise import estimate_noise
 from torchssim.imaging.pipeline import white_of
 

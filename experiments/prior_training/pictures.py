@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
-from torchssim._base import checks
+from torchssim import checks
 
 from ..imaging.patches import picture_files, read_picture
 from .dead_leaves import dead_leaves

@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 from torch._inductor.runtime.cache_dir_utils import cache_dir
+
 from torchssim.experiments import cli
 
 

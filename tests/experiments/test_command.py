@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from omegaconf import OmegaConf
+
 from torchssim.experiments import cli
 from torchssim.experiments.command import choices
 from torchssim.experiments.command.runtime import choose_device

@@ -9,6 +9,7 @@ import safetensors.torch
 import torch
 import torchvision
 from oracles import Z, close
+
 from torchssim.experiments.data import resnet_features
 
 pytestmark = pytest.mark.host_only

@@ -9,9 +9,9 @@ import scipy.signal
 import torch
 from omegaconf import OmegaConf
 from oracles import close
-from torchssim.experiments.step_size_control import ControlledNLMS
 
 import torchssim as ts
+from torchssim.experiments.step_size_control import ControlledNLMS
 from torchssim.io.audio import read_audio, write_audio
 
 pytestmark = pytest.mark.host_only

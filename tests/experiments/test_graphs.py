@@ -8,9 +8,9 @@ import pytest
 import torch
 from graph_oracles import random_tree
 from oracles import close
-from torchssim.experiments.data import evidence
 
 import torchssim as ts
+from torchssim.experiments.data import evidence
 
 pytestmark = pytest.mark.host_only
 HAMMING = "7 3\n3 4\n1 1 2 1 2 2 3\n4 4 4\n1\n2\n1 2\n3\n1 3\n2 3\n1 2 3\n1 3 5 7\n2 3 6 7\n4 5 6 7\n"

@@ -11,9 +11,10 @@ import pytest
 import scipy.signal
 import skimage.data
 import skimage.transform
-import torchssim.conf
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchssim.conf
 
 pytestmark = pytest.mark.host_only
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 from optim_cases import classification, elastic_net_optimum, logistic_loss
 from oracles import close
+
 from torchssim.experiments.sparse_logistic import _is_constant
 
 pytestmark = pytest.mark.host_only

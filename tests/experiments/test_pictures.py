@@ -13,12 +13,12 @@ import torch
 from astropy.io import fits
 from omegaconf import OmegaConf
 from picture_cases import SCENE, as_bytes, photograph, psnr, spot
+
+import torchssim as ts
 from torchssim.experiments import deblur
 from torchssim.experiments.command.overrides import protect_paths
 from torchssim.experiments.command.runtime import Job
 from torchssim.experiments.imaging import job
-
-import torchssim as ts
 
 pytestmark = pytest.mark.host_only
 

@@ -9,6 +9,7 @@ import scipy.io
 import scipy.sparse
 import torch
 from omegaconf import OmegaConf
+
 from torchssim.experiments.data import measurements
 from torchssim.experiments.data.scales import fit_scales
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torchssim.experiments.command import run_folder
-from torchssim.experiments.command.runtime import Job
 
 from torchssim._base.files import replacing
+from torchssim.experiments.command import run_folder
+from torchssim.experiments.command.runtime import Job
 
 pytestmark = pytest.mark.host_only
 

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from hydra import compose, initialize_config_module
+
 from torchssim.experiments.command import choices
 from torchssim.experiments.command.identity import run_name
 

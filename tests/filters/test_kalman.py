@@ -11,9 +11,9 @@ import torch
 from filter_signals import in_chunks, misalignment, problem
 from oracles import array, close
 from torch.nn.functional import pad
-from torchssim.experiments.data.echoes import babble, convolve, echo_path
 
 import torchssim as ts
+from torchssim.experiments.data.echoes import babble, convolve, echo_path
 from torchssim.filters import Kalman
 from torchssim.filters.gate import apply_gate, start_gate
 

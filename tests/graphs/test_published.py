@@ -6,9 +6,9 @@ import re
 import pytest
 import torch
 from oracles import Z, close
-from torchssim.experiments.ldpc import count_errors
 
 import torchssim as ts
+from torchssim.experiments.ldpc import count_errors
 from torchssim.layers import BeliefPropagation, DoubleLoopBP, JunctionTree, MeanField
 
 

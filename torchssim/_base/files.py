@@ -12,8 +12,13 @@ _LEAST_FREE_BYTES = 2**16
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A name of its own to write to, beside ``path``. The file takes its place once it is on the disk."""
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A context for writing a file that is either whole or absent, whenever the process is killed.
+
+    Yields:
+        A temporary path beside ``path``. When the block ends without an error, that file takes the place of ``path``.
+    """
+    path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:12]}.partial")
     try:
@@ -28,6 +33,9 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+replacing = atomic_write
 
 
 def is_full(folder: Path) -> bool:

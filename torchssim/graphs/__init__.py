@@ -7,6 +7,7 @@ from .continuous import ContinuousGraph
 from .discrete import FactorGraph
 from .formats.alist import read_alist
 from .formats.bif import read_bif
+from .formats.evidence import read_evidence
 from .formats.libdai import read_fg
 from .formats.uai import read_marginals, read_uai, write_marginals, write_uai
 from .gaussian import GaussianGraph
@@ -23,6 +24,7 @@ __all__ = [
     "potts",
     "read_alist",
     "read_bif",
+    "read_evidence",
     "read_fg",
     "read_marginals",
     "read_uai",

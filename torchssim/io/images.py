@@ -102,7 +102,11 @@ def read_stack(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS, slice
 
 
 def split_entry(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file, and what brackets after its name choose in it."""
+    """Split a name such as ``scan.mat[slice]``, by which the readers take one entry of a file.
+
+    Returns:
+        The file, and the text in the brackets. That is ``None`` without brackets, or if a file has the whole name.
+    """
     file = Path(path).expanduser()
     found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(file), re.DOTALL)
     return (file, None) if found is None or os.path.exists(file) else (Path(found[1]), found[2])

@@ -20,6 +20,7 @@ from .ep.double_loop import DoubleLoopEP
 from .ep.factorized import FactorizedEP
 from .ep.full import ExpectationConsistent, ExpectationPropagation
 from .gaussian_bp import GaussianBeliefPropagation
+from .junction.solver import TooLarge
 from .learned.lista import LISTA
 from .learned.message_passing import LearnedAMP, LearnedVAMP
 from .messages.approximation import Approximation
@@ -66,6 +67,7 @@ __all__ = [
     "LearnedVAMP",
     "MeanField",
     "PrimalDual",
+    "TooLarge",
     "VariationalBayes",
     "VariationalMixture",
     "Viterbi",

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.checks import non_negative
 
 Check = Callable[[str, Any], Any]
 
@@ -29,7 +30,6 @@ def _optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 
 
-non_negative = _within("a non-negative number", lambda value: 0 <= value < math.inf)
 share = _within("above 0 and at most 1", lambda value: 0 < value <= 1)
 _below_one = _within("at least 0 and below 1", lambda value: 0 <= value < 1)
 
