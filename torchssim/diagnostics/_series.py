@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 MIN_DRAWS = 4
 _BLOCK_ENTRIES = 2**21
@@ -49,11 +50,20 @@ def split_chains(series: Tensor) -> Tensor:
 
 def rank_normalize(series: Tensor) -> Tensor:
     """The normal scores of the pooled draws; ties share their mean rank."""
-    pooled = series.flatten(1)
-    ordered = pooled.sort(-1).values
-    below, through = torch.searchsorted(ordered, pooled), torch.searchsorted(ordered, pooled, right=True)
-    rank = (below + through + 1).double() / 2
-    return torch.special.ndtri((rank - 3 / 8) / (pooled.shape[-1] + 1 / 4)).reshape(series.shape)
+    return normal_scores(*series.flatten(1).sort(-1)).reshape(series.shape)
+
+
+def normal_scores(ordered: Tensor, places: Tensor) -> Tensor:
+    """The normal scores of sorted values ``(quantities, size)``, each put at its index in ``places``."""
+    size = ordered.shape[-1]
+    index = torch.arange(size, device=ordered.device)
+    # A run of equal values has the mean of its first and its last rank, so ranks are multiples of one half.
+    differs = ordered[:, 1:] != ordered[:, :-1]
+    first = (pad(differs, (1, 0)) * index).cummax(-1).values
+    last = size - 1 - (pad(differs.flip(-1), (1, 0)) * index).cummax(-1).values.flip(-1)
+    ranks = 1 + torch.arange(2 * size - 1, dtype=ordered.dtype, device=ordered.device) / 2
+    scores = torch.special.ndtri((ranks - 3 / 8) / (size + 1 / 4))
+    return torch.empty_like(ordered).scatter_(-1, places, scores.take(first + last))
 
 
 def quantiles(series: Tensor, *levels: float) -> list[Tensor]:

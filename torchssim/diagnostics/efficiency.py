@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.tensors import abs_square
 from ._series import check_samples, per_quantity, quantiles, rank_normalize, split_chains
 
 
@@ -13,7 +14,7 @@ def autocorrelation(samples: Tensor) -> Tensor:
     """Each chain's autocorrelation, with the lag along the axis of the draws."""
     check_samples(samples)
     series = checks.as_floating("samples", samples.detach()).movedim(1, -1)
-    covariance = _autocovariance(series)
+    covariance = _autocovariance(_periodogram(series))
     return (covariance / covariance[..., :1]).movedim(-1, 1)
 
 
@@ -45,16 +46,20 @@ def mcse(samples: Tensor, method: str = "mean") -> Tensor:
     return per_quantity(methods[checks.one_of("method", method, methods)], samples)
 
 
-def _autocovariance(series: Tensor) -> Tensor:
-    length = series.shape[-1]
-    spectrum = torch.fft.rfft(series - series.mean(-1, keepdim=True), n=2 * length)
-    return torch.fft.irfft(spectrum.abs().square(), n=2 * length)[..., :length] / length
+def _periodogram(series: Tensor) -> Tensor:
+    """Of the centred series, padded to twice its length so that no lag wraps around."""
+    return abs_square(torch.fft.rfft(series - series.mean(-1, keepdim=True), n=2 * series.shape[-1]))
+
+
+def _autocovariance(periodogram: Tensor) -> Tensor:
+    length = periodogram.shape[-1] - 1
+    return torch.fft.irfft(periodogram, n=2 * length)[..., :length] / length
 
 
 def _time(series: Tensor) -> Tensor:
     """τ of split chains, by Geyer's initial monotone sequence of sums of two neighbouring lags."""
     chains, length = series.shape[1:]
-    covariance = _autocovariance(series).mean(1)
+    covariance = _autocovariance(_periodogram(series).mean(1))
     within = covariance[:, :1] * length / (length - 1)
     pooled = covariance[:, :1] + series.mean(-1).var(1, keepdim=True)
     rho = 1 - (within - covariance) / pooled
@@ -72,16 +77,17 @@ def _time(series: Tensor) -> Tensor:
     return torch.where(series.amax((1, 2)) == series.amin((1, 2)), 1, time)
 
 
-def _ess(split: Tensor) -> Tensor:
+def split_ess(split: Tensor) -> Tensor:
+    """The effective sample size of series whose chains are already split."""
     return split.shape[1:].numel() / _time(split)
 
 
 def _mean_ess(series: Tensor) -> Tensor:
-    return _ess(split_chains(series))
+    return split_ess(split_chains(series))
 
 
 def _bulk_ess(series: Tensor) -> Tensor:
-    return _ess(rank_normalize(split_chains(series)))
+    return split_ess(rank_normalize(split_chains(series)))
 
 
 def _tail_ess(series: Tensor) -> Tensor:

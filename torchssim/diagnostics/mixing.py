@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._series import per_quantity, quantiles, rank_normalize, split_chains
+from ._series import normal_scores, per_quantity, split_chains
+from .efficiency import split_ess
 
 
 def rhat(samples: Tensor) -> Tensor:
@@ -26,11 +27,31 @@ def plain_rhat(samples: Tensor) -> Tensor:
     return per_quantity(lambda series: _rhat(split_chains(series)), samples)
 
 
+def meets_limits(samples: Tensor, max_rhat: float, min_ess: float) -> Tensor:
+    """Whether :func:`rhat` and the bulk ESS are both within their limits. The draws are ranked once for both."""
+
+    def statistic(series: Tensor) -> Tensor:
+        bulk, folded = _bulk_and_folded(series)
+        passes = (torch.fmax(_rhat(bulk), _rhat(folded)) <= max_rhat) & (split_ess(bulk) >= min_ess)
+        return passes.to(series.dtype)
+
+    return per_quantity(statistic, samples) == 1
+
+
 def _rank_rhat(series: Tensor) -> Tensor:
+    return torch.fmax(*map(_rhat, _bulk_and_folded(series)))
+
+
+def _bulk_and_folded(series: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal scores of the split chains, and those of their distances to the median."""
     split = split_chains(series)
-    (median,) = quantiles(split, 0.5)
-    folded = (split - median[:, None, None]).abs()
-    return torch.fmax(_rhat(rank_normalize(split)), _rhat(rank_normalize(folded)))
+    ordered, places = split.flatten(1).sort(-1)
+    middle = ordered.shape[-1] // 2  # split chains hold an even number of draws
+    median = torch.lerp(ordered[:, middle - 1], ordered[:, middle], 0.5)
+    distances, order = (ordered - median[:, None]).abs().sort(-1)  # quick, as both halves are in order
+    bulk = normal_scores(ordered, places)
+    folded = normal_scores(distances, places.gather(-1, order))
+    return bulk.reshape(split.shape), folded.reshape(split.shape)
 
 
 def _rhat(series: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._base.bijections import fixed_entries
 from ..._base.tensors import abs_square, eps
-from ...diagnostics import ess, rhat
 from ...diagnostics.batches import BatchTable, f_score, without_chance
+from ...diagnostics.mixing import meets_limits
 from .kernel import Kernel
 from .record import Record
 
@@ -36,6 +36,9 @@ _DISCRETE_FLOOR = 0.25
 _ROUNDINGS = 16
 _RANK_BUDGET = 2**15
 _FEWEST_RANKED = 32
+_QUICK_DRAWS = 1000
+_QUICK_DRAWS_PER_CHAIN = 50
+_QUICK_RHAT = 1.03
 _OUTLIER_FACTOR = 10
 _MIN_DRAWS_TO_LOCATE = 50
 
@@ -174,8 +177,14 @@ class _Variable:
         needed = _MIN_ESS * len(some) / len(watched)
         if watched.shape[1] < self.record.num_done:  # a thinned trace cannot show more than it holds
             needed = min(needed, some.shape[:2].numel() / 4)
-        passes = (rhat(some) <= _MAX_RHAT) & (ess(some) >= needed)
-        return (passes | self.excused.index_select(-1, self.record.picks[self.name])).all(-1)
+        passes = self.excused.index_select(-1, self.record.picks[self.name])
+        # Thinning can only lower the ESS. So if a few of the draws pass with room to spare, the rest need no ranking.
+        stride = min(some.shape[:2].numel() // _QUICK_DRAWS, some.shape[1] // _QUICK_DRAWS_PER_CHAIN)
+        if stride > 1:
+            passes = passes | meets_limits(some[:, ::stride], _QUICK_RHAT, 2 * _MIN_ESS)
+        if passes.all():
+            return passes.all(-1)
+        return (meets_limits(some, _MAX_RHAT, needed) | passes).all(-1)
 
 
 def _anything_moves(record: Record, batch_shape: torch.Size) -> Tensor:
