@@ -1,0 +1,67 @@
+"""A Sphinx extension that fits the API reference to a library whose public names are gathered in its packages."""
+
+import builtins
+import inspect
+import re
+import sys
+from typing import Any
+
+from docutils import nodes
+from sphinx.addnodes import pending_xref
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+
+
+def _add_overview(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """Start a package's page with a table of its classes and functions."""
+    if kind == "module":
+        members = [member for member in getattr(value, "__all__", []) if callable(getattr(value, member))]
+        if members:
+            lines += ["", ".. autosummary::", "    :signatures: none", "", *(f"    {m}" for m in members), ""]
+
+
+def _escape_bars(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """In a docstring, |x| is an absolute value, and not one of reStructuredText's substitutions."""
+    for number, line in enumerate(lines):
+        if not line.lstrip().startswith((">>>", "...")):
+            lines[number] = re.sub(r"(``.*?``)|\|", lambda match: match[1] or r"\|", line)
+
+
+def _show_public_bases(app: Sphinx, name: str, kind: type, options: Any, bases: list[Any]) -> None:
+    """Name the nearest base that a reader can look up."""
+    package = sys.modules[name.rpartition(".")[0]]
+    public = (
+        base
+        for base in inspect.getmro(kind)[1:]
+        if not base.__module__.startswith("torchssim") or base.__name__ in package.__all__
+    )
+    bases[:] = [next(public)]
+
+
+def _find_in_other_packages(
+    app: Sphinx, environment: BuildEnvironment, reference: pending_xref, text: nodes.Element
+) -> nodes.reference | None:
+    """Resolve a short name that is not in the docstring's own package."""
+    if reference.get("refdomain") != "py" or not reference.get("refwarn"):
+        return None
+    reference["refspecific"] = True
+    return environment.get_domain("py").resolve_xref(
+        environment, reference["refdoc"], app.builder, reference["reftype"], reference["reftarget"], reference, text
+    )
+
+
+def _excuse(app: Sphinx, domain: Any, reference: pending_xref) -> bool | None:
+    """A type in a signature, or a base, may be another library's. Any other reference must resolve."""
+    if reference.get("refdomain") != "py":
+        return None
+    is_foreign = reference["reftarget"].startswith(("torch.", "pytorch_lightning.", "lightning.", "typing."))
+    is_builtin = reference["reftarget"] in vars(builtins)
+    return True if is_foreign or is_builtin or "refwarn" not in reference else None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", _add_overview)
+    app.connect("autodoc-process-docstring", _escape_bars, priority=50)
+    app.connect("autodoc-process-bases", _show_public_bases)
+    app.connect("missing-reference", _find_in_other_packages)
+    app.connect("warn-missing-reference", _excuse)
