@@ -58,7 +58,11 @@ def _public_classes() -> set[str]:
 # A class shows what it inherits from private bases. What it inherits from these is documented with them.
 _documented_bases = _public_classes() | {"Module", "Optimizer", "BaseException", "tuple", "dict", "object"}
 _documented_bases |= {"LightningModule", "Callback", "IterableDataset"}
-autodoc_default_options = {"members": True, "show-inheritance": True, "inherited-members": ",".join(sorted(_documented_bases))}
+autodoc_default_options = {
+    "members": True,
+    "show-inheritance": True,
+    "inherited-members": ",".join(sorted(_documented_bases)),
+}
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autosummary_generate = False
@@ -80,7 +84,16 @@ NAVIGATION = {
         "tutorials/echo_cancellation",
     ],
     "Problems": ["models", "imaging", "learned-prior", "graphs", "ldpc"],
-    "Engines": ["samplers", "gibbs", "layers", "message-passing", "estimation", "optimizers", "solve", "filters"],
+    "Engines": [
+        "samplers",
+        "gibbs",
+        "layers",
+        "message-passing",
+        "estimation",
+        "optimizers",
+        "solve",
+        "filters",
+    ],
     "Working with them": ["training", "experiments", "extending"],
     "The project": ["benchmarks", "limits", "survey", "../CONTRIBUTING"],
     "API reference": ["api/*"],

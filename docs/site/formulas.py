@@ -58,4 +58,6 @@ def _mark_formulas(app: Sphinx, kind: str, name: str, value: Any, options: Any, 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.add_directive("formula", Formula)
-    app.connect("autodoc-process-docstring", _mark_formulas, priority=100)  # before napoleon reads the sections
+    app.connect(
+        "autodoc-process-docstring", _mark_formulas, priority=100
+    )  # before napoleon reads the sections

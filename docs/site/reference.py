@@ -46,7 +46,13 @@ def _find_in_other_packages(
         return None
     reference["refspecific"] = True
     return environment.get_domain("py").resolve_xref(
-        environment, reference["refdoc"], app.builder, reference["reftype"], reference["reftarget"], reference, text
+        environment,
+        reference["refdoc"],
+        app.builder,
+        reference["reftype"],
+        reference["reftarget"],
+        reference,
+        text,
     )
 
 
