@@ -12,8 +12,9 @@ from torchssim import checks
 from torchssim.experiments.imaging.cases import Damage
 from torchssim.experiments.imaging.inputs import Inputs, Part
 from torchssim.experiments.imaging.picture_job import restore
-from torchssim.experiments.imaging.task import Source, Task, describe, read
+from torchssim.experiments.imaging.task import Source, Task, read
 from torchssim.imaging.degradations import Degradation
+from torchssim.imaging.diagnosis import known_pixels
 
 _NEEDS_MASK = "data.observed needs data.mask, an image that is white where pixels are known"
 
@@ -52,9 +53,4 @@ def build(data: DictConfig) -> Task:
 def _known(data: DictConfig, shape: tuple[int, ...]) -> Tensor:
     if data.mask is None:
         return torch.rand(1, *shape[1:]) < checks.fraction("data.keep", data.keep)
-    mask = read(data, "mask").pixels.mean(0, keepdim=True)
-    if mask.shape[1:] != shape[1:]:
-        raise ValueError(f"data.mask is {describe(mask)}, but the image is {shape[2]}×{shape[1]}")
-    if mask.max() <= 0:
-        raise ValueError("data.mask is black everywhere, so no pixel is known")
-    return mask > mask.max() / 2
+    return known_pixels("data.mask", read(data, "mask").pixels, shape)

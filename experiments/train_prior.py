@@ -19,9 +19,7 @@ from torchssim.experiments.prior_training import examples, pictures, tasks
 from torchssim.experiments.prior_training.pictures import Draws, Pictures
 from torchssim.imaging.method import LEVEL
 from torchssim.io import atomic_write
-from torchssim.networks.denoiser import Denoiser
-from torchssim.networks.error_scale import ErrorScale
-from torchssim.networks.weights import PriorNetworks
+from torchssim.networks import Denoiser, ErrorScale, PriorNetworks
 
 _FILE = "prior.safetensors"
 _TEST_NOISE = 25 / 255

@@ -85,7 +85,13 @@ def defaults(kind: type) -> dict[str, Any]:
 
 
 def build(node: DictConfig, **offered: Any) -> Any:
-    """The object that ``node`` describes, given those of the ``offered`` values that it takes and ``node`` lacks."""
+    """Make the object that a config ``node`` describes.
+
+    An ``offered`` value is passed on if the constructor takes it, and ``node`` leaves it out or at ``null``.
+
+    Returns:
+        What the node's ``_target_`` returns.
+    """
     signature, kind = inspect.signature(get_object(node._target_)), node._target_.rpartition(".")[2]
     taken = signature.parameters
     if missing := OmegaConf.missing_keys(node):
@@ -100,8 +106,17 @@ def build(node: DictConfig, **offered: Any) -> Any:
 
 
 def build_prior(node: DictConfig, shape: Sequence[int], **offered: Any) -> Any:
-    """The same for a prior on an x of ``shape``, which an operator inside it needs."""
+    """Make a prior as :func:`build` does. An operator inside it that has no shape gets ``shape``, that of x.
+
+    Returns:
+        The prior.
+    """
+    return build(with_shape(node, shape), **offered)
+
+
+def with_shape(node: DictConfig, shape: Sequence[int]) -> DictConfig:
+    """A copy of a prior's ``node``, in which an operator that had no shape has ``shape``."""
+    node = node.copy()
     if "operator" in node and node.operator.get("shape") is None:
-        node = node.copy()
         node.operator.shape = list(shape)
-    return build(node, **offered)
+    return node

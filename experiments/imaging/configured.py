@@ -55,19 +55,15 @@ class Configured(Sampling):
     def prior(self, shape: tuple[int, ...], weight: Tensor | float | None) -> Any:
         if weight is None:
             return instantiate(
-                self._node_for(shape), weight=1.0, **({"smoothing": 0} if "smoothing" in self.node else {})
+                choices.with_shape(self.node, shape),
+                weight=1.0,
+                **({"smoothing": 0} if "smoothing" in self.node else {}),
             )
         if "weight" not in self.node:
             return choices.build_prior(self.node, shape)
-        node = self._node_for(shape)
+        node = choices.with_shape(self.node, shape)
         node.weight = None
         return choices.build_prior(node, shape, weight=weight)
-
-    def _node_for(self, shape: tuple[int, ...]) -> Any:
-        node = self.node.copy()
-        if "operator" in node and node.operator.get("shape") is None:
-            node.operator.shape = list(shape)
-        return node
 
     def bounded(self, prior: Any) -> Any:
         """Only the engines that take a sum of priors get the bound."""

@@ -14,7 +14,7 @@ from torchssim.imaging import pipeline, tiles
 from torchssim.imaging.kernel import size_of
 from torchssim.imaging.learned import Learned
 from torchssim.imaging.method import Method
-from torchssim.networks.weights import PriorNetworks
+from torchssim.networks import PriorNetworks
 
 from ..command import processes
 from ..command.preference import prefers

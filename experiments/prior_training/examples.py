@@ -11,7 +11,7 @@ from torchssim.imaging.degradations import Binning, Blur, Degradation
 from torchssim.imaging.diagnosis import Capture, diagnose
 from torchssim.imaging.problem import Problem
 from torchssim.imaging.response import Response
-from torchssim.networks.denoiser import Denoiser
+from torchssim.networks import Denoiser
 
 from .pictures import MIN_SIDE, Pictures
 

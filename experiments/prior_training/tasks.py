@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from torchssim.networks.denoiser import to_opponent
+from torchssim.networks import to_opponent
 
 from .muon import Muon
 from .pictures import Pictures

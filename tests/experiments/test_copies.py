@@ -12,8 +12,6 @@ import pytest
 FOLDER = Path(__file__).parents[2] / "experiments"
 FILES = sorted(FOLDER.rglob("*.py"))
 SCRIPTS = [path for path in FILES if path.parent == FOLDER and path.stem not in ("__init__", "cli")]
-# The picture jobs are put together from the stages of ts.imaging.restore, which have no shorter path.
-UNEXPORTED = ("torchssim.imaging.", "torchssim.networks.", "torchssim.experiments")
 
 
 def library_names(source):
@@ -31,7 +29,7 @@ def is_public(name):
     parts = name.split(".")[1:]
     if any(part.startswith("_") and not part.endswith("__") for part in parts):
         return False
-    if name.startswith(UNEXPORTED) or name == "torchssim.training":
+    if name.startswith("torchssim.experiments") or name == "torchssim.training":
         return True
     value = importlib.import_module("torchssim")
     for part in parts:
@@ -57,7 +55,8 @@ def test_experiments_use_only_public_names():
     [
         "from torchssim._base import checks",
         "from torchssim.optim.driver.base import ProximalOptimizer",
-        "from torchssim.imaging.noise import _anything",
+        "from torchssim.imaging.noise import Noise",
+        "from torchssim.experiments.deblur import _kernel",
         "import torchssim.layers.base",
         "ts.operators.convolution.BOUNDARIES",
     ],

@@ -77,42 +77,66 @@ def finite(name: str, x: Tensor) -> None:
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
-    """``value`` as an integer of at least ``minimum``."""
+    """Check that ``value`` is an integer of at least ``minimum``.
+
+    Returns:
+        It, as an ``int``.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     return int(value)
 
 
 def positive(name: str, value: Any) -> float:
-    """``value`` as a finite, positive float."""
+    """Check that ``value`` is a finite number above 0.
+
+    Returns:
+        It, as a ``float``.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, got {value!r}")
     return float(value)
 
 
 def non_negative(name: str, value: Any) -> float:
-    """``value`` as a finite float of at least 0."""
+    """Check that ``value`` is a finite number of at least 0.
+
+    Returns:
+        It, as a ``float``.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a non-negative number, got {value!r}")
     return float(value)
 
 
 def fraction(name: str, value: Any) -> float:
-    """``value`` as a float strictly between 0 and 1."""
+    """Check that ``value`` lies strictly between 0 and 1.
+
+    Returns:
+        It, as a ``float``.
+    """
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
     return float(value)
 
 
 def one_of(name: str, value: str, options: Collection[str]) -> str:
-    """``value``, if it is among ``options``."""
+    """Check that ``value`` is among ``options``.
+
+    Returns:
+        It, unchanged.
+    """
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
 
 
 def as_shape(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
-    """``value`` as a non-empty tuple of positive sizes."""
+    """Check that ``value`` is a positive integer, or a non-empty sequence of them.
+
+    Returns:
+        The sizes, as a tuple.
+    """
     try:
         sizes = tuple(map(operator.index, value if isinstance(value, Sequence) else (value,)))
     except TypeError:

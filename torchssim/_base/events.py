@@ -8,7 +8,11 @@ from typing import Any
 
 
 def open_writer(folder: str | os.PathLike[str]) -> Any:
-    """A ``SummaryWriter`` for ``folder``, opened in a way that is safe where TensorFlow is installed too."""
+    """Open a TensorBoard log in ``folder``, in a way that is safe where TensorFlow is installed too.
+
+    Returns:
+        A ``torch.utils.tensorboard.SummaryWriter``.
+    """
     if "tensorflow" not in sys.modules and importlib.util.find_spec("tensorflow") is not None:
         # The writer loads TensorFlow where it is installed. Triton, which torch's compiler and optimizers load,
         # crashes the process if it comes second.

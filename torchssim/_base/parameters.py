@@ -167,7 +167,11 @@ class Parametrized(nn.Module):
         return super().__getattr__(name)
 
     def replace(self, **changes: Any) -> Self:
-        """A shallow copy with some values or submodules exchanged, unchecked. The rest is shared."""
+        """Exchange some values or submodules, without checking them.
+
+        Returns:
+            A shallow copy, which shares everything else with this module.
+        """
         clone = copy.copy(self)
         for table in ("_parameters", "_buffers", "_modules"):
             clone.__dict__[table] = dict(self.__dict__[table])
@@ -180,14 +184,22 @@ class Parametrized(nn.Module):
         return clone
 
     def describe_parameters(self) -> dict[str, tuple[str, Domain]]:
-        """The name and the domain of each value, by the key that it has if it is learned."""
+        """Say what each stored parameter stands for.
+
+        Returns:
+            ``{key: (name, domain)}``, where ``key`` is the value's name in ``named_parameters`` if it is learned.
+        """
         return {
             self._free_key(name) if name in self._logarithmic else name: (name, domain)
             for name, domain in self._domains.items()
         }
 
     def named_values(self) -> dict[str, Tensor]:
-        """This module's own values, by the names of their arguments."""
+        """Collect this module's own values, without those of its submodules.
+
+        Returns:
+            The tensors, by the names of the constructor's arguments.
+        """
         return {name: getattr(self, name) for name in self._domains}
 
     def extra_repr(self) -> str:

@@ -9,12 +9,14 @@ from .._base import checks
 from ..operators import Convolution, Downsample, Identity, Operator
 from ..operators.convolution import BOUNDARIES
 
+__all__ = ["BOUNDARIES", "Binning", "Blur", "Degradation", "default_boundary"]
+
 Window = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
 class Degradation:
-    """None, as in inpainting. Subclasses blur or bin."""
+    """No blur and no binning, as in inpainting. Subclasses add one of them."""
 
     factor = 1
     """How many of the result's pixels lie along one of the picture's."""
@@ -100,9 +102,12 @@ class Blur(Degradation):
 
 
 def default_boundary(image: Tensor, kernel: Tensor) -> str:
-    """``"valid"``, unless ``image`` is a stack that continues across its opposite faces.
+    """Choose the boundary condition for deblurring ``image``, of shape ``(channels, *spatial)``.
 
     A stack's PSF is often as large as the stack, so that margins would make the problem eight times larger.
+
+    Returns:
+        ``"circular"`` for a stack that continues across its opposite faces, and else ``"valid"``.
     """
     if image.ndim == 3:
         return "valid"

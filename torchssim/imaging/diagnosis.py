@@ -15,6 +15,8 @@ from .noise import Noise
 from .problem import Problem, around_patches
 from .response import Photons, Response, mean_around
 
+__all__ = ["Capture", "Findings", "diagnose", "in_units", "known_pixels"]
+
 _SAMPLE_PIXELS = 2**20
 _MIN_SIDE_FOR_SPECTRUM = 24
 _MIN_KNOWN_FOR_SPECTRUM = 0.5
@@ -28,9 +30,9 @@ class Capture:
     Attributes:
         known: The pixels that were measured, if not all; it broadcasts against the picture.
         noise_std: The level of white noise. It is then not estimated.
-        response: That of the stored values.
+        response: How the stored values relate to light.
         counts_photons: Whether the noise is Poisson's.
-        photons: Their gain, if it is known.
+        photons: The gain of the photon counts, if it is known.
         quantization: The standard deviation of the error that storing the picture added.
         full_scale: The largest value that its file can hold.
         is_eight_bit: Whether it was stored for display, as photographs are.
@@ -53,12 +55,20 @@ class Capture:
 
 
 def in_units(name: str, std: float, full_scale: int | None) -> float:
-    """A user's noise level. For a picture whose counts were scaled to [0, 1], a level of 1 or more is in counts."""
+    """Check a user's noise level. For a picture whose counts were scaled to [0, 1], 1 or more is in counts.
+
+    Returns:
+        The standard deviation on the picture's scale.
+    """
     return std / full_scale if checks.positive(name, std) >= 1 and full_scale else float(std)
 
 
 def known_pixels(name: str, mask: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Where a user's ``mask``, ``(channels, *spatial)``, is nearer white than black."""
+    """Read a user's ``mask``, ``(channels, *spatial)``, for a picture of this ``shape``.
+
+    Returns:
+        A boolean tensor ``(1, *spatial)``, which is true where the mask is nearer white than black.
+    """
     if (
         any(size not in (1, side) for size, side in zip(mask.shape[1:-2], shape[1:-2], strict=True))
         or mask.shape[-2:] != shape[-2:]
@@ -88,9 +98,12 @@ class Findings:
 
 
 def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple[Problem, Findings]:
-    """The problem that ``image``, ``(channels, *spatial)``, poses. Its NaN and infinite pixels are missing.
+    """Find the bad pixels and the noise of ``image``, ``(channels, *spatial)``. NaN and infinity mark missing pixels.
 
     The findings are decisions and rounded numbers, so gradients pass through the picture and the PSF alone.
+
+    Returns:
+        The problem that a method restores, and what was found.
     """
     findings = Findings()
     known = image.isfinite() if capture.known is None else image.isfinite() & capture.known

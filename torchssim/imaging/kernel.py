@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .noise import MEDIAN_OF_ABSOLUTE_NORMAL
 
+__all__ = ["prepare", "size_of"]
+
 _MIN_SIDE_FOR_FLOOR = 7
 _MAX_FLOOR = 0.7  # as a share of the peak; a higher plateau is the PSF itself, as in a uniform blur
 _MIN_FLOOR_MASS = 0.004
@@ -47,7 +49,11 @@ def prepare(psf: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, list[str]]:
 
 
 def size_of(shape: tuple[int, ...]) -> str:
-    """The spatial part of ``(channels, *spatial)``, as people give it: the width first."""
+    """Describe the spatial part of a shape ``(channels, *spatial)``.
+
+    Returns:
+        Text such as ``640×480``, with the width first.
+    """
     return "×".join(map(str, reversed(shape[1:])))
 
 

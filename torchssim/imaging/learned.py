@@ -24,6 +24,8 @@ from . import highlights
 from .method import LEVEL, Method, Solution, on_other_scale
 from .problem import Problem
 
+__all__ = ["Learned", "solve"]
+
 # Conjugate gradients mostly settle the margins, which matter less in a large tile.
 _SOLVE_ITERATIONS = 14
 _SOLVE_ITERATIONS_IF_LARGE = 7
@@ -75,7 +77,11 @@ class Learned(Method):
 
 
 def solve(problem: Problem, denoiser: Denoiser, callbacks: Iterable[Callback] = ()) -> Scene:
-    """The scene behind ``problem``."""
+    """Restore ``problem`` by half-quadratic splitting with ``denoiser``.
+
+    Returns:
+        The scene behind the picture, with its margins.
+    """
     start = problem.degradation.enlarge(problem.image)
     is_blurred = problem.degradation.kernel is not None
     only_has_holes = not is_blurred and problem.degradation.factor == 1

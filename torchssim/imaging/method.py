@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .problem import Problem
 
+__all__ = ["LEVEL", "Method", "Solution"]
+
 Maps = dict[str, Tensor]
 """A restoration's images by name, each ``(channels, *spatial)``: the estimate first, and then ``std``, ``lower`` and
 ``upper`` if the method has error bars."""

@@ -17,6 +17,8 @@ from torch.nn.functional import max_pool2d
 
 from .stationary import frequencies
 
+__all__ = ["estimate_noise"]
+
 _PATCH = 16
 _MAX_PATCHES = 1200
 _MAX_MISSING_SHARE = 0.1
@@ -64,11 +66,14 @@ def _smoothing_power(frequencies: np.ndarray, width: float) -> np.ndarray:
 
 
 def estimate_noise(image: Tensor, known: Tensor | None = None) -> float:
-    """The standard deviation of white noise in ``(channels, height, width)``: a quick estimate.
+    """Quickly estimate the level of white noise in ``image``, of shape ``(channels, height, width)``.
 
     Second differences along both axes cancel smooth content (Immerkær, 1996), and their median ignores edges.
     Windows that are exactly flat, as in clipped highlights, or that touch a pixel that is not ``known``, are left
     out. The result is at least 0.1% of the image's own standard deviation.
+
+    Returns:
+        The noise's standard deviation.
     """
     detail = image.diff(n=2, dim=-1).diff(n=2, dim=-2) / 6
     usable = max_pool2d(image, 3, 1) > -max_pool2d(-image, 3, 1)

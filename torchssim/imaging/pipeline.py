@@ -11,6 +11,8 @@ from .diagnosis import Capture, Findings
 from .method import Maps, Method
 from .problem import Problem
 
+__all__ = ["Outcome", "run", "unlike_a_photograph", "uses_learned_prior", "white_of"]
+
 _STACK = "this is a stack"
 _SAMPLE_PIXELS = 2**20
 _MAX_SKY_SPREAD = 2.2  # its interquartile range, in noise levels. That of noise alone is 1.35.
@@ -24,7 +26,7 @@ class Outcome:
     Attributes:
         maps: On the scale of the user's picture.
         converged: Whether the engines converged, and the result fits the picture.
-        residual: Its root mean square, over the noise's.
+        residual: The root mean square of the misfit, as a multiple of the noise's.
     """
 
     maps: Maps
@@ -33,12 +35,20 @@ class Outcome:
 
 
 def white_of(brightest: float) -> float:
-    """The value that counts as white in a picture whose largest magnitude is ``brightest``."""
+    """Choose the scale of a picture whose largest magnitude is ``brightest``.
+
+    Returns:
+        The value that counts as white.
+    """
     return 1.0 if 0.25 <= brightest <= 1.5 or brightest == 0 else brightest
 
 
 def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
-    """Why the learned prior does not apply, if it does not."""
+    """Check whether the learned prior, which knows only photographs, suits a picture.
+
+    Returns:
+        The reason why it does not, or ``None`` if it does.
+    """
     if problem.image.ndim > 3:
         return _STACK
     if capture.is_eight_bit or not problem.response.stores_light or problem.has_highlights:
@@ -59,7 +69,14 @@ def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
 
 
 def uses_learned_prior(wish: bool | None, objections: Iterable[str | None], notes: list[str]) -> bool:
-    """Whether it serves a batch of problems, given the user's ``wish``. If it is passed over, ``notes`` says why."""
+    """Choose between the learned prior and total variation, for a batch of problems.
+
+    ``wish`` is the user's choice, or ``None`` to let the ``objections`` of :func:`unlike_a_photograph` decide. If
+    they rule the learned prior out, a sentence that says why is appended to ``notes``.
+
+    Returns:
+        Whether to use the learned prior.
+    """
     found = [] if wish is False else [objection for objection in objections if objection]
     if wish and _STACK in found:
         raise ValueError("the learned prior does not apply to stacks; leave learned and weights out")
@@ -73,7 +90,13 @@ def uses_learned_prior(wish: bool | None, objections: Iterable[str | None], note
 def run(
     problem: Problem, method: Method, capture: Capture, findings: Findings | None, progress: bool | None
 ) -> Outcome:
-    """Restore ``problem``. A simulated one has no ``findings``, and needs no check of the fit."""
+    """Restore ``problem`` tile by tile, and check that the result fits the picture.
+
+    A simulated problem has no ``findings``, and needs no such check.
+
+    Returns:
+        The estimate and its error bars, each ``(channels, *spatial)``, with the verdict on them.
+    """
     residual = fit_check.Residual()
     verdicts = []
 

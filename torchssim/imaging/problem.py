@@ -16,6 +16,8 @@ from .degradations import Degradation, Window
 from .kernel import size_of
 from .response import Response
 
+__all__ = ["Problem", "check_size"]
+
 _MIN_SIDE = 8
 
 

@@ -18,14 +18,22 @@ _FIRST_ZERO_OF_J1 = 3.8317059702
 
 
 def gaussian(std: float) -> Tensor:
-    """A Gaussian spot, sampled at the pixels' centres. Its full width at half maximum is 2.355·``std``."""
+    """A Gaussian spot, sampled at the pixels' centres. Its full width at half maximum is 2.355·``std``.
+
+    Returns:
+        The PSF, ``(height, width)`` with odd sides, which sums to 1.
+    """
     places = _places("std", 4 * checks.positive("std", std))
     line = (-((places / std) ** 2) / 2).exp()
     return _normalized(torch.outer(line, line))
 
 
 def disk(radius: float) -> Tensor:
-    """A lens out of focus: each pixel holds the share of a uniform disk that falls on it."""
+    """A lens out of focus: each pixel holds the share of a uniform disk that falls on it.
+
+    Returns:
+        The PSF, ``(height, width)`` with odd sides, which sums to 1.
+    """
     checks.positive("radius", radius)
     return _integrated("radius", radius - 0.5, lambda distance: (distance <= max(radius, 0.5)).double())
 
@@ -34,7 +42,11 @@ def airy(radius: float) -> Tensor:
     """A perfect lens with a round aperture, up to its fifth dark ring.
 
     Args:
-        radius: That of the first dark ring: 1.22·wavelength·f-number, or 0.61·wavelength/NA, over the pixel's size.
+        radius: The radius of the first dark ring: 1.22·wavelength·f-number, or 0.61·wavelength/NA, over
+            the pixel's size.
+
+    Returns:
+        The PSF, ``(height, width)`` with odd sides, which sums to 1.
     """
 
     def intensity(distance: Tensor) -> Tensor:
@@ -48,8 +60,11 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     """Steady motion along a line.
 
     Args:
-        length: That of the streak; a whole, odd ``length`` along an axis gives that many equal pixels.
+        length: The streak's length; a whole, odd ``length`` along an axis gives that many equal pixels.
         angle: In degrees, anticlockwise from the horizontal as the picture is shown, with its first row on top.
+
+    Returns:
+        The PSF, ``(height, width)`` with odd sides, which sums to 1.
     """
     if isinstance(angle, bool) or not isinstance(angle, int | float) or not math.isfinite(angle):
         raise ValueError(f"angle must be a number of degrees, got {angle!r}")

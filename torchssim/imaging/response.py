@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._base import checks
 
+__all__ = ["Photons", "Response", "from_gamma"]
+
 _TOE = 0.05  # as a share of white: below it, a curve's slope is taken to level off
 _TINY = 1e-9
 
@@ -101,7 +103,11 @@ class Photons(Response):
 
 
 def from_gamma(gamma: float | str | None, white: float = 1.0) -> Response:
-    """The response that a user's ``gamma`` names."""
+    """Interpret a user's ``gamma``: a power, ``"srgb"``, or ``None`` for values that are light.
+
+    Returns:
+        The response that maps stored values to light.
+    """
     if isinstance(gamma, str) and gamma.lower() == "srgb":
         return SRGB(white)
     if isinstance(gamma, str):

@@ -33,7 +33,8 @@ class Restoration:
     Attributes:
         mean: The restored picture.
         std: The standard deviation of each pixel's error.
-        noise_std: That of the picture's noise, with the PSF's error. A number, or one for each picture of a batch.
+        noise_std: The standard deviation of the picture's noise, with the PSF's error. A number, or one for each
+            picture of a batch.
         converged: Whether the result can be trusted. A ``bool``, or one for each picture of a batch.
         method: ``"learned"``, or ``"skrock"`` for total variation.
         counts: How many pixels were ``missing``, ``hot``, ``dead`` and ``saturated``.
@@ -51,7 +52,11 @@ class Restoration:
     _half_width: Callable[[float], float] = field(repr=False)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        """The bounds ``(lower, upper)`` that hold each true pixel with probability ``level``, shaped like ``mean``."""
+        """Give each pixel an interval that holds its true value with probability ``level``.
+
+        Returns:
+            ``(lower, upper)``, each shaped like ``mean``.
+        """
         if not checks.positive("level", level) < 1:
             raise ValueError(f"level must be between 0 and 1, got {level}")
         stretch = self._half_width(level) / self._half_width(LEVEL)
@@ -86,8 +91,8 @@ def restore(
             or picture along the image's axes. Without one, the picture is only denoised and inpainted.
         mask: True or white where pixels are known.
         factor: Enlarges a picture whose pixels are means over squares of this side.
-        noise_std: That of white noise; by default the noise is estimated. For an 8-bit or 16-bit picture, 1 or more
-            is taken as counts.
+        noise_std: The standard deviation of white noise; by default the noise is estimated. For an 8-bit or 16-bit
+            picture, 1 or more is taken as counts.
         gamma: The power that turns stored values into light, or ``"srgb"``. By default they are light.
         likelihood: ``"poisson"`` for photon counts, in any units.
         boundary: As in :class:`~torchssim.operators.Convolution`. By default the scene beyond the edges is estimated.

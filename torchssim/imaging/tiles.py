@@ -12,6 +12,8 @@ from .degradations import Window
 from .method import Maps
 from .problem import Problem
 
+__all__ = ["typical"]
+
 SIDE = 768
 """The longest side of a tile's scene, unless the PSF needs more."""
 _MAX_VOXELS = 2**23
@@ -32,7 +34,11 @@ def windows(problem: Problem) -> list[Window]:
 
 
 def typical(problem: Problem) -> Problem:
-    """The tile whose contrast is nearest to the mean of all."""
+    """Choose the tile on which to estimate what all tiles share.
+
+    Returns:
+        The problem of the tile whose contrast is nearest to the mean of all.
+    """
     tiles = [problem.tile(window) for window in windows(problem)]
     contrasts = torch.stack(
         [(tile.image[..., 4:, 4:] - tile.image[..., :-4, :-4]).abs().mean() for tile in tiles]

@@ -19,6 +19,8 @@ from . import highlights, tiles
 from .method import LEVEL, Maps, Method, Solution, on_other_scale
 from .problem import Problem
 
+__all__ = ["Sampling", "maps_of", "posterior_images"]
+
 # Quantiles of fewer stored draws are too coarse, and the interval becomes mean ± 1.645 std.
 _MIN_DRAWS_FOR_QUANTILES = 100
 _MAX_STORED_BYTES = 2**28
@@ -133,14 +135,22 @@ def _is_light(problem: Problem) -> bool:
 
 
 def maps_of(result: Any) -> Maps:
-    """The images in an engine's result."""
+    """Collect the images in an engine's result.
+
+    Returns:
+        Tensors ``(channels, *spatial)`` by name: the estimate first, and then its error bars if it has any.
+    """
     if isinstance(result, Draws):
         return posterior_images(result.mean, result.std, result.samples if result.thinning else None)
     return posterior_images(result.mean, result.std, None) if result.mode is None else {"mode": result.mode}
 
 
 def posterior_images(mean: Any, std: Any, samples: Any) -> Maps:
-    """These, with the bounds of the 90% intervals."""
+    """Add the bounds of the 90% intervals to a posterior's mean and standard deviation.
+
+    Returns:
+        ``mean``, ``std``, ``lower`` and ``upper`` by name, each shaped like ``mean``.
+    """
     if samples is not None and samples.shape[:2].numel() >= _MIN_DRAWS_FOR_QUANTILES:
         lower, upper = credible_interval(samples, LEVEL)
     else:

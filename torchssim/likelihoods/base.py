@@ -17,7 +17,8 @@ class Likelihood(Parametrized):
     """p(y | z), entry by entry.
 
     Engines look for the methods below, and a likelihood works with each engine that needs no more than
-    it has. All but the last three work entry by entry, with broadcasting. Inheriting is optional.
+    it has. All but the last three work entry by entry: they return a tensor of the shape to which their
+    arguments broadcast, or for a bound one that broadcasts to it. Inheriting is optional.
     An energy that is summed or averaged is taken as that of one whole problem; engines that need each
     entry's, as message passing does, refuse it.
 
@@ -52,7 +53,12 @@ class WithMoments(Likelihood, ABC):
         """The likelihood's current values, with the observation."""
 
     def moments(self, mean: Tensor, variance: Value, y: Tensor) -> Moments:
-        """Each entry's ``mean``, ``var`` and ``log_evidence`` given y and the message N(mean, variance) on z."""
+        """Combine the likelihood of ``y`` with the message N(mean, variance) on z, entry by entry.
+
+        Returns:
+            The posterior ``mean``, ``var`` and ``log_evidence`` of z, each with the shape to which the arguments
+            broadcast.
+        """
         return self.channel(y).checked_moments(mean, variance)
 
 

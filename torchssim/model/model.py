@@ -52,7 +52,12 @@ class Model(nn.Module):
         self.operator, self.likelihood, self.prior = operator, likelihood, prior
 
     def forward(self, y: Tensor) -> "Posterior":
-        """The posterior given ``y``, of shape ``(*batch, *operator.output_shape)``."""
+        """Condition the model on an observation ``y``, of shape ``(*batch, *operator.output_shape)``.
+
+        Returns:
+            The posterior of x, with one problem for each entry of ``batch``. Nothing is computed until an engine is
+            called on it.
+        """
         y = checks.as_tensor("y", y)
         checks.ends_with("y", y, self.operator.output_shape)
         if y.numel() == 0:
@@ -64,7 +69,13 @@ class Model(nn.Module):
         return Posterior(self.operator, self.likelihood, self.prior, y)
 
     def simulate(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """A draw of y given ``x``. Additive noise passes gradients on."""
+        """Draw an observation of ``x``, of shape ``(*batch, *operator.input_shape)``.
+
+        Where the noise is additive, gradients pass from the draw to ``x`` and to the model's parameters.
+
+        Returns:
+            y, of shape ``(*batch, *operator.output_shape)``.
+        """
         if not offers(self.likelihood, "sample"):
             raise ValueError(
                 f"likelihood {type(self.likelihood).__name__} has no method sample(z, generator)"
@@ -105,7 +116,11 @@ class Posterior:
             return self.operator.adjoint(self.y).shape[: -len(self.event_shape)]
 
     def energy(self, x: Tensor) -> Tensor:
-        """The objective at ``x``, ``(..., *batch, *event)``: the likelihood's energies, summed, plus g."""
+        """Evaluate the objective at ``x``, of shape ``(..., *batch_shape, *event_shape)``.
+
+        Returns:
+            The sum of the likelihood's energies, plus the prior's energy g(x), of shape ``(..., *batch_shape)``.
+        """
         for part in (self.likelihood, self.prior):
             if not offers(part, "energy"):
                 raise ValueError(f"this posterior has no density, as {type(part).__name__} has no energy")
@@ -114,7 +129,11 @@ class Posterior:
         return misfit + penalty
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """log p(x | y), up to a term without x: minus the energy."""
+        """Evaluate log p(x | y), up to a term without x.
+
+        Returns:
+            Minus the :meth:`energy`, of shape ``(..., *batch_shape)``.
+        """
         return -self.energy(x)
 
     def __repr__(self) -> str:

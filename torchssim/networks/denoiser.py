@@ -56,7 +56,11 @@ class Denoiser(nn.Module):
 
 
 def to_opponent(rgb: Tensor) -> Tensor:
-    """Luminance, red against blue, and green against both, along axis 1. The map is orthogonal."""
+    """Turn RGB along axis 1 into luminance, red against blue, and green against both. The map is orthogonal.
+
+    Returns:
+        A tensor shaped like ``rgb``.
+    """
     red, green, blue = rgb.unbind(1)
     parts = [(red + green + blue) / 3**0.5, (red - blue) / 2**0.5, (red - 2 * green + blue) / 6**0.5]
     return torch.stack(parts, 1)

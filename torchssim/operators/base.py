@@ -49,24 +49,39 @@ class Operator(Parametrized):
         self._memory: dict[Any, tuple[list[Tensor], Any]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
-        """Ax."""
+        """Apply the operator to ``x``, of shape ``(*batch, *input_shape)``.
+
+        Returns:
+            Ax, of shape ``(*batch, *output_shape)``.
+        """
         checks.ends_with("x", x, self.input_shape)
         return self._forward(checks.as_floating("x", x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀy, with the conjugate for complex operators."""
+        """Apply the adjoint to ``y``, of shape ``(*batch, *output_shape)``. For a complex operator it conjugates.
+
+        Returns:
+            Aᵀy, of shape ``(*batch, *input_shape)``.
+        """
         checks.ends_with("y", y, self.output_shape)
         return self._adjoint(checks.as_floating("y", y))
 
     def norm(self) -> Tensor:
-        """The largest singular value; one per problem if the operator has batch axes."""
+        """Compute the operator's largest singular value.
+
+        Returns:
+            A scalar, or one value for each problem if the operator has batch axes.
+        """
         with full_precision():
             return self.gram(self._example()).largest().sqrt()
 
     def solve(self, b: Tensor, shift: Value) -> Tensor:
-        """(AᵀA + shift·I)⁻¹b, for a positive ``shift`` that may differ between problems.
+        """Solve (AᵀA + shift·I) x = b, for a positive ``shift`` that may differ between problems.
 
         It is direct where :attr:`has_fast_solve`, and by conjugate gradients elsewhere.
+
+        Returns:
+            x, of shape ``(*batch, *input_shape)``.
         """
         checks.ends_with("b", b, self.input_shape)
         b = checks.as_floating("b", b)
@@ -102,19 +117,31 @@ class Operator(Parametrized):
         return Composition(self, other) if isinstance(other, Operator) else self(other)
 
     def prepared(self, x: Tensor) -> Self:
-        """A stand-in for one run on inputs like ``x``, with whatever can be precomputed in place."""
+        """Precompute what one run on inputs like ``x`` needs, such as a kernel's spectrum.
+
+        Returns:
+            An operator with the same action, to be used for that run only.
+        """
         return self
 
     def gram(self, x: Tensor) -> Gram:
-        """AᵀA in its most useful form, for one run on inputs like ``x``."""
+        """Prepare AᵀA for one run on inputs like ``x``.
+
+        Returns:
+            An object that solves with AᵀA + shift·I and knows its largest eigenvalue, by the fastest way that the
+            operator's structure allows.
+        """
         if self.isometric:
             return DiagonalGram(like(1.0, x), self.input_shape)
         return IterativeGram(self.prepared(x), x)
 
     def remember(self, key: Any, compute: Callable[[], Result]) -> Result:
-        """``compute()``, reused for as long as the operator's tensors keep their values.
+        """Cache a costly result under ``key``, for as long as the operator's tensors keep their values.
 
         Values are compared, not version counters, which edits through ``.data`` do not advance.
+
+        Returns:
+            What ``compute()`` returns, or returned earlier.
         """
         tensors = self._tensors()
         if not self._self_contained() or not all(map(checks.readable, tensors)):

@@ -88,7 +88,11 @@ class Stack(Operator):
         self.real_input = any(operator.real_input for operator in operators)
 
     def split(self, y: Tensor) -> list[Tensor]:
-        """Each operator's part of an output, in its own shape."""
+        """Split an output ``y`` of the stack into the outputs of its operators.
+
+        Returns:
+            One tensor for each operator, of shape ``(*batch, *operator.output_shape)``.
+        """
         parts = zip(y.split(self._lengths, -1), self._parts(), strict=True)
         return [part.unflatten(-1, operator.output_shape) for part, operator in parts]
 

@@ -57,12 +57,20 @@ class ClosedForm(Prior, ABC):
     """A prior whose energy and prox are formulas."""
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """g(x), per problem."""
+        """Evaluate g(x). The last ``event_ndim`` axes of ``x`` make one problem; by default, all of them.
+
+        Returns:
+            One value for each problem: the shape of ``x`` without those axes.
+        """
         ndim = problem_ndim(x, event_ndim)
         return event_sum(self._summands(x, ndim), ndim)
 
     def prox(self, x: Tensor, step: Value, event_ndim: int | None = None) -> Tensor:
-        """argmin over u of step·g(u) + ½‖u − x‖², per problem."""
+        """Apply the proximal operator of step·g to each problem.
+
+        Returns:
+            The u that minimises step·g(u) + ½‖u − x‖², shaped like ``x``.
+        """
         return self._prox(x, as_step(step, x), problem_ndim(x, event_ndim))
 
     @abstractmethod

@@ -17,10 +17,19 @@ class Separable(Prior, ABC):
 
     @abstractmethod
     def channel(self, x: Tensor) -> Channel:
-        """The prior's current values, for messages like ``x``."""
+        """Collect the prior's current values for message passing.
+
+        Returns:
+            The prior's formulas, in the precision and on the device of ``x``.
+        """
 
     def moments(self, mean: Tensor, variance: Value) -> Moments:
-        """Each entry's posterior ``mean``, ``var`` and ``log_evidence``, given the message N(mean, variance)."""
+        """Combine the prior with the message N(mean, variance), entry by entry.
+
+        Returns:
+            The posterior ``mean``, ``var`` and ``log_evidence``, each with the shape to which the arguments and the
+            prior's values broadcast.
+        """
         return self.channel(mean).checked_moments(mean, variance)
 
 
