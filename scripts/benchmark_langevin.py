@@ -17,8 +17,8 @@ from timing import empty_compile_cache, in_new_process, milliseconds_per_step, s
 from torch import Tensor
 
 import torchssim as ts
-from torchssim.priors.dual import Prox
-from torchssim.priors.terms import Term
+from torchssim.priors.splitting.dual import Prox
+from torchssim.priors.splitting.terms import Term
 
 STD, WEIGHT, STAGES = 0.003, 11.0, 10
 SMOOTHING = STD**2

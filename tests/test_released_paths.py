@@ -28,6 +28,7 @@ def test_old_paths_lead_to_the_same_objects_in_a_new_process():
 import torchssim as ts
 assert ts.samplers.nuts.NUTS is ts.samplers.NUTS
 assert ts.objective.Objective is ts.model.objective.Objective
+assert ts.priors.terms.Term is ts.priors.splitting.terms.Term
 from torchssim.samplers.nuts import *
 from torchssim.optim import saga
 import torchssim.layers.fista

@@ -5,8 +5,8 @@ from oracles import array, close
 
 import torchssim as ts
 from torchssim import priors
-from torchssim.priors.dual import Prox
-from torchssim.priors.terms import Term
+from torchssim.priors.splitting.dual import Prox
+from torchssim.priors.splitting.terms import Term
 
 
 def test_total_variation_prox_equals_scikit_image():

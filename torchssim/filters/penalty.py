@@ -8,8 +8,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.parameters import Parametrized
 from ..priors.composite import parts_of
-from ..priors.dual import Prox
-from ..priors.terms import Term
+from ..priors.splitting.dual import Prox
+from ..priors.splitting.terms import Term
 from .segment import Memory
 
 

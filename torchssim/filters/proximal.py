@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.loops import Carry
 from .._base.tensors import Value
 from ..priors.sparsity import L1
-from ..priors.terms import offers
+from ..priors.splitting.terms import offers
 from .affine_projection import projections
 from .penalty import Penalty
 from .segment import Memory, Segment, add_product, misfit

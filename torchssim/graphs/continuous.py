@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.parameters import Parametrized
 from .._base.tensors import like
 from ..likelihoods.base import total_energy
-from ..priors.terms import batched, offers
+from ..priors.splitting.terms import batched, offers
 from .indices import as_scopes
 
 

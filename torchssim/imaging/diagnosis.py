@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from . import defects, noise, orientation, photons, spectrum
+from . import noise
 from .degradations import Blur, Degradation
+from .estimators import defects, orientation, photons, spectrum
 from .kernel import size_of
 from .noise import Noise
 from .problem import Problem, around_patches

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from .stationary import frequencies
+from .estimators.stationary import frequencies
 
 __all__ = ["estimate_noise"]
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._base.tensors import Value, like
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import Identity, Mask, Operator
-from .defects import filled
 from .degradations import Degradation, Window
+from .estimators.defects import filled
 from .kernel import size_of
 from .response import Response
 

@@ -13,7 +13,7 @@ from ..likelihoods.base import total_energy
 from ..operators import Operator
 from ..priors import Prior
 from ..priors.flat import Flat
-from ..priors.terms import batched, offers
+from ..priors.splitting.terms import batched, offers
 from .objective import Objective
 
 _METHODS = ("energy", "grad", "prox", "moments")

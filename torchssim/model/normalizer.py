@@ -11,7 +11,7 @@ from ..likelihoods.base import total_energy
 from ..operators import FiniteDifference
 from ..priors import Gaussian, OnOperator, Sum, TotalVariation
 from ..priors.scaling import dimension, is_cone
-from ..priors.terms import Term, batched, offers
+from ..priors.splitting.terms import Term, batched, offers
 from .model import Posterior
 from .objective import Objective
 

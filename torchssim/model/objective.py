@@ -16,7 +16,7 @@ from ..operators.base import Operator
 from ..operators.gram import Gram
 from ..priors.base import ClosedForm
 from ..priors.composite import parts_of
-from ..priors.terms import Term, offers
+from ..priors.splitting.terms import Term, offers
 from .unknowns import find_unknowns
 
 

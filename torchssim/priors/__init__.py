@@ -1,5 +1,6 @@
 """Priors: p(x) ∝ exp(−g(x)), for an energy g that doubles as a regularizer."""
 
+from .._base.moved import former_names
 from .alphabet import FiniteAlphabet
 from .base import Prior
 from .bernoulli_gaussian import BernoulliGaussian
@@ -38,3 +39,5 @@ __all__ = [
     "Sum",
     "TotalVariation",
 ]
+
+__getattr__ = former_names(__name__)

@@ -16,9 +16,9 @@ from ..moments.quadrature import Continuous, Numeric
 from ..operators.base import Operator
 from .base import Prior, as_step, problem_ndim
 from .constraints import Box
-from .dual import Prox
 from .separable import Separable
-from .terms import Term, batched, offers
+from .splitting.dual import Prox
+from .splitting.terms import Term, batched, offers
 
 Part = tuple[Any, Operator | None]
 

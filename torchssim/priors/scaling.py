@@ -14,7 +14,7 @@ from ..operators.differences import FiniteDifference
 from .composite import OnOperator, Sum
 from .constraints import Box
 from .gaussian import Gaussian
-from .terms import Term
+from .splitting.terms import Term
 
 
 def is_cone(prior: Any) -> bool:

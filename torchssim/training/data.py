@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from .._base import checks
 from ..layers.amp.system import blank_objective
 from ..model import Model
-from ..priors.terms import offers
+from ..priors.splitting.terms import offers
 
 
 class Simulated(Dataset[tuple[Tensor, Tensor]]):

@@ -13,7 +13,7 @@ from ..._base.tensors import abs_square
 from ...model import Model
 from ...moments.base import Channel, log_normal
 from ...moments.quadrature import column, panels
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..messages.channels import likelihood_channel
 from .amp import AMP, AMPIteration, noise_variance
 from .gamp import GAMP

@@ -14,7 +14,7 @@ from ...model import Model, objective_of
 from ...model.objective import Objective
 from ...moments.base import Channel
 from ...operators import Diagonal, Identity, Mask, Matrix, Operator
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..base import State
 from ..messages.channels import likelihood_channel, mode_channel, posterior_channel
 from ..messages.port import Port, event_shape, input_power, output_power

@@ -14,7 +14,7 @@ from ...moments.base import Channel, Moments, in_float64
 from ...moments.cubature import has_valley, joint_moments
 from ...priors.composite import parts_of
 from ...priors.scalar_density import in_own_precision
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..messages.channels import likelihood_channel, posterior_channel
 from ..messages.port import Port
 from .factors import factors_of, widened

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._base.tensors import abs_square, tiny
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..messages.channels import likelihood_channel, posterior_channel
 from ..messages.gaussian import Rows
 from ..messages.port import Port, event_shape, input_power, output_power

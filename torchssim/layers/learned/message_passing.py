@@ -13,7 +13,7 @@ from ...model import Model, Posterior
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments
 from ...priors.composite import parts_of
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..amp.amp import AMP, AMPIteration
 from ..amp.ridge import SOLVERS, make_ridge
 from ..amp.system import System

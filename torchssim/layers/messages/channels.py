@@ -16,7 +16,7 @@ from ...moments.quadrature import Numeric, entrywise
 from ...priors.composite import joint_channel
 from ...priors.scalar_density import in_own_precision
 from ...priors.separable import Separable
-from ...priors.terms import Term, batched, offers
+from ...priors.splitting.terms import Term, batched, offers
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...operators import Matrix
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 
 
 def matrix_of(term: Term, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._base.tensors import num_components
 from ...model.objective import Objective, total
 from ...moments.base import in_float64
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from .dense import matrix_of, times
 
 MAX_ENTRIES = 8192

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._base.tensors import abs_square, like, tiny
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, Score, divergence
-from ...priors.terms import Term, offers
+from ...priors.splitting.terms import Term, offers
 from ..base import State
 
 _FLAT = 1e6

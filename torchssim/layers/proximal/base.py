@@ -13,7 +13,7 @@ from ..._base import checks
 from ..._base.tensors import eps, event_mean, event_norm, tiny
 from ...model import objective_of
 from ...model.objective import Objective, total
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..base import Iteration, Layer, State, Verdict
 
 # Residuals are relative to quantities that can vanish at the optimum. This share of a larger scale is added.

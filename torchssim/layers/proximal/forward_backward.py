@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import like, spread
 from ...model.objective import Objective, lipschitz_bound, total
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..base import Settings, State
 from .base import ModeIteration, ModeLayer, with_duals
 

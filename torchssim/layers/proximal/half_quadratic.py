@@ -23,7 +23,7 @@ from ...model.objective import Objective
 from ...operators import Convolution
 from ...operators.gram import Gram
 from ...priors import PlugAndPlay
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..base import Iteration, Layer, Settings, State, Verdict
 from .base import Estimate
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import materialize, spread
 from ...model.objective import Objective, total
-from ...priors.dual import pick_direct
+from ...priors.splitting.dual import pick_direct
 from ..base import Settings, State
 from .base import ModeIteration, ModeLayer, with_duals
 from .splitting import SplittingIteration, splitting_objection

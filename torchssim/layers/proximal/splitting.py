@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base.tensors import eps, event_norm, like, spread
 from ...model.objective import Objective, lacking, lipschitz_bound, total
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..base import State
 from .base import ModeIteration
 

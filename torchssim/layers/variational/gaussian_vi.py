@@ -14,7 +14,7 @@ from ..._base.progress import Callback
 from ..._base.tensors import choose, eps, event_sum, flatten, like, num_components, spread, unflatten
 from ...model import Model, Posterior, objective_of
 from ...model.objective import Objective, lacking
-from ...priors.terms import batched, offers
+from ...priors.splitting.terms import batched, offers
 from ..base import Iteration, Layer, Settings, State, Verdict
 from ..messages.approximation import Approximation, conclude
 from ..messages.dense import times

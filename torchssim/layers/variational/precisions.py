@@ -11,7 +11,7 @@ from ... import likelihoods, priors
 from ..._base import checks
 from ..._base.tensors import like, num_components
 from ...model.objective import Objective
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..base import State
 from ..messages.gaussian import Rows
 

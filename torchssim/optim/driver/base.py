@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._base.engine import full_precision
 from ..._base.tensors import like
 from ...priors.base import ClosedForm
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from .penalty import Penalty, terms_of
 from .precision import master_copies, widened
 from .saving import PriorOptimizer, Shapes, check_prior, zero_slot

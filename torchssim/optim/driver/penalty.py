@@ -9,10 +9,10 @@ from torch import Tensor
 from ..._base.tensors import abs_square, event_max, like, spread, tiny
 from ...priors import L1, Box, ElasticNet, Gaussian, GroupL1, Huber, NonNegative
 from ...priors.composite import parts_of
-from ...priors.dual import Prox, pick_direct
 from ...priors.flat import Flat
 from ...priors.sparsity import group_dims
-from ...priors.terms import Term
+from ...priors.splitting.dual import Prox, pick_direct
+from ...priors.splitting.terms import Term
 
 PROX_ITERATIONS = 10
 _NEWTON_STEPS = 8

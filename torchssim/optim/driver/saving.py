@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...likelihoods import Likelihood
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from .precision import is_half, widened, working_dtype
 
 _FORMAT_VERSION = 2

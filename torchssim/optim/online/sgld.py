@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import like, standard_normal
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..driver.base import own_arithmetic
 from ..driver.penalty import PROX_ITERATIONS, terms_of
 from ..driver.precision import master_copies, widened

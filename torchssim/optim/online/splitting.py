@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import like
 from ...model.objective import total
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..driver.base import Group, Params, ProximalOptimizer, is_simple
 from ..driver.penalty import split_direct, terms_of
 

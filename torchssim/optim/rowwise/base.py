@@ -13,7 +13,7 @@ from ..._base.parameters import Parametrized
 from ..._base.tensors import like
 from ...model import Model
 from ...operators import Matrix
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..driver.base import Closure, Group, Params, ProximalOptimizer, own_arithmetic, own_generator, shuffled
 from .slabs import Slab, cut
 from .weights import WeightedLikelihood, unweighted

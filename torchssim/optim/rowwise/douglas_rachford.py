@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base.tensors import like
 from ...model.objective import total
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..driver.base import Params, own_arithmetic
 from ..driver.penalty import terms_of
 from ..driver.settings import require_memory

@@ -8,7 +8,7 @@ from torch import Tensor
 from ... import likelihoods
 from ..._base.tensors import eps, shortening
 from ...priors import Huber
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..driver.base import Group, Params, own_arithmetic
 from ..driver.penalty import terms_of
 from ..driver.settings import require_memory, share

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import eps
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..driver.base import Params, own_arithmetic
 from ..driver.penalty import Penalty, terms_of
 from .base import RowOptimizer

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._base.autodiff import value_and_gradient
 from ..._base.tensors import Value, like
 from ...likelihoods import Likelihood
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 
 
 class WeightedLikelihood(Likelihood):

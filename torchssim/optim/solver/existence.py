@@ -11,7 +11,7 @@ from ...operators import Matrix
 from ...priors import Box, Gaussian
 from ...priors.flat import Flat
 from ...priors.sparsity import Weighted
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..rowwise.weights import unweighted
 from .intercept import OnAllButLast
 

@@ -12,7 +12,7 @@ from ...operators import Matrix, Operator
 from ...priors import L1, Box, ElasticNet, Gaussian, Huber, NonNegative, OnOperator, Prior, Sum
 from ...priors.composite import parts_of
 from ...priors.flat import Flat
-from ...priors.terms import batched, offers
+from ...priors.splitting.terms import batched, offers
 
 _ROUNDING = 4  # a column whose entries are within this many rounding errors of each other is constant
 

@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 from ..._base.distributions import convert, typical
 from ..._base.tensors import event_sum
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 
 
 class Intractable:

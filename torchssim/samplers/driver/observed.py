@@ -9,7 +9,7 @@ from torch.distributions.constraints import Constraint
 
 from ...model import Posterior, objective_of
 from ...model.hierarchy import Hierarchy
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from .coordinates import SOLE, Variables
 from .target import Target
 

@@ -10,7 +10,7 @@ from ... import likelihoods, priors
 from ..._base.tensors import like
 from ...model import Posterior
 from ...priors.composite import parts_of
-from ...priors.terms import batched, offers
+from ...priors.splitting.terms import batched, offers
 
 
 class Tempered(NamedTuple):

@@ -14,7 +14,7 @@ from ..._base.tensors import event_mean, event_norm, flatten, like, probe, real_
 from ...linalg.conjugate_gradient import advance, iterate
 from ...model.objective import DataTerm, Objective, lacking, total
 from ...operators import Matrix
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..driver.base import Sampler
 from ..driver.coordinates import Variables
 from ..driver.kernel import Finding, Info, Kernel, Noise, State

@@ -9,7 +9,7 @@ from ..._base import checks
 from ..._base.tensors import spread
 from ...model.objective import lacking, total
 from ...operators.gram import CirculantGram, DiagonalGram, above_rounding
-from ...priors.terms import Term
+from ...priors.splitting.terms import Term
 from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import spread
 from ...model.objective import Objective, total
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..driver.base import Settings
 from ..driver.kernel import Kernel, State, Tuning
 from ..driver.target import Target

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._base.tensors import coarse, event_mean, like, spread
 from ...model.objective import Objective, lipschitz_bound, total
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..driver.target import Target
 
 # Smoothing stays this far below the posterior's variance, which it would otherwise inflate. A constraint's

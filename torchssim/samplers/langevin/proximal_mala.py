@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ...model.objective import Objective, total
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target

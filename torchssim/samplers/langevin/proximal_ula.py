@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import coarse, event_max, like, spread
 from ...model.objective import Objective, lipschitz_bound, total
-from ...priors.dual import Prox
+from ...priors.splitting.dual import Prox
 from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.score import anchor_of

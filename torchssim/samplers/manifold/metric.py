@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import choose, eps, flatten, like
 from ...model.objective import Objective, lacking, total
-from ...priors.terms import batched, offers
+from ...priors.splitting.terms import batched, offers
 from ..driver.base import Settings
 from ..driver.target import Target
 from ..gaussian.base import weighted_gram

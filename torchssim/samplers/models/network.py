@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from ..._base import checks
 from ..._base.distributions import convert, default_generator, drawing_from, typical
 from ..._base.tensors import like
-from ...priors.terms import offers
+from ...priors.splitting.terms import offers
 from ..driver.coordinates import Variables
 from ..driver.draws import Draws, in_blocks
 from ..driver.observed import NamedModel

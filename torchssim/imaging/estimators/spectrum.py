@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.optimize
 
-from .noise import Noise
+from ..noise import Noise
 from .stationary import completed, frequencies
 
 _SIDE = 256

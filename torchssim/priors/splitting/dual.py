@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base import checks
-from .._base.engine import distrust
-from .._base.tensors import choose, eps, event_norm, like, materialize, spread
+from ..._base import checks
+from ..._base.engine import distrust
+from ..._base.tensors import choose, eps, event_norm, like, materialize, spread
 from .stencil import MAX_ITERATIONS, variation_prox, variation_weight
 from .terms import Term
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.autodiff import require_differentiable, value_and_gradient
-from .._base.parameters import Parametrized
-from .._base.tensors import event_max, event_sum, flatten, like, num_components, spread, unflatten
-from ..operators.base import Operator
-from ..operators.gram import DiagonalGram, Gram
-from .base import ClosedForm
+from ..._base.autodiff import require_differentiable, value_and_gradient
+from ..._base.parameters import Parametrized
+from ..._base.tensors import event_max, event_sum, flatten, like, num_components, spread, unflatten
+from ...operators.base import Operator
+from ...operators.gram import DiagonalGram, Gram
+from ..base import ClosedForm
 
 
 def offers(function: object, method: str) -> bool:

@@ -1,6 +1,6 @@
 """The dual iteration of isotropic total variation, arranged for speed.
 
-It computes what :class:`~torchssim.priors.dual.Prox` would, about ten times faster once compiled. The
+It computes what :class:`~torchssim.priors.splitting.dual.Prox` would, about ten times faster once compiled. The
 signal is padded once by a margin of one sample per iteration, and each iteration works on plain slices
 that are one sample smaller on every side. So no loop tests for an edge, and every loop vectorises.
 Differences that would cross the edge are multiplied by zero.
@@ -11,10 +11,10 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from .._base.tensors import abs_square, like, materialize, shortening, spread
-from ..operators.differences import FiniteDifference
-from .base import trailing_dims
-from .sparsity import GroupL1
+from ..._base.tensors import abs_square, like, materialize, shortening, spread
+from ...operators.differences import FiniteDifference
+from ..base import trailing_dims
+from ..sparsity import GroupL1
 from .terms import Term
 
 MAX_ITERATIONS = 12

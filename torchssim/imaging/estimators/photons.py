@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .response import Photons
+from ..response import Photons
 
 _BLOCK = 8
 _NUM_GROUPS = 8

@@ -1,0 +1,1 @@
+"""Priors as sums of terms h(Kx), and the prox of such a sum."""
