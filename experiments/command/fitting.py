@@ -59,6 +59,9 @@ def fit(
 
     ``settings`` are the ``Trainer``'s, such as ``max_steps``. Gradients are on, even inside ``job.logging()``.
     A killed run carries on from the end of an epoch. Under ``torchrun`` the ranks share the batches.
+
+    Returns:
+        Each logged metric by name, as a list of ``(step, value)``.
     """
     for package in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(package).setLevel(logging.WARNING)

@@ -7,13 +7,16 @@ from omegaconf import DictConfig, OmegaConf
 
 
 def prefers(config: DictConfig, switch: str, **defaults: str) -> bool:
-    """Whether the experiment's preferred method runs, in place of what the groups in ``defaults`` describe.
+    """Choose between the experiment's preferred method and what the groups in ``defaults`` describe.
 
     Args:
         config: The run's settings. Those that the first release saved lack the key ``switch``, which means no.
         switch: A key that is ``true``, ``false`` or ``auto``. ``auto`` is yes unless the command line or a config
             of the user's sets one of the groups, or one of their keys.
         **defaults: Each group's default option, such as ``method="skrock"``.
+
+    Returns:
+        Whether the preferred method runs.
     """
     wish = config.get(switch, False)
     if wish is False:
@@ -27,7 +30,11 @@ def prefers(config: DictConfig, switch: str, **defaults: str) -> bool:
 
 
 def is_overridden(name: str) -> bool:
-    """Whether the command line sets the key or group ``name``, or a key under it, even to its default."""
+    """Check how the key or group ``name`` got its value.
+
+    Returns:
+        Whether the command line sets it, or a key under it, even to its default.
+    """
     overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else ()
     keys = (override.lstrip("+~").partition("=")[0] for override in overrides)
     return any(key.partition(".")[0] == name for key in keys)

@@ -14,12 +14,20 @@ __all__ = ["count", "rank"]
 
 
 def count() -> int:
-    """How many processes ``torchrun`` has started; 1 without it."""
+    """Count the processes of this run.
+
+    Returns:
+        How many ``torchrun`` has started; 1 without it.
+    """
     return int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else 1
 
 
 def rank() -> int:
-    """Which of those processes this is, counted from 0."""
+    """Find this process among those of the run.
+
+    Returns:
+        Its number, counted from 0.
+    """
     return int(os.environ["RANK"]) if count() > 1 else 0
 
 

@@ -70,12 +70,20 @@ class Job:
         return self.checkpoint_seconds is not None and any(self.checkpoints.glob("[!.]*"))
 
     def prepare(self, engine: Engine, quiet: bool = False) -> Engine:
-        """``engine``, with the job's settings for progress and compilation. A ``quiet`` one draws no bar."""
+        """Give ``engine`` the job's settings for progress and compilation. A ``quiet`` one draws no bar.
+
+        Returns:
+            The same engine.
+        """
         engine.progress = self.config.progress and not (quiet or processes.rank())
         return engine.compile() if self.config.compile else engine
 
     def solve(self, name: str, engine: Any, *arguments: Any, **keywords: Any) -> Any:
-        """``engine``'s result. A sampler saves its progress under ``name``, and runs its chains on every rank."""
+        """Call ``engine`` on the arguments. A sampler saves its progress under ``name``, and runs chains on every rank.
+
+        Returns:
+            The engine's result.
+        """
         if isinstance(engine, ts.samplers.Sampler):
             engine.distributed = processes.count() > 1
             if self.checkpoint_seconds is not None:
@@ -85,7 +93,11 @@ class Job:
 
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:
-        """The part of the job that computes, with :attr:`writer` open."""
+        """Open :attr:`writer` for the part of the job that computes.
+
+        Returns:
+            A context manager.
+        """
         self.make_room()
         with torch.no_grad(), open_writer(self.folder / EVENTS) as self.writer:
             yield
@@ -126,7 +138,11 @@ class Job:
             run_folder.record_inputs(record, present)
 
     def callbacks(self, prefix: str, num_images: int = 0) -> list[Any]:
-        """What an engine needs to log its run."""
+        """Make the callbacks that log an engine's run under ``prefix``, with ``num_images`` pictures of its iterate.
+
+        Returns:
+            A list for the engine's ``callbacks=``.
+        """
         return [ts.callbacks.TensorBoard(self.writer, prefix, num_images)]
 
     def save(

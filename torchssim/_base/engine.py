@@ -73,12 +73,19 @@ class Engine(nn.Module):
 
         The loop, the random numbers and the checks stay in Python. If compilation fails, the engine
         warns once and runs eagerly.
+
+        Returns:
+            This engine.
         """
         self._compiler = Compiler(enabled=True, mode=mode)
         return self
 
     def objection(self, problem: Any) -> str | None:
-        """Why this engine cannot solve ``problem``, or ``None`` if it can."""
+        """Check whether this engine can solve ``problem``.
+
+        Returns:
+            The reason why it cannot, or ``None`` if it can.
+        """
         return None
 
     def _reason_against(self, problem: Any) -> str | None:

@@ -11,7 +11,11 @@ from ._series import check_samples, per_quantity, quantiles, rank_normalize, spl
 
 
 def autocorrelation(samples: Tensor) -> Tensor:
-    """Each chain's autocorrelation, with the lag along the axis of the draws."""
+    """Estimate each chain's autocorrelation, from ``samples`` of shape ``(chains, draws, *rest)``.
+
+    Returns:
+        A tensor ``(chains, lags, *rest)``, with as many lags as draws.
+    """
     check_samples(samples)
     series = checks.as_floating("samples", samples.detach()).movedim(1, -1)
     covariance = _autocovariance(_periodogram(series))
@@ -19,17 +23,24 @@ def autocorrelation(samples: Tensor) -> Tensor:
 
 
 def autocorrelation_time(samples: Tensor) -> Tensor:
-    """The integrated autocorrelation time τ = 1 + 2 Σ ρ(t): how many draws are worth an independent one."""
+    """Estimate the integrated autocorrelation time τ = 1 + 2 Σ ρ(t): how many draws are worth an independent one.
+
+    Returns:
+        One value for each quantity: a tensor of shape ``rest``.
+    """
     return per_quantity(lambda series: _time(split_chains(series)), samples)
 
 
 def ess(samples: Tensor, method: str = "bulk") -> Tensor:
-    """The effective sample size, over all chains.
+    """Estimate the effective sample size, over all chains.
 
     Args:
         samples: ``(chains, draws, *rest)``.
         method: ``"bulk"`` (of the normal scores), ``"tail"`` (the worse of the 5% and 95% quantiles')
             or ``"mean"`` (of the draws as they are).
+
+    Returns:
+        One value for each quantity: a tensor of shape ``rest``.
 
     Example:
         >>> independent = torch.randn(4, 1000, generator=torch.Generator().manual_seed(0))
@@ -41,7 +52,11 @@ def ess(samples: Tensor, method: str = "bulk") -> Tensor:
 
 
 def mcse(samples: Tensor, method: str = "mean") -> Tensor:
-    """The Monte Carlo standard error of the pooled ``"mean"`` or ``"std"``."""
+    """Estimate the Monte Carlo standard error of the pooled ``"mean"`` or ``"std"``.
+
+    Returns:
+        One value for each quantity: a tensor of shape ``rest``.
+    """
     methods = {"mean": _mean_error, "std": _std_error}
     return per_quantity(methods[checks.one_of("method", method, methods)], samples)
 

@@ -8,7 +8,10 @@ from ._series import blocks, check_samples, quantiles
 
 
 def credible_interval(samples: Tensor, level: float = 0.9) -> tuple[Tensor, Tensor]:
-    """The equal-tailed interval ``(lower, upper)`` that holds a share ``level`` of the pooled draws.
+    """Find the equal-tailed interval that holds a share ``level`` of the pooled draws, ``(chains, draws, *rest)``.
+
+    Returns:
+        ``(lower, upper)``, each of shape ``rest``.
 
     Example:
         >>> credible_interval(torch.arange(101.0)[None], 0.9)

@@ -8,10 +8,13 @@ from .efficiency import split_ess
 
 
 def rhat(samples: Tensor) -> Tensor:
-    """The rank-normalised split R-hat: the worse of that of the draws and of their distance to the median.
+    """Compute the rank-normalised split R-hat of the draws and of their distance to the median, and take the worse.
 
     It nears 1 as the chains mix. A single chain is judged by its two halves, where ArviZ gives NaN.
     It is NaN for a quantity that never changes.
+
+    Returns:
+        One value for each quantity: a tensor of shape ``rest``.
 
     Example:
         >>> samples = torch.randn(4, 500, generator=torch.Generator().manual_seed(0))

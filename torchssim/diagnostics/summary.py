@@ -61,9 +61,12 @@ class Summary(Mapping[str, Tensor]):
 
 
 def summary(samples: Tensor | Mapping[str, Tensor], level: float = 0.9) -> Summary:
-    """Estimates, an equal-tailed interval at ``level``, and diagnostics for every scalar in ``samples``.
+    """Tabulate estimates, an equal-tailed interval at ``level``, and diagnostics.
 
     A complex variable appears as its real and imaginary parts.
+
+    Returns:
+        A table with one row for every scalar in ``samples``.
     """
     variables: dict[str, Tensor] = {}
     for name, values in (samples if isinstance(samples, Mapping) else {"x": samples}).items():

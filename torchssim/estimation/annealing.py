@@ -84,7 +84,11 @@ class SimulatedAnnealing(Engine):
             )
 
     def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
-        """Compile the sampler's iteration."""
+        """Compile the sampler's iteration.
+
+        Returns:
+            This engine.
+        """
         self.sampler.compile(mode)
         return self
 
@@ -100,7 +104,11 @@ class SimulatedAnnealing(Engine):
         generator: torch.Generator | None = None,
         callbacks: Iterable[Callback] = (),
     ) -> AnnealedEstimate:
-        """Find the mode of ``target``. The arguments are a sampler's."""
+        """Find the mode of ``target``. The arguments are a sampler's.
+
+        Returns:
+            The best point found, ``(*batch, *event)``, with its log-density and the verdict on it.
+        """
         return self._isolated(self._drive, target, init, constraints, generator, callbacks)
 
     def _drive(

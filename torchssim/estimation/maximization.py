@@ -58,6 +58,9 @@ class ExpectationMaximization(Engine, ABC):
             problem: A posterior; or, for the forms that sample, a module that maps the latent variables to
                 log p(x, y), with every term that depends on a parameter.
             init, constraints, generator, callbacks: As a sampler takes them.
+
+        Returns:
+            The estimates by name, each in its parameter's shape, with their trace and the verdict on them.
         """
         return self._isolated(self._drive, problem, init, constraints, generator, callbacks)
 

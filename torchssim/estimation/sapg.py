@@ -104,7 +104,11 @@ class SAPG(Engine):
         self.sampler = SKROCK() if sampler is None else sampler
 
     def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
-        """Compile the sampler's iteration."""
+        """Compile the sampler's iteration.
+
+        Returns:
+            This engine.
+        """
         self.sampler.compile(mode)
         return self
 
@@ -119,7 +123,11 @@ class SAPG(Engine):
         generator: torch.Generator | None = None,
         callbacks: Iterable[Callback] = (),
     ) -> WeightEstimate:
-        """Estimate the weight of ``posterior``'s prior, with chains that start at ``init`` if given."""
+        """Estimate the weight of ``posterior``'s prior, with chains that start at ``init`` if given.
+
+        Returns:
+            The weight of each problem, ``(*batch)``, with the posterior under that weight and the chains' last draw.
+        """
         return self._isolated(self._drive, posterior, init, generator, callbacks)
 
     def _drive(

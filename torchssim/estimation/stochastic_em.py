@@ -61,7 +61,11 @@ class _Sampled(ExpectationMaximization, ABC):
         self.sampler = sampler
 
     def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
-        """Compile the sampler's iteration."""
+        """Compile the sampler's iteration.
+
+        Returns:
+            This engine.
+        """
         if self.sampler is not None:
             self.sampler.compile(mode)
         return super().compile(mode)

@@ -64,6 +64,10 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
             init: The first taps, ``(*batch, num_taps)``, in place of zeros.
             callbacks: Each is called now and then with a :class:`~torchssim.callbacks.Progress`.
             **values: Replacements for this call, such as a ``step_size`` for each sample.
+
+        Returns:
+            The ``error`` before each update, ``(*batch, time)``; the final ``taps``, ``(*batch, num_taps)``; and the
+            ``state`` from which a later call carries on.
         """
         return self._isolated(self._filter, x, d, state, init, callbacks, values)
 

@@ -38,7 +38,11 @@ class Filtered:
     louder: Tensor | None = None  # None only in a result that the first release pickled
 
     def detach(self) -> "Filtered":
-        """The same without gradients: ``out.detach().state`` cuts backpropagation between chunks."""
+        """Drop the gradients: ``out.detach().state`` cuts backpropagation between chunks.
+
+        Returns:
+            A result with the same values.
+        """
         state = self.state | {
             "memory": {name: value.detach() for name, value in self.state["memory"].items()}
         }

@@ -45,13 +45,16 @@ class Chain(Parametrized):
         check_logarithms("log_potentials", self.log_potentials)
 
     def forward(self, unaries: Any, lengths: Any = None, evidence: Any = None) -> DiscreteProblem:
-        """The problem.
+        """Pose an inference problem on a batch of chains.
 
         Args:
             unaries: ``(*batch, length, states)``. Those of the first step include its prior.
             lengths: ``(*batch)``. Unaries beyond a chain's length are ignored; there its marginals are 0 and its
                 mode is −1.
             evidence: As for a :class:`FactorGraph`.
+
+        Returns:
+            The problem, for a discrete layer. Its marginals are ``(*batch, length, states)``.
         """
         unaries = working_precision("unaries", unaries)
         count = self.log_potentials.shape[-1]

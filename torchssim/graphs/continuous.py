@@ -56,7 +56,11 @@ class ContinuousGraph(nn.Module):
         self.register_buffer("_anchor", torch.zeros(()), persistent=False)
 
     def add_prior(self, prior: Any, variables: Any = None) -> "ContinuousGraph":
-        """One factor on each of these ``variables``, by default all: a prior that has moments."""
+        """Add a ``prior`` that has moments to each of these ``variables``, by default to all.
+
+        Returns:
+            This graph.
+        """
         if not offers(prior, "moments"):
             raise ValueError(
                 f"prior must have moments for single entries, but {type(prior).__name__} has none"
@@ -69,17 +73,24 @@ class ContinuousGraph(nn.Module):
         return self._add("prior", listed.reshape(-1, 1), prior)
 
     def add_factors(self, variables: Any, log_potential: Callable[[Tensor], Tensor]) -> "ContinuousGraph":
-        """One factor for each row of ``variables``, ``(F, k)``, integrated numerically.
+        """Add one factor for each row of ``variables``, ``(F, k)``, to be integrated numerically.
 
         ``log_potential`` is a function or module from ``(..., F, k)`` to ``(..., F)``. Quadrature is accurate for
         one variable, and for smooth factors on up to four; beyond that it is quasi-Monte Carlo.
+
+        Returns:
+            This graph.
         """
         if not callable(log_potential):
             raise ValueError(f"log_potential must be callable, got {type(log_potential).__name__}")
         return self._add("general", variables, log_potential)
 
     def add_measurements(self, variables: Any, weights: Any, likelihood: Any) -> "ContinuousGraph":
-        """One factor p(y | Σ weights·x) for each row of ``variables``, ``(F, k)``, for any k. y comes with the call."""
+        """Add one factor p(y | Σ weights·x) for each row of ``variables``, ``(F, k)``. y comes with the call.
+
+        Returns:
+            This graph.
+        """
         if not (offers(likelihood, "moments") or offers(likelihood, "energy")):
             raise ValueError(f"likelihood must have moments or an energy, got {type(likelihood).__name__}")
         weights, scopes = checks.as_floating("weights", weights), as_scopes(variables, self.num_variables)
@@ -94,7 +105,11 @@ class ContinuousGraph(nn.Module):
         return self
 
     def forward(self, y: Tensor | None = None) -> "ContinuousProblem":
-        """The problem, given ``y``, ``(*batch, measurements)`` in the order in which those were added."""
+        """Condition the graph on ``y``, ``(*batch, measurements)``, in the order in which the measurements were added.
+
+        Returns:
+            The problem, for :class:`~torchssim.layers.FactorizedEP`.
+        """
         groups: list[Any] = list(self.groups)
         if not groups:
             raise ValueError("the graph has no factors yet")

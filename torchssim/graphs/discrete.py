@@ -65,11 +65,14 @@ class FactorGraph(nn.Module):
         self._structure: Structure | None = None
 
     def add_factors(self, variables: Any, log_potentials: Any, learnable: bool = False) -> Self:
-        """One factor for each row of ``variables``, ``(F, k)``.
+        """Add one factor for each row of ``variables``, ``(F, k)``.
 
         ``log_potentials`` is ``(*batch, F or 1, s1, ..., sk)``, or one table ``(s1, ..., sk)``, with −inf for a
         zero. Where the variables of a column differ in their counts, its axis has the largest, and the surplus
         entries of the others are ignored.
+
+        Returns:
+            This graph.
         """
         return self._add_tables(self._scopes(variables), log_potentials, learnable)
 
@@ -77,30 +80,44 @@ class FactorGraph(nn.Module):
         """Require the bits in each row of ``variables``, ``(F, k)``, to sum to ``parity``, ``(*batch, F)``, modulo 2.
 
         A check costs as much as its k bits: it is never made a table.
+
+        Returns:
+            This graph.
         """
         scopes = self._scopes(variables)
         checks.require("variables", scopes, self.num_states[scopes] == 2, "of two states")
         return self._add(Parities(scopes, checks.as_tensor("parity", parity)))
 
     def observe(self, evidence: Any) -> Self:
-        """Fix variables in every problem of this graph, in place of any fixed so far. See :meth:`forward`."""
+        """Fix variables in every problem of this graph, in place of any fixed so far. See :meth:`forward`.
+
+        Returns:
+            This graph.
+        """
         self.evidence = None if evidence is None else self._as_evidence(evidence).to(self._anchor.device)
         return self
 
     def merge(self, clusters: Sequence[Sequence[int]]) -> "MergedGraph":
-        """The same distribution, with each list of variables as one variable. That removes the loops among them."""
+        """Make each list of variables in ``clusters`` one variable. That removes the loops among them.
+
+        Returns:
+            A graph of the same distribution.
+        """
         from .merged import MergedGraph
 
         return MergedGraph(self, clusters)
 
     def forward(self, unaries: Any = None, evidence: Any = None) -> DiscreteProblem:
-        """The problem, with the precision and on the device of ``unaries`` if given, else of the tables.
+        """Pose an inference problem, in the precision and on the device of ``unaries`` if given, else of the tables.
 
         Args:
             unaries: More log-potentials, ``(*batch, variables, max states)``. Padding is ignored.
             evidence: Observed states: ``{variable: state}``, by numbers or by the names in ``labels`` and
                 ``state_labels``; a list of those, for a batch; or integers ``(*batch, variables)`` that are −1 where
                 a variable is free. The partition function then sums over the rest.
+
+        Returns:
+            The problem, for a discrete layer. Its marginals are ``(*batch, variables, max states)``.
         """
         if self._structure is None:
             self._structure = Structure(self.num_states, self.max_states, list(self.groups))  # type: ignore[arg-type]

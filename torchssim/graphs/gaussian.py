@@ -59,7 +59,12 @@ class GaussianGraph(Parametrized):
         self.register_buffer("pairs", pairs, persistent=False)
 
     def forward(self, information: Any = None) -> "GaussianProblem":
-        """The problem for h, ``(*batch, variables)``, which is J times the mean; zero by default."""
+        """Pose a problem for the ``information`` h, ``(*batch, variables)``. It is J times the mean, and zero by
+        default.
+
+        Returns:
+            The problem, for :class:`~torchssim.layers.GaussianBeliefPropagation`.
+        """
         given = torch.zeros_like(self.diagonal) if information is None else information
         information = working_precision("information", given)
         checks.ends_with("information", information, (len(self.diagonal),))

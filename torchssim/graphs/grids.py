@@ -14,7 +14,7 @@ from .wiring import Lattice
 
 
 def grid(shape: int | Sequence[int], log_potentials: Any, learnable: bool = False) -> FactorGraph:
-    """A grid with a table on each pair of neighbours, indexed by the earlier variable and then the later.
+    """Build a grid with a table on each pair of neighbours, indexed by the earlier variable and then the later.
 
     Args:
         shape: Of the grid.
@@ -22,6 +22,9 @@ def grid(shape: int | Sequence[int], log_potentials: Any, learnable: bool = Fals
             the first axis first. A tuple holds one tensor per axis, laid out as that axis's pairs are: for a grid
             (H, W), ``(*batch, H − 1, W, states, states)`` and ``(*batch, H, W − 1, states, states)``, or shared.
         learnable: Whether the tables are parameters.
+
+    Returns:
+        The graph, whose variables are numbered in row-major order.
 
     Example:
         >>> labels = torch.arange(4.0)
@@ -42,13 +45,16 @@ def grid(shape: int | Sequence[int], log_potentials: Any, learnable: bool = Fals
 def ising(
     shape: int | Sequence[int], coupling: Any, field: Any = None, learnable: bool = False
 ) -> FactorGraph:
-    """p(s) ∝ exp(Σ coupling·sᵢsⱼ + Σ field·sᵢ), where state 0 is the spin −1 and state 1 is +1.
+    """Build the Ising model p(s) ∝ exp(Σ coupling·sᵢsⱼ + Σ field·sᵢ). State 0 is the spin −1, and state 1 is +1.
 
     Args:
         shape: Of the grid.
         coupling: A number, ``(*batch, pairs or 1)``, or a tuple with one value per axis, as for :func:`grid`.
         field: A number, ``(*batch, *shape)``, or ``(*batch, variables or 1)``.
         learnable: Whether both are parameters.
+
+    Returns:
+        The graph, whose variables are numbered in row-major order.
     """
     shape = checks.as_shape("shape", shape)
     graph = _empty(shape, 2)
@@ -63,13 +69,16 @@ def ising(
 
 
 def potts(shape: int | Sequence[int], num_states: int, coupling: Any, learnable: bool = False) -> FactorGraph:
-    """p(x) ∝ exp(Σ coupling·[xᵢ = xⱼ]). A message costs as much as the states, not their square.
+    """Build the Potts model p(x) ∝ exp(Σ coupling·[xᵢ = xⱼ]). A message costs as much as the states, not their square.
 
     Args:
         shape: Of the grid.
         num_states: Of every variable.
         coupling: A number, ``(*batch, pairs or 1)``, or a tuple with one value per axis, as for :func:`grid`.
         learnable: Whether the coupling is a parameter.
+
+    Returns:
+        The graph, whose variables are numbered in row-major order.
     """
     shape = checks.as_shape("shape", shape)
     graph = _empty(shape, checks.count("num_states", num_states))

@@ -29,27 +29,51 @@ class Degradation:
         return None
 
     def operator(self, shape: tuple[int, ...]) -> Operator:
-        """The map from the scene to a picture of this shape."""
+        """Build the map from the scene to a picture of this ``shape``.
+
+        Returns:
+            An operator whose input is the scene, with its margins.
+        """
         return Identity(shape)
 
     def picture_shape(self, scene_shape: tuple[int, ...]) -> tuple[int, ...]:
-        """That of a picture of such a scene."""
+        """Work out how large the picture of a scene is.
+
+        Returns:
+            The picture's shape, ``(channels, *spatial)``.
+        """
         return scene_shape
 
     def enlarge(self, image: Tensor) -> Tensor:
-        """The picture on the scene's grid: a rough scene."""
+        """Put a picture on the scene's grid.
+
+        Returns:
+            A rough scene, ``(channels, *spatial)`` with the scene's sides.
+        """
         return image
 
     def window(self, shape: tuple[int, ...]) -> Window:
-        """The part of the scene that is the result. The rest is a margin beyond the picture."""
+        """Find the result within the scene of a picture of this ``shape``. The rest is a margin beyond the picture.
+
+        Returns:
+            Slices that index the scene.
+        """
         return (slice(None),)
 
     def of_tile(self) -> "Degradation":
-        """That of a part of the picture."""
+        """Adapt the degradation to a part of the picture.
+
+        Returns:
+            The degradation of a tile, whose scene continues beyond its edges.
+        """
         return self
 
     def to(self, device: torch.device) -> "Degradation":
-        """The same on another device."""
+        """Move the degradation's tensors to ``device``.
+
+        Returns:
+            The same degradation there.
+        """
         return self
 
 

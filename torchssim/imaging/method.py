@@ -43,10 +43,18 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, tile: Problem, index: int) -> Solution:
-        """Restore one tile."""
+        """Restore one tile, which is number ``index`` of its picture.
+
+        Returns:
+            The estimate and its error bars, each ``(channels, *spatial)``.
+        """
 
     def half_width(self, level: float) -> float:
-        """That of the central interval with this probability, up to a factor."""
+        """Say how the error bars widen with their probability ``level``.
+
+        Returns:
+            The half-width of the central interval, up to a factor that does not depend on ``level``.
+        """
         return NormalDist().inv_cdf((1 + level) / 2)
 
 

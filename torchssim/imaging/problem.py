@@ -83,11 +83,19 @@ class Problem:
     def simulated(
         cls, image: Tensor, degradation: Degradation, std: float, known: Tensor, response: Response
     ) -> Self:
-        """One with white noise of a known level, and without faults."""
+        """Pose a problem with white noise of the known level ``std``, without diagnosing ``image``.
+
+        Returns:
+            The problem, in which no pixel is saturated.
+        """
         return cls(filled(image, known), known, torch.zeros_like(known), degradation, response, std, std)
 
     def to(self, device: torch.device) -> Self:
-        """The same on another device."""
+        """Move the problem's tensors to ``device``.
+
+        Returns:
+            The same problem there.
+        """
         return replace(
             self,
             image=self.image.to(device),
@@ -97,7 +105,11 @@ class Problem:
         )
 
     def tile(self, window: Window) -> "Problem":
-        """The same for a part of the picture."""
+        """Cut out the part of the picture in ``window``.
+
+        Returns:
+            That part's problem.
+        """
         if self.image[window].shape == self.image.shape:
             return self
         return replace(
@@ -124,25 +136,45 @@ class Problem:
         return math.hypot(self.sensor_std, self.psf_error_std)
 
     def reported_noise_std(self) -> float:
-        """The same on the scale of the user's picture, as a root mean square over its pixels."""
+        """Put :attr:`noise_std` on the scale of the user's picture.
+
+        Returns:
+            The root mean square over its pixels.
+        """
         if self.response.is_linear or not self.response.stores_light:
             return self.noise_std
         return self.noise_std * float(self.response.noise_gain(self.image.detach()).square().mean().sqrt())
 
     def near_highlights(self) -> Tensor:
-        """The saturated pixels, and those in their glare."""
+        """Find the saturated pixels, and those in their glare.
+
+        Returns:
+            A boolean tensor shaped like :attr:`image`.
+        """
         return self.saturated | around_patches(self.saturated, self.degradation.kernel)
 
     def noise_in_light(self) -> Tensor:
-        """The standard deviation of each pixel, once it is decoded."""
+        """Work out the noise of the decoded picture.
+
+        Returns:
+            Each pixel's standard deviation, shaped like :attr:`image`.
+        """
         return self.level * self.response.noise_gain(self.image)
 
     def sensor(self, std: Tensor) -> Sensor:
-        """The likelihood of the decoded picture, if its pixels have this noise."""
+        """Model the decoded picture, if its pixels have the noise ``std``.
+
+        Returns:
+            A likelihood that leaves out missing pixels, and takes saturated ones as lower bounds.
+        """
         return Sensor(self.known / std.square(), self.saturated)
 
     def gaussian(self) -> tuple[Operator, Gaussian, Tensor]:
-        """The operator, likelihood and observation of a problem that :attr:`is_plain`."""
+        """Write a problem that :attr:`is_plain` as a linear model with Gaussian noise.
+
+        Returns:
+            Its operator, its likelihood and its observation, which is shaped like :attr:`image`.
+        """
         operator = self.degradation.operator(tuple(self.image.shape))
         if self.known.all():
             return operator, Gaussian(self.level), self.image

@@ -32,11 +32,19 @@ class Response:
         return light
 
     def slope(self, encoded: Tensor) -> Tensor:
-        """That of :meth:`decode`, kept away from zero."""
+        """Differentiate :meth:`decode`.
+
+        Returns:
+            The slope, kept away from zero, shaped like ``encoded``.
+        """
         return torch.ones_like(encoded)
 
     def noise_gain(self, encoded: Tensor) -> Tensor:
-        """The noise of each pixel of a picture in light, over its level on the encoded scale."""
+        """Say how decoding a picture amplifies its noise.
+
+        Returns:
+            The noise in light over the noise on the encoded scale, shaped like ``encoded``.
+        """
         return self.slope(encoded)
 
 
@@ -97,7 +105,12 @@ class Photons(Response):
         return 2 * encoded.clamp_min((3 / 8 * self.gain) ** 0.5)
 
     def noise_gain(self, encoded: Tensor) -> Tensor:
-        """By the light around each pixel. Its own count is left out, or low counts would weigh more than high ones."""
+        """Judge each pixel's noise by the light around it. With its own count, low counts would weigh more than high
+        ones.
+
+        Returns:
+            The noise in light over the noise on the encoded scale, shaped like ``encoded``.
+        """
         expected = mean_around(self.decode(encoded)) - self.dark
         return 2 * (expected.relu() + self.gain / 8).sqrt()
 

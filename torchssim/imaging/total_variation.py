@@ -68,11 +68,20 @@ class Sampling(Method):
         return Solution(maps, next(iter(scenes.values())), bool(result.converged))
 
     def prior(self, shape: tuple[int, ...], weight: Tensor | float | None) -> Any:
-        """The prior on a scene of this shape. Without ``weight``, it is the one whose weight is to be estimated."""
+        """Make the prior on a scene of this ``shape``. A ``weight`` of ``None`` is yet to be estimated.
+
+        Returns:
+            The prior.
+        """
         return TotalVariation(1.0 if weight is None else weight)
 
     def settled_estimate(self, posterior: Posterior, start: Tensor) -> Any:
-        """Where the data say little, as in an empty sky, the weight takes more than one run of the estimator."""
+        """Repeat :meth:`estimate` until the weight settles. In an empty sky, where the data say little, one run is too
+        few.
+
+        Returns:
+            The last :class:`~torchssim.estimation.WeightEstimate`.
+        """
         for _ in range(self.max_estimates - 1):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 found = self.estimate(posterior, start)
@@ -82,11 +91,19 @@ class Sampling(Method):
         return self.estimate(posterior, start)
 
     def estimate(self, posterior: Posterior, start: Tensor) -> Any:
-        """The estimate of the prior's weight."""
+        """Run the estimator of the prior's weight once, from the scene ``start``.
+
+        Returns:
+            A :class:`~torchssim.estimation.WeightEstimate`.
+        """
         return SAPG(120, sampler=SKROCK(prox_iterations=3), progress=self.progress)(posterior, start)
 
     def infer(self, posterior: Posterior, start: Tensor, index: int) -> Any:
-        """An engine's result for one tile."""
+        """Run the engine on tile number ``index``, from the scene ``start``.
+
+        Returns:
+            The engine's result.
+        """
         sampler = SKROCK(
             1200,
             20,
@@ -98,7 +115,11 @@ class Sampling(Method):
         return sampler(posterior, start)
 
     def bounded(self, prior: Any) -> Any:
-        """``prior``, for a scene that cannot be negative."""
+        """Restrict ``prior`` to scenes that are not negative.
+
+        Returns:
+            The restricted prior.
+        """
         return Sum(prior, NonNegative())
 
     def _posterior(self, tile: Problem, weight: Tensor | float | None) -> tuple[Posterior, Tensor]:

@@ -59,6 +59,9 @@ def read_audio(path: str | os.PathLike[str]) -> Audio:
     GSM. Extensible, big-endian and RF64 headers are understood, and so is one whose sizes were never filled in. A file
     that is cut short gives the samples that it has, with a warning.
 
+    Returns:
+        The ``samples``, ``(channels, time)`` in float64, with their rate and depth.
+
     Raises:
         ValueError: The file is missing, damaged, empty or of another format, or holds NaN or infinite samples, of
             which the message gives the first one's position.

@@ -65,6 +65,9 @@ def read_stack(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS, slice
         max_pixels: The limit over all frames and slices, which is checked before they are decoded.
         slices: Whether an axis that the file does not name holds slices. Otherwise one of up to four holds channels.
 
+    Returns:
+        The ``pixels``, ``(frames, channels, slices, height, width)`` in float64, with what the file says of them.
+
     Raises:
         ValueError: The file is missing, damaged or too large. The message is one line.
     """
@@ -114,6 +117,9 @@ def split_entry(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 def read_image(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> Image:
     """Read one image, as :func:`read_stack` does. An array may be ``(height, width)``, or have up to four channels.
+
+    Returns:
+        The ``pixels``, ``(channels, height, width)`` in float64, with the error that storing them has added.
 
     Raises:
         ValueError: The file is missing, damaged or not one image, has more than ``max_pixels`` pixels (which is

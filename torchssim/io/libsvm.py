@@ -21,6 +21,9 @@ def read_libsvm(path: str | os.PathLike[str], num_features: int | None = None) -
         path: The file.
         num_features: The number of columns; by default, up to the highest index in use.
 
+    Returns:
+        Sparse ``features``, ``(rows, columns)``, and ``labels``, ``(rows,)``, both in float64.
+
     Raises:
         ValueError: In one line, which names the file's line where there is one.
     """

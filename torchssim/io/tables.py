@@ -68,6 +68,10 @@ def read_table(
         decimal: ``"."`` or ``","``. By default the numbers decide; it is an error if all are like 1,234.
         encoding: By default UTF-8, UTF-16 or UTF-32, and otherwise Windows-1252.
 
+    Returns:
+        The ``features``, ``(rows, columns)``, and the ``labels``, ``(rows,)``, both in float64, with the columns'
+        names.
+
     Raises:
         ValueError: In one line, which names the row and the column where there is one.
     """

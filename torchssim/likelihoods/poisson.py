@@ -39,7 +39,11 @@ class Poisson(WithMoments):
             checks.require("background", self.background, self.background == 0, "0 with link='log'")
 
     def rate(self, z: Tensor) -> Tensor:
-        """The expected count."""
+        """Apply the link to ``z``.
+
+        Returns:
+            The expected count of each entry.
+        """
         gain = like(self.gain, z)
         return gain * z.exp() if self.link == "log" else gain * z + like(self.background, z)
 
@@ -80,7 +84,11 @@ class Poisson(WithMoments):
         return Counts(y, like(self.gain, y), like(self.background, y), self.link == "log")
 
     def outcomes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Every count up to 40, and a geometric ladder of larger ones, whose likelihood varies slowly."""
+        """List every count up to 40, and a geometric ladder of larger ones, whose likelihood varies slowly.
+
+        Returns:
+            The counts along a new first axis, and their measure.
+        """
         top = self.rate(mean + 6 * variance.sqrt()).amax().relu()
         ladder = 40.5 * ((top + 8 * top.sqrt() + 50) / 40.5) ** torch.linspace(0, 1, 13).to(mean)
         counts, weights = (torch.cat(pair) for pair in zip(_first_counts(mean), panels(ladder), strict=True))

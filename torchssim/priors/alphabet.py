@@ -45,12 +45,20 @@ class FiniteAlphabet(Separable):
 
     @classmethod
     def pam(cls, order: int = 2) -> Self:
-        """``order`` equally spaced real levels, of unit mean power."""
+        """Make the alphabet of pulse-amplitude modulation.
+
+        Returns:
+            A prior on ``order`` equally spaced real levels, of unit mean power.
+        """
         return cls(_levels(checks.count("order", order, minimum=2)))
 
     @classmethod
     def qam(cls, order: int = 4) -> Self:
-        """A square grid of ``order`` complex symbols, of unit mean power."""
+        """Make the alphabet of quadrature amplitude modulation.
+
+        Returns:
+            A prior on a square grid of ``order`` complex symbols, of unit mean power.
+        """
         side = math.isqrt(checks.count("order", order, minimum=4))
         if side**2 != order:
             raise ValueError(f"order must be a square, such as 4, 16 or 64; got {order}")
@@ -64,16 +72,28 @@ class FiniteAlphabet(Separable):
         return Alphabet(like(self.points, x).to(x.dtype), probabilities / probabilities.sum(-1, keepdim=True))
 
     def log_posterior(self, mean: Tensor, variance: Value) -> Tensor:
-        """Soft decisions: each symbol's log-probability along a new last axis, given a layer's ``message``."""
+        """Make soft decisions, given the ``mean`` and ``variance`` of a layer's ``message``.
+
+        Returns:
+            Each symbol's log-probability, ``(*mean.shape, symbols)``.
+        """
         return self.channel(mean).log_masses(mean, like(variance, mean)).log_softmax(-1)
 
     def nearest(self, x: Tensor) -> Tensor:
-        """Hard decisions: the symbol closest to each entry."""
+        """Make hard decisions.
+
+        Returns:
+            The symbol closest to each entry, shaped like ``x``.
+        """
         points = like(self.points, x)
         return points[abs_square(x[..., None] - points).argmin(-1)]
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """Minus the log-probability, which is infinite off the alphabet."""
+        """Evaluate minus the log-probability of ``x``, which is infinite off the alphabet.
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         symbols = self.channel(x)
         mass = (symbols.probabilities * (x[..., None] == symbols.points)).sum(-1)
         return -sum_over_problem(mass.log(), x, event_ndim)
@@ -91,7 +111,11 @@ class FiniteAlphabet(Separable):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Independent draws."""
+        """Draw independent entries.
+
+        Returns:
+            A tensor of this ``shape``.
+        """
         x = blank(shape, self.points, dtype)
         symbols = self.channel(x)
         return symbols.points[draw_components(symbols.probabilities, x, generator)[..., 0]]

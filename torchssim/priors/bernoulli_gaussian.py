@@ -38,7 +38,11 @@ class BernoulliGaussian(GaussianScale, Separable):
         self.register_scale(std, precision, learnable)
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """Minus the log of the probability of the zeros, and of the density of the other entries."""
+        """Evaluate minus the log of the probability of the zeros, and of the density of the other entries.
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         p, curvature = like(self.p_nonzero, x), self.stiffness(x)
         slab = curvature / 2 * abs_square(x) + num_components(x) / 2 * (2 * math.pi / curvature).log()
         return sum_over_problem(torch.where(x == 0, -torch.log1p(-p), slab - p.log()), x, event_ndim)
@@ -59,7 +63,11 @@ class BernoulliGaussian(GaussianScale, Separable):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Independent draws; a complex ``dtype`` gives circular ones."""
+        """Draw independent entries; a complex ``dtype`` gives circular ones.
+
+        Returns:
+            A tensor of this ``shape``.
+        """
         x = blank(shape, self.p_nonzero, dtype)
         support = torch.bernoulli(like(self.p_nonzero, x).detach().expand(x.shape), generator=generator)
         return support * self.stiffness(x).rsqrt() * standard_normal(x, generator)

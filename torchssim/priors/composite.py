@@ -36,14 +36,21 @@ class Composite(Prior, ABC):
         """See :func:`parts_of`."""
 
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """The gradient of g, or a subgradient."""
+        """Differentiate g.
+
+        Returns:
+            Its gradient, or a subgradient, shaped like ``x``.
+        """
         gradients = [term.gradient(x) for term in self._terms(x, self._ndim(x, event_ndim))]
         return sum(gradients[1:], gradients[0])
 
     def prox(self, x: Tensor, step: Value, event_ndim: int | None = None) -> Tensor:
-        """argmin over u of step·g(u) + ½‖u − x‖², per problem, iterated to convergence.
+        """Apply the proximal operator of step·g to each problem, by iterating to convergence.
 
         Engines do not call this: they run a fixed number of iterations, which compiles.
+
+        Returns:
+            The u that minimises step·g(u) + ½‖u − x‖², shaped like ``x``.
         """
         ndim, step = self._ndim(x, event_ndim), as_step(step, x)
         if step.shape[-ndim:].numel() > 1:
@@ -89,7 +96,11 @@ class OnOperator(Composite):
         ]
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """g(x), per problem."""
+        """Evaluate g(x).
+
+        Returns:
+            One value for each problem, in the batch shape of ``x``; without ``event_ndim``, their sum.
+        """
         energy = batched(self.prior, "energy", len(self.operator.output_shape))(self.operator(x))
         return energy.sum() if event_ndim is None else energy
 
@@ -112,12 +123,21 @@ class Sum(Composite):
         return [part for prior in self.priors for part in parts_of(prior, shape)]
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """g(x), per problem."""
+        """Evaluate g(x), the sum of the priors' energies.
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         energies = [batched(prior, "energy", problem_ndim(x, event_ndim))(x) for prior in self.priors]
         return sum(energies[1:], energies[0])
 
     def moments(self, mean: Tensor, variance: Value) -> Moments:
-        """Each entry's posterior ``mean``, ``var`` and ``log_evidence``, given the message N(mean, variance)."""
+        """Combine the prior with the message N(mean, variance), entry by entry.
+
+        Returns:
+            The posterior ``mean``, ``var`` and ``log_evidence``, each with the shape to which the arguments and the
+            priors' values broadcast.
+        """
         channel = joint_channel(self.priors, mean)
         if channel is None:
             raise ValueError(

@@ -65,6 +65,10 @@ class Gaussian(GaussianScale, ClosedForm, Separable):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Independent draws; a complex ``dtype`` gives circular ones."""
+        """Draw independent entries; a complex ``dtype`` gives circular ones.
+
+        Returns:
+            A tensor of this ``shape``.
+        """
         x = blank(shape, self.mean, dtype)
         return like(self.mean, x) + self.lipschitz(x).rsqrt() * standard_normal(x, generator)

@@ -55,6 +55,11 @@ class GaussianMixture(Separable):
         return Mixture(weights / weights.sum(-1, keepdim=True), means, stds)
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        """Evaluate g(x).
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         return -sum_over_problem(self.channel(x).log_density(x), x, event_ndim)
 
     def log_normalizer(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
@@ -76,7 +81,11 @@ class GaussianMixture(Separable):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Independent draws."""
+        """Draw independent entries.
+
+        Returns:
+            A tensor of this ``shape``.
+        """
         x = blank(shape, self.means, dtype)
         parts = self.channel(x)
         chosen = draw_components(parts.weights, x, generator)

@@ -64,9 +64,12 @@ class PlugAndPlay(Prior):
         return like(self.weight, x) / like(self.std, x).square()
 
     def denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None = None) -> Tensor:
-        """D(x, sigma), for any batch axes and in the precision of ``x``.
+        """Apply the denoiser D(x, sigma), for any batch axes.
 
         A denoiser that fails on complex values gets their real and imaginary parts one by one.
+
+        Returns:
+            The denoised values, with the shape and the precision of ``x``.
         """
         try:
             return self._denoise(x, sigma, event_ndim)

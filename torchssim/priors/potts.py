@@ -32,7 +32,11 @@ class Potts:
         self._dims = range(-num_spatial, 0)
 
     def check(self, labels: Tensor) -> Tensor:
-        """``labels`` as integers, or a ``ValueError``."""
+        """Check that ``labels`` are classes of this field, or raise a ``ValueError``.
+
+        Returns:
+            The labels as integers, in the same shape.
+        """
         labels = checks.as_tensor("labels", labels)
         if labels.ndim < self.num_spatial:
             raise ValueError(
@@ -44,12 +48,20 @@ class Potts:
         return whole
 
     def energy(self, labels: Tensor, granularity: Value) -> Tensor:
-        """−β · the number of equal pairs, per problem."""
+        """Evaluate −β times the number of equal pairs in ``labels``, ``(..., *spatial)``.
+
+        Returns:
+            One value for each field, of shape ``(...)``.
+        """
         pairs = [event_sum(labels.diff(dim=dim) == 0, self.num_spatial, torch.long) for dim in self._dims]
         return -granularity * torch.stack(pairs).sum(0)
 
     def conditional(self, labels: Tensor, granularity: Value, log_likelihood: Value = 0.0) -> Categorical:
-        """Each label given all others, and given data with this ``(..., *spatial, classes)`` log-likelihood."""
+        """Condition each label on all others, and on data with this ``(..., *spatial, classes)`` log-likelihood.
+
+        Returns:
+            A categorical distribution whose batch shape is ``(..., *spatial)``.
+        """
         is_tensor = isinstance(granularity, Tensor)
         weight = checks.as_floating(
             "granularity", granularity if is_tensor else torch.tensor(float(granularity))
@@ -59,15 +71,23 @@ class Potts:
         return Categorical(logits=weight * votes + log_likelihood, validate_args=False)
 
     def groups(self, labels: Tensor) -> list[Tensor]:
-        """The two colours of a chessboard. Given the one, the labels of the other are independent."""
+        """Colour the field as a chessboard. Given the labels of one colour, those of the other are independent.
+
+        Returns:
+            Two boolean masks of shape ``spatial``.
+        """
         axes = [torch.arange(labels.shape[dim], device=labels.device) for dim in self._dims]
         even = torch.stack(torch.meshgrid(*axes, indexing="ij")).sum(0) % 2 == 0
         return [even, ~even]
 
     def simulate(self, labels: Tensor, granularity: Tensor) -> Tensor:
-        """Nearly a draw of the field for each granularity: ``num_sweeps`` Gibbs sweeps that start at ``labels``.
+        """Approximate a draw of the field for each granularity, by ``num_sweeps`` Gibbs sweeps that start at
+        ``labels``.
 
         The colours come in a palindrome, so that the move is reversible.
+
+        Returns:
+            Labels of shape ``(..., *spatial)``.
         """
         weight, groups = spread(granularity, self.num_spatial), self.groups(labels)
         labels = labels.expand(torch.broadcast_shapes(labels.shape, weight.shape))

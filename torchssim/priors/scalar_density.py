@@ -103,6 +103,11 @@ class ScalarDensity(Separable):
         return Numeric(channel.function, channel.shape._replace(several_peaks=True, hints=hints))
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        """Evaluate g(x).
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         lower, upper = like(self.lower, x), like(self.upper, x)
         inside = (x >= lower) & (x <= upper)
         safe = (like(self.center, x) + like(self.scale, x)).minimum((like(self.center, x) + upper) / 2)

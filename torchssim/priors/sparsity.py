@@ -68,7 +68,11 @@ class L1(Weighted, Separable):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Independent draws; a complex ``dtype`` gives circular ones."""
+        """Draw independent entries; a complex ``dtype`` gives circular ones.
+
+        Returns:
+            A tensor of this ``shape``.
+        """
         x = blank(shape, self.weight, dtype)
         checks.require("weight", self.weight, self.weight > 0, "positive to draw from the prior")
         size = x.real.new_empty(num_components(x), *x.shape).exponential_(generator=generator).sum(0)

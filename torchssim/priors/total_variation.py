@@ -66,7 +66,11 @@ class TotalVariation(Composite):
         return [(norm, FiniteDifference(shape, self.num_spatial))]
 
     def energy(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        """g(x), per problem."""
+        """Evaluate g(x).
+
+        Returns:
+            One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
+        """
         ndim = problem_ndim(x, event_ndim)
         dims = range(-(self.num_spatial or max(ndim - 1, 1)), 0)
         lengths = group_norm(torch.stack([forward_difference(x, dim) for dim in dims]), (0,))[0]

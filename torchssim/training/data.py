@@ -63,7 +63,11 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
         return self.model.simulate(x, generator), x
 
     def loader(self) -> DataLoader[tuple[Tensor, Tensor]]:
-        """For a ``Trainer``, which divides each epoch's batches among its ranks."""
+        """Wrap the data for a ``Trainer``, which divides each epoch's batches among its ranks.
+
+        Returns:
+            A loader of the simulated batches.
+        """
         return DataLoader(self, batch_size=None, sampler=_Onward(self.num_batches))
 
 

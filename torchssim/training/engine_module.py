@@ -67,7 +67,11 @@ class EngineModule(LightningModule):
         self._total_steps = math.inf
 
     def forward(self, y: Tensor) -> Any:
-        """The engine's result, at its full depth."""
+        """Run the engine at its full depth on an observation ``y``, of shape ``(*batch, *operator.output_shape)``.
+
+        Returns:
+            The engine's result.
+        """
         return self.engine(self.model(y))
 
     def _stage(self, step: int) -> tuple[int | None, float]:
@@ -111,7 +115,11 @@ class EngineModule(LightningModule):
         self.log(name, self.loss(self(y), x), prog_bar=True, batch_size=len(x), sync_dist=True)
 
     def predict_step(self, batch: Tensor | Sequence[Tensor], index: int) -> Tensor:
-        """The point estimate for a batch, which is y or starts with y."""
+        """Estimate x for a batch, which is y or starts with y.
+
+        Returns:
+            The point estimate, ``(*batch, *operator.input_shape)``.
+        """
         return PointEstimate()(self(batch if isinstance(batch, Tensor) else batch[0]))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -127,10 +135,13 @@ class EngineModule(LightningModule):
         weights_only: bool | None = True,
         **settings: Any,
     ) -> Self:
-        """The module that was saved, without running code from the file.
+        """Load a checkpoint, without running code from the file.
 
         A model and an engine made of this library's and torch's modules are rebuilt. Pass others as ``model=`` and
         ``engine=``, and pass ``loss=`` and ``optimizer=`` if they are not the defaults.
+
+        Returns:
+            The module that was saved.
         """
         if cls.__init__ is EngineModule.__init__ and not settings.keys() & {"model", "engine"}:
             packed = torch.load(checkpoint_path, "cpu", weights_only=True).get(_ARCHITECTURE)

@@ -50,7 +50,11 @@ class ParityCheckCode(nn.Module):
 
     @classmethod
     def from_edges(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Self:
-        """The code whose matrix, of this ``shape``, has ones at these ``rows`` and ``columns``."""
+        """Make a code from the ``rows`` and ``columns`` at which its parity-check matrix has ones.
+
+        Returns:
+            The code, whose matrix has this ``shape``: ``(checks, bits)``.
+        """
         indices, ones = torch.stack([rows, columns]), torch.ones_like(rows)
         return cls(torch.sparse_coo_tensor(indices, ones, shape, device=rows.device, check_invariants=True))
 
@@ -62,9 +66,12 @@ class ParityCheckCode(nn.Module):
         check_degree: int = 6,
         generator: torch.Generator | None = None,
     ) -> Self:
-        """A random code with each bit in ``bit_degree`` checks of ``check_degree`` bits.
+        """Draw a random code with each bit in ``bit_degree`` checks of ``check_degree`` bits.
 
         Edges are exchanged until no two checks share two bits, as far as a code of this size allows.
+
+        Returns:
+            A code of ``num_bits`` bits.
         """
         num_edges = checks.count("num_bits", num_bits) * checks.count("bit_degree", bit_degree)
         if (
@@ -90,7 +97,11 @@ class ParityCheckCode(nn.Module):
         return len(self.message_bits) / self.num_bits
 
     def encode(self, messages: Any) -> Tensor:
-        """The words, ``(*batch, bits)``, that hold these ``messages`` at :attr:`message_bits`."""
+        """Encode ``messages``, of shape ``(*batch, len(message_bits))``.
+
+        Returns:
+            The codewords, ``(*batch, bits)``, which hold the messages at :attr:`message_bits`.
+        """
         messages = _as_bits("messages", messages, len(self.message_bits))
         words = messages.new_empty(*messages.shape[:-1], self.num_bits)
         words[..., self.message_bits] = messages
@@ -98,7 +109,11 @@ class ParityCheckCode(nn.Module):
         return words
 
     def syndrome(self, words: Any) -> Tensor:
-        """Hx modulo 2, ``(*batch, checks)``."""
+        """Compute Hx modulo 2 for ``words`` x, of shape ``(*batch, bits)``.
+
+        Returns:
+            The syndromes, ``(*batch, checks)``, which are zero for a codeword.
+        """
         words = _as_bits("words", words, self.num_bits)
         rows, columns = self.edges.to(words.device)
         return (
@@ -106,16 +121,24 @@ class ParityCheckCode(nn.Module):
         )
 
     def forward(self, llr: Any) -> "CodeProblem":
-        """The problem for the log-likelihood ratios ``llr``, ``(*batch, bits)``. 0 is an erasure, and ±inf certain."""
+        """Pose the decoding of the log-likelihood ratios ``llr``, ``(*batch, bits)``. 0 is an erasure, and ±inf
+        certain.
+
+        Returns:
+            The problem, for a decoder or another discrete layer.
+        """
         llr = working_precision("llr", llr)
         checks.ends_with("llr", llr, (self.num_bits,))
         checks.require("llr", llr, ~llr.isnan(), "a number")
         return CodeProblem(self, llr)
 
     def stages(self, layered: bool) -> list[Tensor]:
-        """The checks in sets, each as the numbers of its edges, ``(degree, checks)``, with −1 as padding.
+        """Divide the checks into sets that a decoder updates at once.
 
         If ``layered``, the checks of a set share no bit. Otherwise they have one degree, so nothing is padded.
+
+        Returns:
+            For each set, the numbers of its edges, ``(degree, checks)``, with −1 as padding.
         """
         if layered not in self._stages:
             rows, columns = self.edges

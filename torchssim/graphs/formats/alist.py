@@ -12,6 +12,9 @@ def read_alist(path: FilePath, max_entries: int = MAX_ENTRIES) -> ParityCheckCod
 
     The file lists each one twice, by bit and by check, and the two lists must agree. ``max_entries`` bounds the bits,
     checks and ones together. Errors are as for :func:`read_uai`.
+
+    Returns:
+        The code.
     """
     tokens = Tokens(path, max_entries)
     num_bits, num_checks = tokens.integer("the number of bits", 1), tokens.integer("the number of checks", 1)

@@ -53,6 +53,9 @@ def read_bif(path: FilePath, max_entries: int = MAX_ENTRIES) -> FactorGraph:
         path: The file, which may be compressed.
         max_entries: The most numbers that the tables and the padded marginals may hold together.
 
+    Returns:
+        The graph, with one factor for each variable.
+
     Raises:
         ValueError: The file is missing, truncated, inconsistent or too large. The message names the line.
     """

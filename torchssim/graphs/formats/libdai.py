@@ -14,6 +14,9 @@ def read_fg(path: FilePath, max_entries: int = MAX_ENTRIES) -> FactorGraph:
 
     Variables are numbered in the order of their labels, which the graph keeps as the list ``labels``. The file's
     first variable varies fastest, so each factor's ``variables`` are in reverse.
+
+    Returns:
+        The graph.
     """
     tokens = Tokens(path, max_entries)
     num_factors = tokens.integer("the number of factors", 1)

@@ -36,6 +36,9 @@ def read_uai(path: FilePath, evidence: FilePath | None = None, max_entries: int 
             samples before it. Several samples make a batch.
         max_entries: The most numbers that the tables and the padded marginals may hold together.
 
+    Returns:
+        The graph, with the evidence observed.
+
     Raises:
         ValueError: A file is missing, truncated, inconsistent or too large. The message names the line.
     """
@@ -206,7 +209,11 @@ def _beyond(logarithm: float) -> str:
 
 
 def read_marginals(path: FilePath, max_entries: int = MAX_ENTRIES) -> Tensor:
-    """Read a ``MAR`` file, as ``(variables, max states)`` in float64 with zeros as padding."""
+    """Read a ``MAR`` file.
+
+    Returns:
+        The marginals, ``(variables, max states)`` in float64, with zeros as padding.
+    """
     tokens = Tokens(path, max_entries)
     if (kind := tokens.word("the kind of result")).upper() != "MAR":
         tokens.fail(f"a file of marginals starts with MAR, not {quote(kind)}")

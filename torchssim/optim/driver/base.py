@@ -46,7 +46,11 @@ class ProximalOptimizer(PriorOptimizer, ABC):
             raise
 
     def step(self, closure: Closure | None = None) -> Any:
-        """One update, after calling ``closure`` if there is one; returns its result."""
+        """Update the parameters once, after calling ``closure`` if there is one.
+
+        Returns:
+            What ``closure`` returned, or ``None``.
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         # A step counts and draws on the host, so a compiled training step leaves it out of its graph.
@@ -55,10 +59,13 @@ class ProximalOptimizer(PriorOptimizer, ABC):
 
     @contextlib.contextmanager
     def estimate(self) -> Iterator[None]:
-        """A context in which the parameters hold the method's answer, to be evaluated or saved.
+        """Let the parameters hold the method's answer for a while, to be evaluated or saved.
 
         That differs from the iterate with ``average_after``, in ``AcceleratedProxSGD``, and between the rounds of
         ``ConsensusADMM``. Everywhere else this changes nothing.
+
+        Returns:
+            A context manager, which puts the iterate back when it ends.
         """
         answers = {param: state["estimate"] for param, state in self.state.items() if "estimate" in state}
         with holding(list(answers), list(answers.values())):

@@ -41,7 +41,11 @@ class PriorOptimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values, so that it loads with ``weights_only=True``. The priors are left out."""
+        """Collect the optimizer's state, without the priors.
+
+        Returns:
+            Tensors and plain values, which load with ``weights_only=True``.
+        """
         saved = super().state_dict()
         groups = [
             {key: _plain(value) for key, value in group.items() if key != self.prior_key}

@@ -74,7 +74,11 @@ class FixedBatches(torch.utils.data.Sampler[list[int]]):
             yield self[index]
 
     def numbered(self, loader: Iterable[Any] | None = None) -> Iterator[tuple[int, Any]]:
-        """One epoch of ``(index, batch)`` from a loader with this ``batch_sampler``, or of ``(index, rows)``."""
+        """Go through one epoch of a ``loader`` that has this ``batch_sampler``.
+
+        Returns:
+            An iterator of ``(index, batch)``; without a loader, of ``(index, rows)``.
+        """
         if loader is not None and getattr(loader, "batch_sampler", None) is not self:
             raise ValueError("loader must be a DataLoader that was given these batches as its batch_sampler")
         if not getattr(loader, "in_order", True):

@@ -90,7 +90,11 @@ class SGLD(PriorOptimizer):
         super().add_param_group(param_group | plain)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One update, after calling ``closure`` if there is one; returns its result."""
+        """Update the parameters once, after calling ``closure`` if there is one.
+
+        Returns:
+            What ``closure`` returned, or ``None``.
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with own_arithmetic():

@@ -63,7 +63,7 @@ def solve(
     intercept: bool = False,
     sample_weight: Any = None,
 ) -> Solution:
-    """The mode of a posterior whose operator is a real ``Matrix``, dense or sparse, and whose likelihood is smooth.
+    """Find the mode of a posterior with a smooth likelihood, whose operator is a real ``Matrix``, dense or sparse.
 
     It minimises the summed negative log-likelihood plus the prior's energy, and picks its own steps. The mode is
     differentiable, by the implicit function theorem, in y, the matrix and the values of the likelihood and the prior.
@@ -85,6 +85,9 @@ def solve(
         progress: Whether to show a bar; by default for long runs on a terminal.
         intercept: Whether to add a constant to Ax, on which the prior does not act. It copies the matrix.
         sample_weight: How many times each row counts. It broadcasts against y, and may hold zeros.
+
+    Returns:
+        The ``mode``, ``(*batch, columns)``, with each problem's ``intercept``, ``residual`` and ``converged``.
 
     Example:
         >>> import torchssim as ts
