@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ._base import checks
+from ._base.devices import widen
 from ._base.events import open_writer
 from ._base.progress import Progress
 
@@ -31,7 +32,7 @@ class TensorBoard:
 
     def __call__(self, progress: Progress) -> None:
         for name, value in progress.metrics.items():
-            self.writer.add_scalar(f"{self.prefix}/{name}", value.double().mean().item(), progress.iteration)
+            self.writer.add_scalar(f"{self.prefix}/{name}", widen(value).mean().item(), progress.iteration)
         before = self._last_iteration if self._last_iteration < progress.iteration else 0
         self._last_iteration = progress.iteration
         if (

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .devices import wide_dtype
+
 
 def readable(x: Tensor) -> bool:
     """Whether the values of ``x`` can be looked at: not on the ``meta`` device, while tracing, or under ``vmap``."""
@@ -25,7 +27,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if isinstance(value, numbers.Real):
-        return torch.tensor(float(value), dtype=torch.float64)
+        return torch.tensor(float(value), dtype=wide_dtype(torch.empty(0)))
     if hasattr(value, "to_numpy"):
         value = _table_entries(name, value)
     try:

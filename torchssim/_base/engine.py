@@ -1,9 +1,8 @@
 """What samplers, layers and estimators have in common."""
 
-import contextlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
@@ -12,6 +11,8 @@ import torch
 from torch import nn
 
 from .compilation import Compiler
+from .devices import is_float64_refusal
+from .precision import full_precision
 
 T = TypeVar("T")
 
@@ -32,19 +33,6 @@ def distrust(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(libraries):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """Switch autocast off, and trade inference mode for ``no_grad``, which allows inner gradients."""
-    with contextlib.ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-        for device in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
 
 
 def recommend_from(load_families: Callable[[], Iterable[ModuleType]]) -> None:
@@ -130,5 +118,17 @@ def _can_solve(kind: Any, problem: Any) -> bool:
 
 
 def _run(driver: Callable[..., T], *args: Any) -> T:
-    with full_precision():
-        return driver(*args)
+    try:
+        with full_precision():
+            return driver(*args)
+    except TypeError as error:
+        if not is_float64_refusal(error):
+            raise
+        raise ValueError(
+            f"{_name_of(driver)} needs float64 for this problem, and the device has none. Solve it on the CPU."
+        ) from error
+
+
+def _name_of(driver: Callable[..., Any]) -> str:
+    owner = getattr(driver, "__self__", None)
+    return "The solver" if owner is None else type(owner).__name__

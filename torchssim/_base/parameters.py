@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from . import checks, distributions
-from .tensors import like
+from .devices import is_float64_refusal
+from .tensors import like, real_dtype
 
 Domain = Literal["any", "extended", "positive", "non-negative", "probability"]
 BOUNDED = ("positive", "non-negative", "probability")
@@ -123,10 +124,18 @@ class Parametrized(nn.Module):
         self._logarithmic = tuple(other for other in self._logarithmic if other != name)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """``.to(dtype)`` changes the precision of values, and leaves each real or complex as it is."""
+        """``.to(dtype)`` changes the precision of values, and leaves each real or complex as it is.
+
+        Numbers are stored in float64, so on the way to a device that lacks it they are rounded to float32.
+        """
 
         def convert(tensor: Tensor) -> Tensor:
-            goal = fn(tensor.real.new_empty(0))
+            try:
+                goal = fn(tensor.real.new_empty(0))
+            except TypeError as error:
+                if not is_float64_refusal(error) or real_dtype(tensor) != torch.float64:
+                    raise
+                return convert(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
             if goal.is_complex() == tensor.is_complex():
                 return fn(tensor)
             if goal.is_complex():

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .devices import draw, draw_given
+
 Value = float | Tensor
 
 
@@ -116,8 +118,13 @@ def choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
 def standard_normal(x: Tensor, generator: torch.Generator | None) -> Tensor:
     """Noise shaped like ``x``, with unit variance in every real component."""
     shape = (*x.shape, 2) if x.is_complex() else x.shape
-    noise = torch.randn(shape, dtype=real_dtype(x), device=x.device, generator=generator)
+    noise = draw(torch.randn, shape, dtype=real_dtype(x), device=x.device, generator=generator)
     return torch.view_as_complex(noise) if x.is_complex() else noise
+
+
+def standard_exponential(shape: Sequence[int], x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Exponential draws of mean 1, real, in the precision and on the device of ``x``."""
+    return draw_given(Tensor.exponential_, x.new_empty(shape, dtype=real_dtype(x)), generator)
 
 
 def probe(x: Tensor) -> Tensor:

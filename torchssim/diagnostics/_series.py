@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._base.devices import in_float64_anywhere
+
 MIN_DRAWS = 4
 _BLOCK_ENTRIES = 2**21
 
@@ -36,10 +38,10 @@ def per_quantity(statistic: Callable[[Tensor], Tensor], samples: Tensor) -> Tens
         return torch.full(samples.shape[2:], math.nan, dtype=dtype, device=samples.device)
     results = []
     for block in blocks(samples.detach()):
-        series = block.double().contiguous()
+        series = in_float64_anywhere(block).contiguous()
         valid = series.isfinite().flatten(1).all(1)
         results.append(torch.where(valid, statistic(series.nan_to_num(0, 0, 0)), math.nan))
-    return torch.cat(results).reshape(samples.shape[2:]).to(dtype)
+    return torch.cat(results).reshape(samples.shape[2:]).to(samples.device, dtype)
 
 
 def split_chains(series: Tensor) -> Tensor:

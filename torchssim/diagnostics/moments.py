@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.devices import wide_dtype
 from .._base.tensors import abs_square, like
 
 
@@ -33,7 +34,7 @@ class Moments:
     def __init__(self, example: Tensor) -> None:
         self._example = example.new_empty(())
         self.count = 0
-        self._mean = self._scatter = example.new_zeros((), dtype=torch.float64)
+        self._mean = self._scatter = example.new_zeros((), dtype=wide_dtype(example))
 
     def merge(self, sums: Sums, num_draws: int) -> None:
         """Take in sums over ``num_draws`` draws of each chain."""

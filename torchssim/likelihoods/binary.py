@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
+from .._base.devices import draw_given
 from .._base.tensors import Value, like
 from ..moments.outputs import LogisticSign, NoisySign
 from .base import WithMoments, newton_root, require_real
@@ -83,7 +84,7 @@ class _Binary(WithMoments, ABC):
         return y.relu()
 
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return torch.bernoulli(self._log_cdf(z.detach()).exp(), generator=generator)
+        return draw_given(torch.bernoulli, self._log_cdf(z.detach()).exp(), generator)
 
 
 class Logistic(_Binary):

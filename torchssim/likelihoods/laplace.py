@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base.tensors import Value, like, soft_threshold
+from .._base.tensors import Value, like, soft_threshold, standard_exponential
 from ..moments.outputs import LaplaceNoise
 from .base import WithMoments, require_real
 
@@ -51,5 +51,5 @@ class Laplace(WithMoments):
         return y
 
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        first, second = self.check(z).new_empty(2, *z.shape).exponential_(generator=generator)
+        first, second = standard_exponential((2, *z.shape), self.check(z), generator)
         return z + like(self.scale, z) * (first - second)

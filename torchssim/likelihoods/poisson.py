@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import draw_given
 from .._base.tensors import Value, divide, eps, like, tiny
 from ..moments.outputs import Counts
 from ..moments.quadrature import panels
@@ -108,7 +109,7 @@ class Poisson(WithMoments):
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
         rate = self.rate(z).detach()
         checks.require("the Poisson rate at x", rate, rate >= -1e-5 * rate.abs().max(), "non-negative")
-        return torch.poisson(rate.relu(), generator)  # an FFT leaves zeros slightly negative
+        return draw_given(torch.poisson, rate.relu(), generator)  # an FFT leaves zeros slightly negative
 
 
 def _first_counts(example: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import distrust, full_precision
+from .._base.devices import wide_dtype, widen
+from .._base.engine import distrust
+from .._base.precision import full_precision
 from .._base.tensors import probe
 from .gmres import gmres
 
@@ -114,12 +116,12 @@ def _natural_scales(pull_back: Callable[[Tensor], Tensor], z: Tensor, sizes: lis
     """
 
     def root_mean_squares(vector: Tensor) -> Tensor:
-        parts = vector.double().split(sizes, -1)
+        parts = widen(vector).split(sizes, -1)
         return torch.stack([part.norm(dim=-1) / max(part.shape[-1], 1) ** 0.5 for part in parts], -1)
 
     owners = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(z.device)
     signs = probe(z.new_empty(z.shape[-1])).sign()
-    lengths = z.new_tensor(sizes, dtype=torch.float64).clamp_min(1).sqrt()
+    lengths = z.new_tensor(sizes, dtype=wide_dtype(z)).clamp_min(1).sqrt()
     own = root_mean_squares(z)
     unit = torch.where(own > 0, own, 1)
     responses = [

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import wide_dtype
 from .._base.tensors import divide, eps
 from .conjugate_gradient import LinearMap
 
@@ -41,7 +42,7 @@ def _cycle(apply: LinearMap, residual: Tensor, goal: Tensor) -> Tensor:
     steps = min(_RESTART, length)
     size = residual.norm(dim=-1, keepdim=True)
     basis = residual.new_zeros(*batch, steps + 1, length)
-    hessenberg = residual.new_zeros(*batch, steps + 1, steps, dtype=torch.float64)
+    hessenberg = residual.new_zeros(*batch, steps + 1, steps, dtype=wide_dtype(residual))
     basis[..., 0, :] = divide(residual, size)
     correction = torch.zeros_like(residual)
     done = torch.zeros_like(size, dtype=torch.bool)

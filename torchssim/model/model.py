@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.engine import full_precision
+from .._base.precision import full_precision
 from .._base.tensors import complex_dtype, real_dtype
 from ..likelihoods import Likelihood
 from ..likelihoods.base import total_energy

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import wide_dtype, widen
 from .._base.tensors import abs_square, event_mean, event_sum, like, num_components
 from ..likelihoods.base import total_energy
 from ..operators import FiniteDifference
@@ -59,25 +60,25 @@ class JointDensity:
         """The likelihood's energy."""
         data = self._objective.data
         return total_energy(
-            posterior.likelihood, posterior.operator(x), posterior.y, data.ndim, torch.float64
+            posterior.likelihood, posterior.operator(x), posterior.y, data.ndim, wide_dtype(x)
         )
 
     def penalty(self, posterior: Posterior, x: Tensor) -> Tensor:
         """The prior's energy."""
-        return batched(posterior.prior, "energy", self._objective.ndim)(x).double()
+        return widen(batched(posterior.prior, "energy", self._objective.ndim)(x))
 
     def likelihood_normalizer(self, posterior: Posterior) -> Tensor:
         if not self._likelihood_varies:
-            return posterior.y.new_zeros((), dtype=torch.float64)
+            return posterior.y.new_zeros((), dtype=wide_dtype(posterior.y))
         entries, _ = torch.broadcast_tensors(posterior.likelihood.log_normalizer(posterior.y), posterior.y)
-        return event_sum(entries, self._objective.data.ndim, torch.float64)
+        return event_sum(entries, self._objective.data.ndim, wide_dtype(entries))
 
     def prior_normalizer(self, posterior: Posterior) -> Tensor:
         if not self._prior_varies:
-            return posterior.y.new_zeros((), dtype=torch.float64)
+            return posterior.y.new_zeros((), dtype=wide_dtype(posterior.y))
         prior, term = _leaf(posterior.prior), self._term
         if self._power is None:
-            return batched(prior, "log_normalizer", term.ndim)(term.zero).double()
+            return widen(batched(prior, "log_normalizer", term.ndim)(term.zero))
         ndim = term.ndim - isinstance(prior, TotalVariation)  # its weight lacks the axis of directions
         weight = event_mean(like(_weight(prior), self._power), ndim)
         value = -self._power * weight.log()
@@ -103,7 +104,7 @@ class JointDensity:
             self.has_offset |= checks.readable(mean) and bool(mean.any())
             if self.has_offset and (has_cone or term.operator is None):
                 raise _intractable("a truncated Gaussian with a mean")
-        self._power = _rank(term, objective.zero).double() / prior.degree
+        self._power = widen(_rank(term, objective.zero)) / prior.degree
 
     def _unreachable(self, mean: Tensor) -> Tensor:
         """The least energy, at a precision of 1. Its minimiser needs no gradient."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import likelihoods
 from .._base import checks
+from .._base.devices import wide_dtype
 from .._base.parameters import Parametrized
 from .._base.tensors import choose, coarse, divide, event_dot, like, probe, spread
 from ..likelihoods.base import total_energy
@@ -42,7 +43,7 @@ class DataTerm(Term):
         )
 
     def _call_energy(self, z: Tensor) -> Tensor:
-        return total_energy(self.function, z, self.y, self.ndim, torch.float64)
+        return total_energy(self.function, z, self.y, self.ndim, wide_dtype(z))
 
     def _call_grad(self, z: Tensor) -> Tensor:
         return self.function.grad(z, self.y)

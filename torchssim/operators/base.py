@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import full_precision
+from .._base.devices import widen
 from .._base.parameters import Parametrized
+from .._base.precision import full_precision
 from .._base.tensors import Value, like, real_dtype
 from .gram import DiagonalGram, Gram, IterativeGram, WoodburyGram
 
@@ -45,7 +46,7 @@ class Operator(Parametrized):
         self.input_shape = checks.as_shape("shape", input_shape)
         self.output_shape = checks.as_shape("output_shape", output_shape)
         # Follows .to(), so that an operator without tensors of its own knows its device too.
-        self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
+        self.register_buffer("_anchor", widen(torch.zeros(())), persistent=False)
         self._memory: dict[Any, tuple[list[Tensor], Any]] = {}
 
     def forward(self, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import in_float64_anywhere
 from .._base.tensors import abs_square, divide, like, real_dtype, spread
 from .base import Operator
 from .gram import Gram, ProductGram, above_rounding, with_zeros
@@ -74,7 +75,7 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
 @torch.no_grad()
 def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The min(M, N) largest eigenvalues of AᵀA, ascending, and their vectors as columns."""
-    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+    matrix = in_float64_anywhere(matrix)
     wide = matrix.shape[-2] < matrix.shape[-1]
     values, vectors = torch.linalg.eigh(matrix @ matrix.mH if wide else matrix.mH @ matrix)
     values = torch.where(values > 1e-15 * values[..., -1:], values, 0)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._base.devices import draw_given
 from .._base.scale import GaussianScale
 from .._base.tensors import Value, abs_square, like, num_components, standard_normal
 from ..moments.inputs import SpikeSlab
@@ -69,5 +70,5 @@ class BernoulliGaussian(GaussianScale, Separable):
             A tensor of this ``shape``.
         """
         x = blank(shape, self.p_nonzero, dtype)
-        support = torch.bernoulli(like(self.p_nonzero, x).detach().expand(x.shape), generator=generator)
+        support = draw_given(torch.bernoulli, like(self.p_nonzero, x).detach().expand(x.shape), generator)
         return support * self.stiffness(x).rsqrt() * standard_normal(x, generator)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import wide_dtype
 from .._base.tensors import Value, divide, eps, event_sum, like, soft_threshold, spread
 from ..moments.inputs import Flat
 from .base import ClosedForm, problem_ndim
@@ -69,7 +70,7 @@ class L1Ball(ClosedForm):
         self.register_value("radius", radius, "non-negative", learnable)
 
     def _summands(self, x: Tensor, ndim: int) -> Tensor:
-        total = spread(event_sum(x.abs(), ndim, torch.float64), ndim)
+        total = spread(event_sum(x.abs(), ndim, wide_dtype(x)), ndim)
         inside = total <= like(self.radius, x) * (1 + 64 * eps(x))  # a projection lands there, up to rounding
         return _indicator(inside.reshape(*x.shape[: x.ndim - ndim], *(1,) * ndim), x)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import draw, wide_dtype
 from .._base.tensors import Value
 from ..moments.base import Channel, Moments
 from .base import Prior
@@ -41,5 +42,7 @@ def blank(shape: int | Sequence[int], value: Tensor, dtype: torch.dtype | None) 
 
 def draw_components(weights: Tensor, example: Tensor, generator: torch.Generator | None) -> Tensor:
     """For each entry of ``example``, an index into the last axis of ``weights``, with that axis kept."""
-    uniform = torch.rand(example.shape, dtype=torch.float64, device=example.device, generator=generator)
+    uniform = draw(
+        torch.rand, example.shape, dtype=wide_dtype(example), device=example.device, generator=generator
+    )
     return (weights.detach().cumsum(-1)[..., :-1] < uniform[..., None]).sum(-1, keepdim=True)

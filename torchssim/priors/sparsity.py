@@ -16,6 +16,7 @@ from .._base.tensors import (
     num_components,
     shortening,
     soft_threshold,
+    standard_exponential,
     standard_normal,
 )
 from ..moments.base import Outline
@@ -75,7 +76,7 @@ class L1(Weighted, Separable):
         """
         x = blank(shape, self.weight, dtype)
         checks.require("weight", self.weight, self.weight > 0, "positive to draw from the prior")
-        size = x.real.new_empty(num_components(x), *x.shape).exponential_(generator=generator).sum(0)
+        size = standard_exponential((num_components(x), *x.shape), x, generator).sum(0)
         return size * standard_normal(x, generator).sgn() / like(self.weight, x)
 
 

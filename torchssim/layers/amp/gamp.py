@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import wide_dtype, widen
 from ..._base.tensors import abs_square, choose, eps, num_components, tiny
 from ...model.objective import Objective
 from ...moments.base import Score
@@ -136,7 +137,7 @@ def bethe_free_energy(
     kept = (1 - nu * score.curvature).clamp_min(16 * eps(z))
     pull = (abs_square(gap) / kept - abs_square(z - p)) / nu
     misfit = num_components(z) / 2 * pull - score.log_evidence
-    return system.prior.given(state).divergence(r, tau).double() + misfit.sum(-1, dtype=torch.float64)
+    return widen(system.prior.given(state).divergence(r, tau)) + misfit.sum(-1, dtype=wide_dtype(misfit))
 
 
 class GAMPIteration(Iteration[Approximation]):

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.devices import in_float64_anywhere, widen
 from ..._base.tensors import abs_square, eps, flatten, like, tiny
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.lanczos import spectral_rule
-from ...moments.base import in_float64
 from ...operators import Matrix
 from ...operators.gram import CirculantGram, DiagonalGram, WoodburyGram
 from ..messages.dense import matrix_of, times
@@ -85,9 +85,7 @@ class SingularRidge(Ridge):
     @torch.no_grad()
     def _factors(self) -> tuple[Tensor, ...]:
         matrix = self._matrix()
-        factors = torch.linalg.svd(
-            matrix.to(torch.promote_types(matrix.dtype, torch.float64)), full_matrices=False
-        )
+        factors = torch.linalg.svd(in_float64_anywhere(matrix), full_matrices=False)
         return tuple(like(factor, matrix).contiguous() for factor in factors)
 
     def entry_shares(self, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +126,7 @@ class _KeptShareGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         matrix, shift = ctx.saved_tensors
-        wide = in_float64(matrix)
+        wide = widen(matrix)
         eye = torch.eye(wide.shape[-1], dtype=wide.dtype, device=wide.device)
         inverse = torch.linalg.inv_ex(wide.mH @ wide + shift[..., None] * eye).inverse
         pull = -2 * wide @ (inverse * (shift * grad)[..., None, :]) @ inverse
@@ -151,7 +149,7 @@ class DirectRidge(Ridge):
     def entry_shares(self, shift: Tensor) -> tuple[Tensor, Tensor] | None:
         if not isinstance(self.gram, DiagonalGram | CirculantGram):
             return super().entry_shares(shift)
-        wide = shift.double()  # one share is found as the rest of the other
+        wide = widen(shift)  # one share is found as the rest of the other
         inverse = self.gram.inverse_diagonal(wide[..., 0]).expand(self.system.objective.zero.shape)
         kept = wide * inverse.flatten(-self.gram.ndim)
         return like(1 - kept, shift), like(kept, shift)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._base import checks
-from ..._base.engine import full_precision
 from ..._base.parameters import Parametrized
+from ..._base.precision import full_precision
 from ..._base.tensors import abs_square
 from ...model import Model
 from ...moments.base import Channel, log_normal

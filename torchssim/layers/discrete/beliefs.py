@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import Engine, distrust, full_precision
+from ..._base.engine import Engine, distrust
+from ..._base.precision import full_precision
 from ..._base.progress import Callback, Progress
 from ..._base.tensors import spread
 from ...graphs.factors import Factors

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._base.devices import wide_dtype
 from ...graphs.blocks import Block
 from ...graphs.layout import Layout
 from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
@@ -119,8 +120,8 @@ def _log_partition(
     # Taking out a shift keeps the beliefs' rounding from being multiplied by a large sum.
     shift = surplus.detach().gather(-2, log_beliefs.max(-2, keepdim=True).indices)
     centred = (surplus - shift).masked_fill(is_zero(log_beliefs), 0)
-    total = (shift[..., 0, :] + (log_beliefs.exp() * centred).sum(-2)).sum(-1, dtype=torch.float64)
+    total = (shift[..., 0, :] + (log_beliefs.exp() * centred).sum(-2)).sum(-1, dtype=wide_dtype(shift))
     for block, own in zip(layout.blocks, incoming, strict=True):
         each = (own[0] + block.message(own, 0, maximum)).logsumexp(-2)
-        total = total + each.sum(-1, dtype=torch.float64)
+        total = total + each.sum(-1, dtype=wide_dtype(shift))
     return total

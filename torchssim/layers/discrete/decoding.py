@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import widen
 from ..._base.engine import distrust
 from ..base import Iteration, State, Verdict
 from .tanner import Tanner, largest_limit, message_limit
@@ -60,7 +61,7 @@ class Pass(Iteration[Decoding]):
         self.tanner = tanner
         self.dtype = llr.dtype
         near_overflow = message_limit(llr) >= largest_limit(llr)
-        self.llr = llr.double() if checks.readable(llr) and near_overflow.any() else llr
+        self.llr = widen(llr) if checks.readable(llr) and near_overflow.any() else llr
         self.batch_shape = llr.shape[:-1]
         self.offset = offset
         self.stopping = stopping

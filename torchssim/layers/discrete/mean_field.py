@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import wide_dtype
 from ..._base.engine import distrust
 from ..._base.tensors import choose
 from ...graphs.layout import Colour
@@ -103,10 +104,10 @@ class _Ascent(GraphIteration[Beliefs]):
         beliefs = state["beliefs"]
         marginals = beliefs.exp()
         own = marginals * (self.layout.unaries - beliefs).masked_fill(is_zero(beliefs), 0)
-        bound = own.sum((-2, -1), dtype=torch.float64)
+        bound = own.sum((-2, -1), dtype=wide_dtype(own))
         for block in self.layout.blocks:
             local = block.gather(marginals)
-            bound = bound + (local[0] * block.expected(local, 0)).sum((-2, -1), dtype=torch.float64)
+            bound = bound + (local[0] * block.expected(local, 0)).sum((-2, -1), dtype=wide_dtype(own))
         return bound
 
     def result(self, state: State, verdict: Verdict) -> Beliefs:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.devices import draw, in_float64_anywhere, wide_dtype
+from ..._base.tensors import like
 from ...graphs.logspace import LOG_ZERO
 from .plan import Plan
 from .projections import join
@@ -44,7 +46,7 @@ def collect(plan: Plan, inputs: Inputs, maximum: bool) -> tuple[list[Tensor], Te
         # Messages are kept near zero, where they are precise, however large log Z grows.
         peaks.append(bundle.peaks.reduce(message.detach(), maximum=True))
         messages[number] = bundle.peaks.add(message, -peaks[-1])
-    log_partition = torch.cat([*peaks, *messages.values()]).sum(0, dtype=torch.float64)
+    log_partition = torch.cat([*peaks, *messages.values()]).sum(0, dtype=wide_dtype(inputs.unaries))
     return conditionals[::-1], log_partition.to(inputs.unaries.dtype)
 
 
@@ -78,7 +80,9 @@ def sample(plan: Plan, inputs: Inputs, num_samples: int, generator: torch.Genera
         # In a row that cannot be reached the conditional is 0/0, and may be anything.
         weights = bundle.rows.arrange(conditional).clamp_max(0).exp()
         firsts = bundle.rows.find(states)
-        uniform = torch.rand(firsts.shape, dtype=torch.float64, device=firsts.device, generator=generator)
+        uniform = draw(
+            torch.rand, firsts.shape, dtype=wide_dtype(firsts), device=firsts.device, generator=generator
+        )
         bundle.rows.assign(states, _invert(weights, firsts, bundle.rows.lengths, uniform))
     return (states.permute(1, 2, 0),)
 
@@ -105,9 +109,10 @@ def _invert(weights: Tensor, firsts: Tensor, lengths: Tensor, uniform: Tensor | 
     ``weights`` is ``(problems, entries)``, and the rest ``(problems, samples, cliques)``. One running sum serves all
     rows, so a draw costs a binary search. An entry of weight zero does not move the sum, and is never found.
     """
-    cumulative = torch.nn.functional.pad(weights.cumsum(-1, dtype=torch.float64), (1, 0))
+    cumulative = torch.nn.functional.pad(in_float64_anywhere(weights).cumsum(-1), (1, 0))
+    firsts, lengths = firsts.to(cumulative.device), lengths.to(cumulative.device)
     low = cumulative.gather(-1, firsts.flatten(1)).view_as(firsts)
     high = cumulative.gather(-1, (firsts + lengths).flatten(1)).view_as(firsts)
-    targets = (low + uniform * (high - low)).minimum(high.nextafter(low))
+    targets = (low + like(uniform, low) * (high - low)).minimum(high.nextafter(low))
     found = torch.searchsorted(cumulative, targets.flatten(1), right=True).view_as(firsts)
-    return found - 1 - firsts
+    return (found - 1 - firsts).to(weights.device)

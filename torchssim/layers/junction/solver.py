@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..._base import checks
-from ..._base.engine import full_precision
+from ..._base.precision import full_precision
 from ...graphs.layout import Structure
 from ...graphs.logspace import internal, normalize
 from ...graphs.loops import as_array

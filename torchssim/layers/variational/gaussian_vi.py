@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.autodiff import require_differentiable, value_and_gradient
+from ..._base.devices import draw, widen
 from ..._base.progress import Callback
 from ..._base.tensors import choose, eps, event_sum, flatten, like, num_components, spread, unflatten
 from ...model import Model, Posterior, objective_of
@@ -168,7 +169,9 @@ class _Iteration(Iteration[Approximation]):
             raise ValueError(
                 f"num_samples must be at least {2 * size} for a full covariance, got {layer.num_samples}"
             )
-        noise = torch.randn(pairs, size, dtype=self.mean.dtype, device=start.device, generator=generator)
+        noise = draw(
+            torch.randn, pairs, size, dtype=self.mean.dtype, device=start.device, generator=generator
+        )
         noise = torch.linalg.qr(noise).Q if pairs >= size else noise / noise.norm(dim=0)
         self.noise = math.sqrt(pairs) * torch.cat([noise, -noise])
         self.keys = ("mean", "log_scale", "lower") if self.full else ("mean", "log_scale")
@@ -184,7 +187,7 @@ class _Iteration(Iteration[Approximation]):
         value, slope = self.energy(unflatten(x, self.event, self.example.is_complex()))
         slope = flatten(slope.reshape(*x.shape[:-1], -1), x.ndim - 1)
         local = times(root.mT, slope) if self.full else root * slope
-        found = {"_energy": value.double().mean(0) - state["log_scale"].sum(-1), "_mean": local.mean(0)}
+        found = {"_energy": widen(value).mean(0) - state["log_scale"].sum(-1), "_mean": local.mean(0)}
         found["_log_scale"] = (local * noise).mean(0) - 1
         if self.full:
             found["_lower"] = (local.movedim(0, -1) @ self.noise / len(self.noise)).tril(-1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.autodiff import require_differentiable, value_and_gradient
+from ..._base.devices import wide_dtype, widen
 from ..._base.parameters import Parametrized
 from ..._base.tensors import event_max, event_sum, flatten, like, num_components, spread, unflatten
 from ...operators.base import Operator
@@ -89,7 +90,7 @@ class Term:
         return batched(self.function, method, self.ndim)
 
     def _precise_energy(self, z: Tensor) -> Tensor:
-        return event_sum(self.function._summands(z, self.ndim), self.ndim, torch.float64)
+        return event_sum(self.function._summands(z, self.ndim), self.ndim, wide_dtype(z))
 
     def apply(self, x: Tensor) -> Tensor:
         """Kx."""
@@ -102,7 +103,7 @@ class Term:
 
     def energy(self, z: Tensor) -> Tensor:
         """h(z) in float64: in float32, the difference of two large energies is lost."""
-        return self._methods["energy"](z).double()
+        return widen(self._methods["energy"](z))
 
     def grad(self, z: Tensor) -> Tensor:
         """∇h(z), or a subgradient."""
