@@ -4,15 +4,18 @@ After :func:`install`, ``"simulated"`` is a device like any other. Its tensors a
 memory happens to be the host's. Each kernel looks at that memory through CPU tensors, and runs the CPU's kernel.
 
 The device refuses tensors of two devices in one operation, a generator of another device, ``.numpy()``, and products
-of integer matrices. Inside :func:`without_float64` it also refuses float64, as Apple's MPS does. It counts the kernels
-that it launches, and the times that the host would wait for it. It tells nothing about speed or a card's rounding.
+of integer matrices. Inside :func:`without_float64` it also refuses float64, as Apple's MPS does. It rounds the inputs
+of products and convolutions to TF32 where torch's settings allow that. It counts the kernels that it launches, and the
+times that the host would wait for it. It tells nothing about speed, or about the order in which a card adds.
 """
 
 import contextlib
 import functools
+import itertools
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
+from numbers import Number
 from typing import Any
 
 import torch
@@ -41,7 +44,14 @@ _TAKE_HOST_INDICES = {"index", "_index_put_impl_"}
 _TAKE_HOST_SCALARS = {"fill_", "masked_fill_", "index_fill_", "where", "_index_put_impl_"}
 _MATRIX_PRODUCTS = {"dot", "mv", "mm", "bmm", "addmv", "addmm", "baddbmm"}
 # Torch would build these from other operations, which would be counted in their place or which only some devices have.
-_WHOLE = ("_to_copy", "copy_", "convolution", "convolution_backward", "native_layer_norm", "native_group_norm")
+_WHOLE = (
+    "_to_copy",
+    "copy_",
+    "convolution",
+    "convolution_backward",
+    "native_layer_norm",
+    "native_group_norm",
+)
 
 _refused_dtypes: set[torch.dtype] = set()
 # A kernel receives another Python object for the same generator, so the device's own are known by their address.
@@ -140,7 +150,11 @@ def _kernel(operation: OpOverload) -> Callable[..., Any]:
     name = operation.overloadpacket.__name__
     if operation.is_view or name in ("set_", "is_set_to"):  # they touch no values, so the CPU's code serves
         return functools.partial(operation.redispatch, _HOST_KERNEL)
+    if name == "_efficientzerotensor":  # the host's has no memory
+        return aten.zeros.default
     is_random = any(argument.name == "generator" for argument in operation._schema.arguments)
+
+    takes_tensor = [str(argument.type) == "Tensor" for argument in operation._schema.arguments]
 
     def run(*arguments: Any, **options: Any) -> Any:
         tensors = _tensors_in([*arguments, *options.values()])
@@ -149,12 +163,17 @@ def _kernel(operation: OpOverload) -> Callable[..., Any]:
             _check_generators([*arguments, *options.values()])
         _count(name, tensors, options)
         host_views = {id(tensor): _host_view(tensor) for tensor in tensors if not tensor.is_cpu}
+        if _uses_tf32(name) and "out" not in options:
+            host_views = {key: _rounded_to_tf32(view) for key, view in host_views.items()}
         device = options.get("device")
         host_options = {key: _replace(value, host_views) for key, value in options.items()}
         if device is not None and device.type == NAME:
             host_options["device"] = _HOST
+        # Torch hands over a wrapped number as a plain one, which may need another overload.
+        has_numbers = any(isinstance(value, Number) for value in itertools.compress(arguments, takes_tensor))
+        overload = operation.overloadpacket if has_numbers else operation
         with _own_random_stream() if is_random else contextlib.nullcontext():
-            result = operation(*_replace(arguments, host_views), **host_options)
+            result = overload(*_replace(arguments, host_views), **host_options)
         if device is not None and device.type != NAME:
             return result
         return _on_device(result, {id(host_views.get(id(tensor), tensor)): tensor for tensor in tensors})
@@ -175,7 +194,9 @@ def _check(operation: OpOverload, name: str, tensors: list[Tensor]) -> None:
         is_output = place == 0 and name.endswith("_")
         is_index = place > 0 and name in _TAKE_HOST_INDICES and tensor.dtype in (torch.long, torch.bool)
         if not (is_index or (takes_scalars and tensor.ndim == 0 and not is_output)):
-            raise RuntimeError(f"Expected all tensors to be on the same device, but {name} got {NAME} and cpu")
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but {name} got {NAME} and cpu"
+            )
 
 
 def _refuse_sparse(*arguments: Any, **options: Any) -> None:
@@ -184,7 +205,9 @@ def _refuse_sparse(*arguments: Any, **options: Any) -> None:
 
 def _autocast(product: OpOverload, *arguments: Any) -> Tensor:
     dtype = torch.get_autocast_dtype(NAME)
-    rounded = {id(tensor): tensor.to(dtype) for tensor in _tensors_in(arguments) if tensor.dtype == torch.float32}
+    rounded = {
+        id(tensor): tensor.to(dtype) for tensor in _tensors_in(arguments) if tensor.dtype == torch.float32
+    }
     with torch.autocast(NAME, enabled=False):
         return product(*_replace(arguments, rounded))
 
@@ -192,6 +215,21 @@ def _autocast(product: OpOverload, *arguments: Any) -> Tensor:
 def _check_generators(values: list[Any]) -> None:
     if any(isinstance(value, _HostGenerator) and value._cdata not in _generators for value in values):  # type: ignore[attr-defined]
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
+
+
+def _uses_tf32(name: str) -> bool:
+    backends: Any = torch.backends
+    if name.startswith("convolution"):
+        return backends.cudnn.conv.fp32_precision == "tf32"
+    return name in ("mm", "bmm") and backends.cuda.matmul.fp32_precision == "tf32"
+
+
+def _rounded_to_tf32(tensor: Tensor) -> Tensor:
+    """Keep 11 significant bits of a float32 tensor."""
+    if tensor.dtype != torch.float32:
+        return tensor
+    mantissa, exponent = tensor.frexp()
+    return torch.ldexp((mantissa * 2**11).round() / 2**11, exponent)
 
 
 def _count(name: str, tensors: list[Tensor], options: dict[str, Any]) -> None:
@@ -246,7 +284,9 @@ def _on_device(result: Any, arguments: dict[int, Tensor]) -> Any:
     if tensor is not None and (tensor.is_cpu or _is_view_of(result, tensor)):
         return tensor
     if result.dtype in _refused_dtypes:
-        raise TypeError(f"Cannot convert a Tensor to float64 dtype as the {NAME} device doesn't support float64")
+        raise TypeError(
+            f"Cannot convert a Tensor to float64 dtype as the {NAME} device doesn't support float64"
+        )
     if tensor is None:
         tensor = _internals._acc.create_empty_tensor((0,), result.dtype)
     layout = result.storage_offset(), result.shape, result.stride()
@@ -268,7 +308,9 @@ def _with_flags_of(source: Tensor, tensor: Tensor) -> Tensor:
 
 def _device_storage(host: torch.UntypedStorage) -> torch.UntypedStorage:
     """The same bytes, labelled as the device's. The attribute ``host`` keeps them alive."""
-    storage = _internals._construct_storage_from_data_pointer(host.data_ptr(), torch.device(NAME, 0), host.nbytes())
+    storage = _internals._construct_storage_from_data_pointer(
+        host.data_ptr(), torch.device(NAME, 0), host.nbytes()
+    )
     storage.host = host
     return storage
 

@@ -2,11 +2,37 @@ import os
 from pathlib import Path
 
 import pytest
+import simulated_device
 import torch
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="the default device of the tests' tensors, such as cuda")
+    parser.addoption(
+        "--device", default="cpu", help="the default device of the tests' tensors: cuda, or simulated"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == simulated_device.NAME:
+        simulated_device.install()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except simulated_device.NotSimulated as limit:
+        pytest.skip(str(limit))
+
+
+@pytest.fixture
+def device(request, _seeded_float64):
+    """A second device. The test's tensors start on the CPU, as a user's do."""
+    chosen = request.config.getoption("--device")
+    if chosen == "cpu":
+        pytest.skip("needs --device simulated, or a card")
+    torch.set_default_device(None)
+    return torch.empty(0, device=chosen).device
 
 
 @pytest.fixture(autouse=True)

@@ -47,9 +47,10 @@ def parts(kind):
     if kind is layers.VariationalMixture:
         return None, kind(2), lambda _, engine, h: engine(h.T).means
     if kind is layers.GaussianBeliefPropagation:
-        precision = (3 * torch.eye(4) + torch.ones(4, 4)).to_sparse()
+        with torch.device("cpu"):  # the simulated device has no sparse tensors
+            graph = graphs.GaussianGraph((3 * torch.eye(4) + torch.ones(4, 4)).to_sparse(), learnable=True)
         return (
-            graphs.GaussianGraph(precision, learnable=True),
+            graph.to(torch.get_default_device()),
             kind(2),
             lambda g, engine, h: engine(g(h)).mean,
         )

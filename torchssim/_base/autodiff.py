@@ -19,7 +19,7 @@ def value_and_gradient(function: Function, x: Tensor, weights: Tensor | None = N
     ``torch.func`` compiles and takes inference tensors, but it is slower than autograd, and refuses to run
     inside a checkpoint. So each serves where the other cannot.
     """
-    if not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or _is_transformed()):
+    if not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or is_under_transform()):
         try:
             return _by_autograd(function, x, weights)
         except RuntimeError as error:
@@ -55,7 +55,8 @@ def require_differentiable(name: str, function: Function, x: Tensor) -> None:
         raise ValueError(message)
 
 
-def _is_transformed() -> bool:
+def is_under_transform() -> bool:
+    """Whether a transform of ``torch.func``, such as ``grad`` or ``vmap``, is running."""
     return torch._C._are_functorch_transforms_active()
 
 

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, MixtureSameFamily, Transform, VonM
 from torch.distributions.constraints import Constraint
 
 from .bijections import bijection
+from .devices import generator_on
 
 _HOLDERS = (Distribution, Transform, Constraint)
 
@@ -96,11 +97,14 @@ def default_generator(device: torch.device) -> torch.Generator:
 
 
 @contextlib.contextmanager
-def drawing_from(generator: torch.Generator) -> Iterator[None]:
+def drawing_from(generator: torch.Generator, device: torch.device | None = None) -> Iterator[None]:
     """Code that takes no generator, such as ``Distribution.sample``, draws from this one meanwhile.
 
-    The global stream is left where it was.
+    The global stream is left where it was. For code that draws on another ``device``, ``generator`` seeds
+    a stream there.
     """
+    if device is not None:
+        generator = generator_on(device, generator)
     default = default_generator(generator.device)
     if generator is default:
         yield

@@ -1,23 +1,44 @@
-"""Checkpoints of users' functions, which may have changed by the time of the backward pass."""
+"""Gradient checkpoints: work that the backward pass does again, in place of storing it."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from . import checks
+from .autodiff import is_under_transform
+from .precision import full_precision
 
 T = TypeVar("T")
 
 
+def recomputed(function: Callable[..., T], *arguments: Any) -> T:
+    """``function(*arguments)``, run again in the backward pass so that its intermediate values need not be stored.
+
+    Transforms of ``torch.func`` allow no checkpoint. Under them the values are stored, and the gradient is the same.
+    """
+    if is_under_transform():
+        return function(*arguments)
+    return checkpoint(_in_full_precision, function, *arguments, use_reentrant=False)
+
+
+def _in_full_precision(function: Callable[..., T], *arguments: Any) -> T:
+    """The backward pass runs outside the engine's call, and must round as that did."""
+    with full_precision():
+        return function(*arguments)
+
+
 def replayed(work: Callable[[], T], witness: Callable[[T], Tensor]) -> T:
-    """``work()``, run again in the backward pass. That raises if ``witness`` of the result has changed."""
+    """The same for a user's code: the backward pass raises if ``witness`` of the result has changed."""
+    if is_under_transform():
+        return work()
     seen: list[Tensor] = []
 
     def checked() -> T:
-        result = work()
+        with full_precision():
+            result = work()
         value = witness(result).detach()
         if not seen:
             seen.append(value)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
+from .._base.devices import widen
 from .._base.parameters import BOUNDED, Domain, Parametrized, from_free, to_free
 from ..model import Model, objective_of
 from ..model.normalizer import JointDensity
@@ -91,7 +92,7 @@ class Learnable:
             1 if slot.domain in BOUNDED else 0.1 + _size(v)
             for slot, v in zip(self.slots.values(), free, strict=True)
         ]
-        return torch.stack([(_size(step) / size).double() for step, size in zip(change, sizes, strict=True)])
+        return torch.stack([widen(_size(step) / size) for step, size in zip(change, sizes, strict=True)])
 
     def distance(self, start: Sequence[Tensor], end: Sequence[Tensor]) -> Tensor:
         """The :meth:`relative` change of each parameter."""
@@ -99,7 +100,7 @@ class Learnable:
 
     def log_joint(self, x: Any) -> Tensor:
         """log p(x, y) at the parameters as they stand, ``(points, *batch)`` and in float64."""
-        return self._log_joint(x).double()
+        return widen(self._log_joint(x))
 
     def expectation(self, free: Sequence[Tensor], points: Weighted) -> tuple[Tensor, list[Tensor]]:
         """Set the parameters to ``free``; return the mean of log p(x, y) over points and problems, and its slopes."""

@@ -7,11 +7,11 @@ from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._base import checks
 from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
+from .._base.replay import recomputed
 from .._base.tensors import choose
 from ..linalg.fixed_point import attach_implicit_gradient
 
@@ -149,9 +149,7 @@ class Layer(Engine, ABC, Generic[Result]):
             for first in range(0, self.num_layers, chunk):
                 last = min(first + chunk, self.num_layers)
                 if self.gradient == "checkpoint" and torch.is_grad_enabled():
-                    previous, new = checkpoint(
-                        self._chunk, iteration, state, first, last, use_reentrant=False
-                    )
+                    previous, new = recomputed(self._chunk, iteration, state, first, last)
                 else:
                     previous, new = self._chunk(iteration, state, first, last)
                 if self.tolerance is not None or reporter.has_callbacks or last == self.num_layers:

@@ -8,10 +8,14 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.autodiff import value_and_gradient
-from .._base.tensors import complex_dtype, eps, event_dot, probe
+from .._base.precision import full_precision
+from .._base.tensors import complex_dtype, eps, event_dot, probe, real_dtype
 from .base import Operator
 
 Function = Callable[[Tensor], Tensor]
+
+# A function may round its products to TF32's ten bits whatever we ask for. Its exact adjoint stays within this.
+_TF32_MISMATCH = 3e-3
 
 
 class LinearFunction(Operator):
@@ -58,7 +62,8 @@ class LinearFunction(Operator):
         self.register_buffer("_kind", x.real.new_zeros(1), persistent=False)
         if checks.readable(x):
             self._check_linear(x)
-            if adjoint is not None and not self._adjoint_matches(x):
+            tolerance = _TF32_MISMATCH if real_dtype(x) == torch.float32 else eps(x) ** 0.5
+            if adjoint is not None and not self._adjoint_matches(x, tolerance):
                 raise ValueError("adjoint is not the adjoint of function; leave it out to get an exact one")
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -82,6 +87,7 @@ class LinearFunction(Operator):
         return mapped.reshape(*x.shape[: -len(before)], *after)
 
     @torch.no_grad()
+    @full_precision()
     def _check_linear(self, x: Tensor) -> None:
         first, second, mixed = self._forward(torch.stack([x[0], x[1], x[0] - 2 * x[1]]))
         if not (mixed - first + 2 * second).norm() <= eps(x) ** 0.4 * (first.norm() + second.norm()):
@@ -90,11 +96,13 @@ class LinearFunction(Operator):
             )
 
     @torch.no_grad()
-    def _adjoint_matches(self, x: Tensor) -> bool:
+    @full_precision()
+    def _adjoint_matches(self, x: Tensor, tolerance: float) -> bool:
+        """Whether ⟨Ax, y⟩ = ⟨x, Aᵀy⟩, within this share of such a product's typical size."""
         image = self._forward(x)
         y = image.flip(0) + image.abs().mean() * probe(image).flip(-1)
         mismatch = event_dot(image, y, y.ndim) - event_dot(x, self._adjoint(y), x.ndim)
-        return bool(mismatch.abs() <= eps(x) ** 0.5 * image.norm() * y.norm() / y.numel() ** 0.5)
+        return bool(mismatch.abs() <= tolerance * image.norm() * y.norm() / y.numel() ** 0.5)
 
 
 class DeepInvPhysics(LinearFunction):
@@ -120,7 +128,7 @@ class DeepInvPhysics(LinearFunction):
         )
         self.adjoint_function = wrapped.adjoint
         try:
-            exact = self._adjoint_matches(probe(x))
+            exact = self._adjoint_matches(probe(x), eps(x) ** 0.5)
         except (AttributeError, RuntimeError, ValueError):  # it has none, or none for this shape
             exact = False
         if not exact:

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from ..._base import checks
 from ..._base.progress import Callback, Progress, Reporter
+from ..._base.replay import recomputed
 from ..._base.tensors import like
 from ...graphs.codes.code import CodeProblem, ParityCheckCode
 from ...graphs.problem import conditioned
@@ -127,7 +127,7 @@ class LDPCDecoder(Layer[Decoding]):
 
     def _advance(self, iteration: Pass, tile: State, first: int, last: int) -> State:
         if self.gradient == "checkpoint" and torch.is_grad_enabled():
-            return checkpoint(self._layers, iteration, tile, first, last, use_reentrant=False)
+            return recomputed(self._layers, iteration, tile, first, last)
         return self._layers(iteration, tile, first, last)
 
     def _layers(self, iteration: Pass, tile: State, first: int, last: int) -> State:

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..._base import checks
 from ..._base.precision import full_precision
+from ..._base.replay import recomputed
 from ...graphs.layout import Structure
 from ...graphs.logspace import internal, normalize
 from ...graphs.loops import as_array
@@ -160,11 +160,7 @@ class Solver:
             for first in range(0, max(count, 1), width):
                 part = inputs if count <= width else _some(inputs, slice(first, first + width))
                 part = part._replace(unaries=part.unaries.contiguous())
-                results.append(
-                    checkpoint(function, plan, part, use_reentrant=False)
-                    if recompute
-                    else function(plan, part)
-                )
+                results.append(recomputed(function, plan, part) if recompute else function(plan, part))
         joined = [torch.cat(own, -1) if len(own) > 1 else own[0] for own in zip(*results, strict=True)]
         if len(self._parts) > 1:
             order = torch.cat([rows for _, rows in self._parts if rows is not None]).argsort()

@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import widen
 from ..._base.files import replacing
 from ..._base.moved import former_names
 from ..._base.tensors import abs_square
@@ -106,11 +107,11 @@ class CheckpointWriter:
     def _signature(self, x: Tensor) -> Tensor:
         target = self._target
         if target.has_density:
-            return target.log_prob(x).double()
+            return widen(target.log_prob(x))
         return (
-            x.new_zeros(0).double()
+            widen(x.real.new_zeros(0))
             if target.objective is None
-            else abs_square(target.objective.data.y).sum().double()
+            else widen(abs_square(target.objective.data.y).sum())
         )
 
 

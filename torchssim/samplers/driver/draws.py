@@ -179,7 +179,8 @@ class Draws:
         }
         if observations is not None and pointwise:
             tensors["log_likelihood"] = in_blocks(observations.log_likelihood, samples)
-            with drawing_from(generator or default_generator(self.converged.device)):
+            device = self.converged.device
+            with drawing_from(generator or default_generator(device), device):
                 tensors["posterior_predictive"] = in_blocks(observations.replicate, samples)
         groups: Any = {
             group: {name: values.numpy(force=True) for name, values in variables.items()}

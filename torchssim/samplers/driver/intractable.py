@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..._base.devices import widen
 from ..._base.distributions import convert, typical
 from ..._base.tensors import event_sum
 from ...priors.splitting.terms import offers
@@ -42,4 +43,4 @@ class Intractable:
     def partial_log_prob(self, value: Tensor) -> Tensor:
         """The log-density without its term −log Z(θ)."""
         log_prior = event_sum(self.prior.log_prob(value), len(self.prior.batch_shape))
-        return log_prior.double() - self.field.energy(self.data, value.double())
+        return widen(log_prior) - self.field.energy(self.data, widen(value))

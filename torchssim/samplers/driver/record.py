@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.devices import widen
 from ..._base.moved import former_names
 from ...diagnostics.batches import Batches
 from ...diagnostics.moments import Moments, Sums
@@ -190,7 +191,7 @@ class Record:
             if self.thinning is not None:
                 self.stat_traces[key].extend(self.stat_traces[key].wanted(values, self.num_done))
         if "energy" in summary.stats:
-            energies = summary.stats["energy"].double()
+            energies = widen(summary.stats["energy"])
             self.energies = (self.energies or Energies.around(energies[0])).add(energies)
         self._sums = summary.sums
         self.num_done += num_draws

@@ -95,11 +95,9 @@ def tuning_for(saved: Mapping[str, Any], x: Tensor) -> Tuning:
 
 def random_stream(saved: Mapping[str, Any] | None, device: torch.device) -> torch.Generator:
     """The saved stream, as a generator of its own, or else the global generator of ``device``."""
-    kind = "cpu" if device.type == "meta" else device.type
     if saved is None or saved["generator"] is None:
         return default_generator(device)
-    if saved["generator_device"] != kind:
-        raise ValueError(
-            f"the state's random stream is for {saved['generator_device']}; pass a generator for {kind}"
-        )
+    kind = saved["generator_device"]
+    if kind not in ("cpu", device.type):  # the CPU's stream serves every device
+        raise ValueError(f"the state's random stream is for {kind}; pass a generator for {device.type}")
     return torch.Generator("cpu" if kind == "cpu" else device).set_state(saved["generator"].cpu())

@@ -132,7 +132,7 @@ def _inflation(record: Record, example: Tensor) -> Tensor:
     if "divergence" in record.totals:
         suspect |= record.stats["divergence"].mean(0) > _SUSPECT_DIVERGENCES
     if record.energies is not None and record.num_done >= _MIN_DRAWS_FOR_BFMI:
-        suspect |= (record.energies.bfmi() < _SUSPECT_BFMI).double().mean(0) >= 0.25
+        suspect |= (record.energies.bfmi() < _SUSPECT_BFMI).float().mean(0) >= 0.25
     return torch.where(suspect, _SUSPECT_INFLATION, 1.0)
 
 

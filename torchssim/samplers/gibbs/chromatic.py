@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import draw
 from ..._base.engine import Engine
 from ..._base.progress import Callback
 from ...diagnostics.batches import BatchTable
@@ -265,7 +266,9 @@ def _sweep(
 
 
 def _uniform(example: Tensor, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    return torch.rand(shape, dtype=example.dtype, device=example.device, generator=generator)[..., None, :]
+    return draw(torch.rand, shape, dtype=example.dtype, device=example.device, generator=generator)[
+        ..., None, :
+    ]
 
 
 def _draw(chances: Tensor, noise: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ class Update:
     ) -> tuple[Tensor, Tuning, list[Info]]:
         infos = []
         for group in self.groups:
-            with drawing_from(generator):
+            with drawing_from(generator, x.device):
                 (drawn,) = self.target.guarded(functools.partial(self._draw, group), x)
             # Keeping the old value where a draw breaks a constraint is a Metropolis step on the truncated law.
             x, info = self._kept_if_sound(x, drawn, {}, self.target.admits(drawn))

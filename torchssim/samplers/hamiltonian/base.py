@@ -6,6 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from ..._base.devices import widen
 from ..driver.base import Settings
 from ..metropolis.base import Adjusted, MetropolisKernel
 from ..metropolis.geometry import read_matrix
@@ -34,7 +35,7 @@ class Hamiltonian(Adjusted, ABC):
         """The inverse of the mass."""
         if isinstance(self.mass, str):
             return self.mass
-        return 1 / self.mass if self.mass.ndim == 1 else torch.linalg.inv(self.mass.double())
+        return 1 / self.mass if self.mass.ndim == 1 else torch.linalg.inv(widen(self.mass))
 
 
 class HamiltonianKernel(MetropolisKernel):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import wide_dtype
 from ..._base.tensors import choose, eps
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
@@ -194,5 +195,5 @@ def _force(state: State, momentum: Tensor, target: Target) -> Tensor:
 
 
 def _kinetic(state: State, momentum: Tensor) -> Tensor:
-    volume = state["root"].diagonal(dim1=-2, dim2=-1).log().sum(-1, dtype=torch.float64)
-    return volume + (momentum * times(state["inverse"], momentum)).sum(-1, dtype=torch.float64) / 2
+    volume = state["root"].diagonal(dim1=-2, dim2=-1).log().sum(-1, dtype=wide_dtype(momentum))
+    return volume + (momentum * times(state["inverse"], momentum)).sum(-1, dtype=wide_dtype(momentum)) / 2

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import draw, wide_dtype, widen
 from ..._base.moved import former_names
 from ..._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
 from ...model.objective import total
@@ -40,8 +41,8 @@ def accept(
 ) -> tuple[State, Info]:
     """Move each chain to its proposal with probability min(1, π(x′)/π(x) · exp(log_correction))."""
     log_prob = proposal["log_prob"]
-    log_ratio = log_prob.double() - state["log_prob"].double() + log_correction
-    log_ratio = soft_threshold(log_ratio, rounding_tolerance(state["log_prob"]).double())
+    log_ratio = widen(log_prob) - widen(state["log_prob"]) + log_correction
+    log_ratio = soft_threshold(log_ratio, widen(rounding_tolerance(state["log_prob"])))
     # A zero density is an ordinary rejection. NaN, or an infinite density, is a failure to report.
     failed = (log_ratio.isnan() | log_prob.isposinf()) & ~log_prob.isneginf()
     acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
@@ -65,13 +66,13 @@ def rounding_tolerance(log_prob: Tensor) -> Tensor:
 
 def half_square(vector: Tensor) -> Tensor:
     """½‖v‖² in float64, so that the difference of two keeps its digits."""
-    return vector.square().sum(-1, dtype=torch.float64) / 2
+    return vector.square().sum(-1, dtype=wide_dtype(vector)) / 2
 
 
 def uniforms(target: Target, generator: torch.Generator, *shape: int) -> Tensor:
     """Uniform numbers on [0, 1), in the precision of the chains."""
     x = target.start.real
-    return torch.rand(shape, dtype=x.dtype, device=x.device, generator=generator)
+    return draw(torch.rand, shape, dtype=x.dtype, device=x.device, generator=generator)
 
 
 class MetropolisKernel(Kernel):

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from ..._base.devices import widen
 from ..._base.distributions import drawing_from
 from ..._base.tensors import choose
 from ..driver.base import Settings
@@ -82,9 +83,7 @@ class _Kernel(RandomWalkKernel):
         possible = choose(proposal["log_prob"].isfinite(), proposal["position"], state["position"])
         here, there = target.position(state["position"]), target.position(possible)
         assert isinstance(here, Tensor) and isinstance(there, Tensor)
-        with drawing_from(generator):
+        with drawing_from(generator, there.device):
             simulated = problem.field.simulate(problem.data, there)
-        swap = problem.field.energy(simulated, there.double()) - problem.field.energy(
-            simulated, here.double()
-        )
+        swap = problem.field.energy(simulated, widen(there)) - problem.field.energy(simulated, widen(here))
         return accept(state, proposal, swap, uniform)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.devices import wide_dtype, widen
 from ..._base.moved import former_names
 from ..._base.tensors import choose, coarse, like
 from ..driver.kernel import State, Tuning
@@ -93,7 +94,7 @@ class Geometry:
         target = self.target
         flat = target.flat(target.start)[0].detach()
         if self.given is not None:
-            given = self.given.to(flat.device).double()
+            given = self.given.to(flat.device, wide_dtype(flat))
             root = given.sqrt() if given.ndim == 1 else torch.linalg.cholesky_ex(given).L
             return _tuning(root.expand(*flat.shape[:-1], *given.shape), flat)
         if not self.learns:
@@ -111,7 +112,7 @@ class Geometry:
         if not self.learns or not ends or index >= ends[-1]:
             return tuning
         parts = [state[key] for key in ("position", "gradient") if key in state]
-        values = torch.stack([self.target.flat(part) for part in parts]).double()
+        values = widen(torch.stack([self.target.flat(part) for part in parts]))
         if "window_count" not in tuning:
             return tuning | dict(zip(_SUMS, (values, values.new_zeros(()), values.new_ones(())), strict=True))
         count, deviation = tuning["window_count"] + 1, values - tuning["window_mean"]
@@ -132,11 +133,11 @@ class Geometry:
     def update(self, tuning: Tuning, index: int, warmup: int) -> tuple[Tuning, Tensor]:
         """The tuning with L fitted to the window, and the problems for which that worked."""
         num_chains, flat = len(self.target.start), self.target.flat(self.target.start)[0]
-        num_draws = num_chains * (tuning["window_count"].double() - 1)
-        covariances = tuning["window_scatter"].double() / num_draws
+        num_draws = num_chains * (widen(tuning["window_count"]) - 1)
+        covariances = widen(tuning["window_scatter"]) / num_draws
         growth = _EARLY_GROWTH if index < warmup / 3 else _LATE_GROWTH
         noise = (num_chains + self.efficiency * num_draws / 2).rsqrt()
-        old = tuning["factor" if self.dense else "scale"].double()
+        old = widen(tuning["factor" if self.dense else "scale"])
         if not self.dense:
             new = old * _fit_diagonal(covariances, old, growth, noise)
         elif index < _FIRST_DENSE_WINDOW:
@@ -171,7 +172,7 @@ def _tuning(root: Tensor, flat: Tensor) -> Tuning:
     """``root`` is a diagonal or a matrix per problem, and ``flat`` one chain's position."""
     if root.ndim == flat.ndim:
         return {"scale": like(root, flat).contiguous()}
-    inverse = torch.linalg.inv_ex(root.double()).inverse
+    inverse = torch.linalg.inv_ex(widen(root)).inverse
     return {"factor": like(root, flat).contiguous(), "inverse": like(inverse, flat)}
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._base import checks
+from ..._base.devices import wide_dtype
 from ..._base.distributions import convert, drawing_from
 from ..._base.tensors import choose, event_sum
 from ..driver.base import Sampler, Settings
@@ -95,7 +96,7 @@ class _Kernel(Kernel):
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
         target, x = self.target, state["position"]
         here = as_variables(target.position(x))
-        with drawing_from(generator):
+        with drawing_from(generator, x.device):
             offer = self.proposal(target.position(x.clone()))
             offer, correction = offer if isinstance(offer, tuple) else (offer, 0.0)
             offers = self._by_name(offer, here)
@@ -123,7 +124,7 @@ class _Kernel(Kernel):
         for name, offer in offers.items():
             if isinstance(offer, Distribution):
                 entries = _log_prob(_expanded(offer, values[name]), values[name])
-                terms.append(event_sum(entries, entries.ndim - lead_ndim, torch.float64))
+                terms.append(event_sum(entries, entries.ndim - lead_ndim, wide_dtype(entries)))
         return torch.stack(terms).sum(0)
 
     @staticmethod

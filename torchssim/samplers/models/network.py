@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..._base import checks
+from ..._base.devices import wide_dtype
 from ..._base.distributions import convert, default_generator, drawing_from, typical
 from ..._base.tensors import like
 from ...priors.splitting.terms import offers
@@ -99,7 +100,7 @@ class NetworkPosterior(NamedModel):
 
     def simulate(self, draws: Draws, inputs: Any, generator: torch.Generator | None = None) -> Tensor:
         """New targets for ``inputs`` under each stored draw, noise included, ``(chains, draws, *targets)``."""
-        with drawing_from(generator or default_generator(self._targets.device)):
+        with drawing_from(generator or default_generator(self._targets.device), self._targets.device):
             return self._for_each(draws, partial(self._simulate, inputs), vectorize=False)
 
     def log_prob(self, variables: Variables) -> Tensor:
@@ -140,12 +141,12 @@ class NetworkPosterior(NamedModel):
         return -likelihood.energy(output, self._targets) - normalizer
 
     def _log_joint(self, draw: Variables) -> Tensor:
-        total = self._log_likelihood(draw).sum(dtype=torch.float64)
+        total = self._log_likelihood(draw).sum(dtype=wide_dtype(self._targets))
         for name, prior in self._priors.items():
             terms = (
                 prior.log_prob(draw[name]) if isinstance(prior, Distribution) else -prior.energy(draw[name])
             )
-            total = total + terms.sum(dtype=torch.float64)
+            total = total + terms.sum(dtype=wide_dtype(terms))
         return total
 
     def _simulate(self, inputs: Any, draw: Variables) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from ..._base.devices import wide_dtype
 from ..._base.distributions import centre, drawing_from, tensors_of
 from ..driver.coordinates import Variables
 from ..driver.observed import NamedModel
@@ -87,7 +88,9 @@ class PyroModel(NamedModel):
         return over_draws(simulate, variables, vectorize=False) if self._data else {}
 
     def _log_joint(self, draw: Variables) -> Tensor:
-        return torch.stack([terms.sum(dtype=torch.float64) for terms in self._log_terms(draw).values()]).sum()
+        return torch.stack(
+            [terms.sum(dtype=wide_dtype(terms)) for terms in self._log_terms(draw).values()]
+        ).sum()
 
     def _log_terms(self, draw: Variables) -> Variables:
         terms = {}
