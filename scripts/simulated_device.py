@@ -325,5 +325,5 @@ def _teach_storages() -> None:
     def load(host: Any, location: str) -> Any:
         return _device_storage(host) if location.startswith(NAME) else None
 
-    torch.UntypedStorage.clone = clone_anywhere  # type: ignore[method-assign, assignment]
+    torch.UntypedStorage.clone = clone_anywhere  # type: ignore[method-assign]
     torch.serialization.register_package(0, lambda storage: None, load)
