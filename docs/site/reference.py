@@ -2,6 +2,7 @@
 
 import builtins
 import inspect
+import pkgutil
 import re
 import sys
 from typing import Any
@@ -18,6 +19,33 @@ def _add_overview(app: Sphinx, kind: str, name: str, value: Any, options: Any, l
         members = [member for member in getattr(value, "__all__", []) if callable(getattr(value, member))]
         if members:
             lines += ["", ".. autosummary::", "    :signatures: none", "", *(f"    {m}" for m in members), ""]
+
+
+def _is_foreign(member: Any) -> bool:
+    """Whether a method or a property is defined by another library."""
+    module = getattr(getattr(member, "fget", member), "__module__", None)
+    return (inspect.isroutine(member) or isinstance(member, property)) and not str(module).startswith(
+        "torchssim"
+    )
+
+
+def _skip_foreign(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
+    """What a class inherits from torch or Lightning is in their manuals."""
+    return True if kind != "module" and _is_foreign(member) else None
+
+
+def _drop_foreign_docstring(
+    app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]
+) -> None:
+    """An override with no docstring inherits one of ours, but not one of another library."""
+    if kind != "method" or value.__doc__:
+        return
+    *path, method = name.split(".")
+    owner = pkgutil.resolve_name(".".join(path))
+    inherited = (getattr(base, method, None) for base in inspect.getmro(owner))
+    documented = next((member for member in inherited if member is not None and member.__doc__), None)
+    if _is_foreign(documented):
+        lines.clear()
 
 
 def _escape_bars(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
@@ -60,12 +88,16 @@ def _excuse(app: Sphinx, domain: Any, reference: pending_xref) -> bool | None:
     """A type in a signature, or a base, may be another library's. Any other reference must resolve."""
     if reference.get("refdomain") != "py":
         return None
-    is_foreign = reference["reftarget"].startswith(("torch.", "pytorch_lightning.", "lightning.", "typing."))
+    is_foreign = reference["reftarget"].startswith(
+        ("torch.", "pytorch_lightning.", "lightning.", "typing.", "collections.")
+    )
     is_builtin = reference["reftarget"] in vars(builtins)
     return True if is_foreign or is_builtin or "refwarn" not in reference else None
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-skip-member", _skip_foreign)
+    app.connect("autodoc-process-docstring", _drop_foreign_docstring, priority=10)
     app.connect("autodoc-process-docstring", _add_overview)
     app.connect("autodoc-process-docstring", _escape_bars, priority=50)
     app.connect("autodoc-process-bases", _show_public_bases)

@@ -33,7 +33,7 @@ class Composite(Prior, ABC):
 
     @abstractmethod
     def parts(self, shape: tuple[int, ...]) -> list[Part]:
-        """See :func:`parts_of`."""
+        """This prior on problems of ``shape``, as a list of (simple prior, operator or ``None``) to sum."""
 
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         """Differentiate g.
