@@ -59,4 +59,7 @@ biject_to.register(_Ordered, _ToOrdered)
 transform_to.register(_Ordered, _ToOrdered)
 
 ordered: Constraint = _Ordered(positive=False)
+"""Vectors that rise strictly along their last axis."""
+
 positive_ordered: Constraint = _Ordered(positive=True)
+"""Vectors that rise strictly along their last axis, and start above zero."""

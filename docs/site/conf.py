@@ -36,7 +36,7 @@ nitpicky = True
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 html_math_renderer = "mathml"
 
 html_theme = "furo"

@@ -11,6 +11,7 @@ from typing import Any
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.ext.autosummary import autosummary_table
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 from sphinx.writers.html5 import HTML5Translator
@@ -55,8 +56,17 @@ def _mark_formulas(app: Sphinx, kind: str, name: str, value: Any, options: Any, 
     lines[: len(description)] = text.split("\n")
 
 
+def _close_summaries(app: Sphinx, page: nodes.document) -> None:
+    """A summary whose colon leads to a formula gets a full stop in a table, where no formula follows."""
+    for table in page.findall(autosummary_table):
+        for paragraph in table.findall(nodes.paragraph):
+            if paragraph.astext().endswith(":"):
+                paragraph[-1] = nodes.Text(paragraph[-1].astext().removesuffix(":") + ".")
+
+
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
+    app.connect("doctree-read", _close_summaries)
     app.add_directive("formula", Formula)
     app.connect(
         "autodoc-process-docstring", _mark_formulas, priority=100

@@ -5,18 +5,41 @@ import inspect
 import pkgutil
 import re
 import sys
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 from docutils import nodes
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
+
+import torchssim
+
+_LOG = logging.getLogger(__name__)
+# What a driver asks of its subclasses. Only someone who writes a subclass needs these.
+_HOOKS = {
+    "disperses",
+    "handles",
+    "independent",
+    "iteration",
+    "kernel",
+    "needs_model",
+    "objection",
+    "transformed",
+}
+
+
+def _is_definition(module: ModuleType, name: str) -> bool:
+    member = getattr(module, name)
+    return inspect.isclass(member) or inspect.isroutine(member)
 
 
 def _add_overview(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
     """Start a package's page with a table of its classes and functions."""
     if kind == "module":
-        members = [member for member in getattr(value, "__all__", []) if callable(getattr(value, member))]
+        members = [member for member in getattr(value, "__all__", []) if _is_definition(value, member)]
         if members:
             lines += ["", ".. autosummary::", "    :signatures: none", "", *(f"    {m}" for m in members), ""]
 
@@ -32,6 +55,17 @@ def _is_foreign(member: Any) -> bool:
 def _skip_foreign(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
     """What a class inherits from torch or Lightning is in their manuals."""
     return True if kind != "module" and _is_foreign(member) else None
+
+
+def _skip_hooks(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
+    """Show a hook once, on the first public class that has it."""
+    if kind == "module" or name not in {*_HOOKS, "extra_repr"}:
+        return None
+    page = app.env.current_document
+    owner = pkgutil.resolve_name(f"{page.autodoc_module}:{page.autodoc_class}")
+    public_names = {*torchssim.__all__, *sys.modules[page.autodoc_module].__all__, "Module"}
+    bases = inspect.getmro(owner)[1:]
+    return True if any(base.__name__ in public_names and hasattr(base, name) for base in bases) else None
 
 
 def _drop_foreign_docstring(
@@ -95,8 +129,27 @@ def _excuse(app: Sphinx, domain: Any, reference: pending_xref) -> bool | None:
     return True if is_foreign or is_builtin or "refwarn" not in reference else None
 
 
+def _public_names(path: str) -> Iterator[str]:
+    module = pkgutil.resolve_name(path)
+    for name in getattr(module, "__all__", []):
+        if inspect.ismodule(getattr(module, name)):
+            yield from _public_names(f"{path}.{name}")
+        else:
+            yield f"{path}.{name}"
+
+
+def _check_complete(app: Sphinx, environment: BuildEnvironment) -> None:
+    documented = environment.domains.python_domain.objects
+    for package in ("torchssim", "torchssim.experiments", "torchssim.training"):
+        for name in _public_names(package):
+            if name not in documented:
+                _LOG.warning("%s is public, but lacks a docstring or a place in docs/api", name)
+
+
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-skip-member", _skip_foreign)
+    app.connect("autodoc-skip-member", _skip_hooks)
+    app.connect("env-check-consistency", _check_complete)
     app.connect("autodoc-process-docstring", _drop_foreign_docstring, priority=10)
     app.connect("autodoc-process-docstring", _add_overview)
     app.connect("autodoc-process-docstring", _escape_bars, priority=50)
