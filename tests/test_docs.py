@@ -39,6 +39,16 @@ def test_links_lead_somewhere():
                 assert anchor in anchors, f"{page.name}: {anchor}"
 
 
+def test_the_readme_repeats_the_benchmarks_figures_with_the_same_digits():
+    def figures(text):
+        return set(re.findall(r"\d[\d.]*(?:×| dB| GB| s\b)", text))
+
+    headlines = (ROOT / "README.md").read_text("utf-8").partition("## Figures")[2].partition("\n## ")[0]
+    measured = (ROOT / "docs" / "benchmarks.md").read_text("utf-8").replace("**", "")
+    assert figures(headlines)
+    assert figures(headlines) - figures(measured) == set()
+
+
 def test_every_class_in_the_survey_table_exists_and_every_engine_is_in_the_manual():
     for package, name in re.findall(r"`(\w+)\.(\w+)", (ROOT / "docs" / "survey.md").read_text("utf-8")):
         assert hasattr(getattr(ts, package), name), f"{package}.{name}"

@@ -66,13 +66,12 @@ autodoc_default_options = {
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autosummary_generate = False
-napoleon_use_ivar = True
 add_module_names = False
 python_use_unqualified_type_names = True
 maximum_signature_line_length = 110
 toc_object_entries_show_parents = "hide"
 
-# The sidebar. Every page must be in it.
+# The sidebar. A page that is not named here joins "Working with them".
 NAVIGATION = {
     "Start": ["concepts", "choosing"],
     "Tutorials": [
@@ -104,7 +103,10 @@ def _add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
     """Append the sidebar's tables of contents to the README, whose file stays plain Markdown."""
     if page != root_doc:
         return
-    for caption, pages in NAVIGATION.items():
+    named = {name for pages in NAVIGATION.values() for name in pages}
+    others = sorted({path.stem for path in HERE.parent.glob("*.md")} - named)
+    sidebar = NAVIGATION | {"Working with them": NAVIGATION["Working with them"] + others}
+    for caption, pages in sidebar.items():
         entries = "\n".join(f"docs/{name}" for name in pages)
         source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{entries}\n```\n"
 

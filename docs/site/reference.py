@@ -57,14 +57,26 @@ def _skip_foreign(app: Sphinx, kind: str, name: str, member: Any, skip: bool, op
     return True if kind != "module" and _is_foreign(member) else None
 
 
+def _current_class(app: Sphinx) -> type:
+    page = app.env.current_document
+    return pkgutil.resolve_name(f"{page.autodoc_module}:{page.autodoc_class}")
+
+
+def _skip_listed(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
+    """A field that its class lists under ``Attributes`` is shown there."""
+    if kind == "module" or skip:
+        return None
+    listed = (inspect.getdoc(_current_class(app)) or "").partition("\nAttributes:\n")[2]
+    return True if f"\n    {name}:" in f"\n{listed}" else None
+
+
 def _skip_hooks(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
     """Show a hook once, on the first public class that has it."""
     if kind == "module" or name not in {*_HOOKS, "extra_repr"}:
         return None
-    page = app.env.current_document
-    owner = pkgutil.resolve_name(f"{page.autodoc_module}:{page.autodoc_class}")
-    public_names = {*torchssim.__all__, *sys.modules[page.autodoc_module].__all__, "Module"}
-    bases = inspect.getmro(owner)[1:]
+    package = sys.modules[app.env.current_document.autodoc_module]
+    public_names = {*torchssim.__all__, *package.__all__, "Module"}
+    bases = inspect.getmro(_current_class(app))[1:]
     return True if any(base.__name__ in public_names and hasattr(base, name) for base in bases) else None
 
 
@@ -122,9 +134,8 @@ def _excuse(app: Sphinx, domain: Any, reference: pending_xref) -> bool | None:
     """A type in a signature, or a base, may be another library's. Any other reference must resolve."""
     if reference.get("refdomain") != "py":
         return None
-    is_foreign = reference["reftarget"].startswith(
-        ("torch.", "pytorch_lightning.", "lightning.", "typing.", "collections.")
-    )
+    library = reference["reftarget"].rpartition(".")[0].partition(".")[0]
+    is_foreign = library in {"torch", "pytorch_lightning", "lightning", *sys.stdlib_module_names}
     is_builtin = reference["reftarget"] in vars(builtins)
     return True if is_foreign or is_builtin or "refwarn" not in reference else None
 
@@ -148,6 +159,7 @@ def _check_complete(app: Sphinx, environment: BuildEnvironment) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-skip-member", _skip_foreign)
+    app.connect("autodoc-skip-member", _skip_listed)
     app.connect("autodoc-skip-member", _skip_hooks)
     app.connect("env-check-consistency", _check_complete)
     app.connect("autodoc-process-docstring", _drop_foreign_docstring, priority=10)

@@ -93,7 +93,7 @@ class Job:
 
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:
-        """Open :attr:`writer` for the part of the job that computes.
+        """Open ``writer`` for the part of the job that computes.
 
         Returns:
             A context manager.

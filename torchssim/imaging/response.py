@@ -26,9 +26,11 @@ class Response:
     """Whether the user's picture and the result hold light, rather than encoded values."""
 
     def decode(self, encoded: Tensor) -> Tensor:
+        """Turn stored values into light."""
         return encoded
 
     def encode(self, light: Tensor) -> Tensor:
+        """Turn light into stored values."""
         return light
 
     def slope(self, encoded: Tensor) -> Tensor:
