@@ -209,3 +209,11 @@ def test_whole_operators_priors_and_likelihoods_open_and_run():
         else:
             found = module.grad(given) if label == "priors.PlugAndPlay" else module.prox(given, 0.3)
         close(found, stored["output"], 1e-6)
+
+
+def test_whole_optimizers_that_hold_their_rows_carry_on():
+    stored = torch.load(FOLDER / "whole_row_optimizers.pt", weights_only=False)
+    for optimizer, expected in zip(stored["optimizers"], stored["two_steps_later"], strict=True):
+        optimizer.step()
+        optimizer.step()
+        close(optimizer.param_groups[0]["params"][0].detach(), expected)

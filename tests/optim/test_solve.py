@@ -9,8 +9,8 @@ from oracles import array, close, finite_difference, gaussian_posterior, gradien
 import torchssim as ts
 from torchssim import optim
 from torchssim.io import read_libsvm
-from torchssim.optim.rowwise import slabs
-from torchssim.optim.solver.driven import DRIVEN
+from torchssim.optim.rowwise import row_blocks
+from torchssim.optim.solver.optimizer_passes import OPTIMIZERS
 from torchssim.optim.solver.problem import LinearProblem
 
 WRITTEN_OUT = [optim.SAGA, optim.SAG, optim.SVRG, optim.S2GD, optim.BlockForwardBackward]
@@ -22,7 +22,7 @@ EXACT = [
     optim.BlockADMM,
     optim.BlockPrimalDual,
 ]
-ONLINE = [method for method in DRIVEN if method not in EXACT + WRITTEN_OUT]
+ONLINE = [method for method in OPTIMIZERS if method not in EXACT + WRITTEN_OUT]
 
 
 def posterior(matrix, y, prior, likelihood=None):
@@ -207,17 +207,17 @@ def test_the_meta_device(method, sparse):
 
 @pytest.mark.parametrize("portable", [False, True])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_sparse_slabs_are_the_matrix(portable, transposed, monkeypatch):
+def test_sparse_row_blocks_are_the_matrix(portable, transposed, monkeypatch):
     if portable:  # what runs on a GPU
-        monkeypatch.setattr(slabs, "_HostSparse", slabs._Sparse)
+        monkeypatch.setattr(row_blocks, "_HostSparse", row_blocks._Sparse)
     matrix = torch.randn(11, 7) * (torch.rand(11, 7) < 0.3)
     matrix[:4] = 0
     whole = matrix.T if transposed else matrix
-    for slab in slabs.cut(ts.operators.Matrix(matrix.to_sparse()), 3, matrix, transposed):
-        rows = whole[slab.rows]
-        close(slab.times(torch.eye(rows.shape[1])), rows.T)
-        close(slab.squared().adjoint(torch.eye(len(rows))), rows.square())
-        close(slab.gram(), rows.T @ rows)
+    for block in row_blocks.split_rows(ts.operators.Matrix(matrix.to_sparse()), 3, matrix, transposed):
+        rows = whole[block.rows]
+        close(block.times(torch.eye(rows.shape[1])), rows.T)
+        close(block.squared().adjoint(torch.eye(len(rows))), rows.square())
+        close(block.gram(), rows.T @ rows)
 
 
 @pytest.mark.host_only

@@ -137,17 +137,18 @@ class SAPG(Engine):
         generator: torch.Generator | None,
         callbacks: Iterable[Callback],
     ) -> WeightEstimate:
+        """Ascend, average the second half of the run, and test that the marginal likelihood peaks there."""
         objective = objective_of(posterior)
-        share_of = _Share(objective)
+        ratio_of = _EnergyRatio(objective)
         with torch.no_grad():
-            state, start = self._start(posterior, objective, share_of, init, generator)
-            log_factors, state = self._ascend(posterior, share_of, state, start, generator, callbacks)
+            state, start = self._start(posterior, objective, ratio_of, init, generator)
+            log_factors, state = self._ascend(posterior, ratio_of, state, start, generator, callbacks)
             *_, third, fourth = (quarter.mean(0) for quarter in log_factors.tensor_split(4))
             estimate = (third + fourth) / 2
             converged = steady = (fourth - third).abs() <= _MAX_DRIFT
-            is_spared = isinstance(self.sampler, Unadjusted) and is_picture(objective)
-            if checks.readable(steady) and steady.any() and not is_spared:
-                converged = steady & self._peaks(posterior, share_of, state, estimate, generator)
+            skips_peak_test = isinstance(self.sampler, Unadjusted) and is_picture(objective)
+            if checks.readable(steady) and steady.any() and not skips_peak_test:
+                converged = steady & self._confirm_peak(posterior, ratio_of, state, estimate, generator)
             tuned, weight = _reweighted(posterior, estimate)
             trace = torch.stack([_reweighted(posterior, log_factor)[1] for log_factor in log_factors])
         if checks.readable(converged) and not converged.all():
@@ -159,17 +160,17 @@ class SAPG(Engine):
         self,
         posterior: Posterior,
         objective: Objective,
-        share_of: "_Share",
+        ratio_of: "_EnergyRatio",
         init: Tensor | None,
         generator: torch.Generator | None,
     ) -> tuple[Saved, Tensor]:
         """The chains, and the log of the factor that makes the model's weight suit them, whatever that was."""
         state = self.sampler.init(posterior, init)
-        share = share_of(state["position"])
-        guessed = share if init is None else share_of(objective.guess()[None])
-        is_flat = share < _FLAT_START * guessed
-        share = torch.where(is_flat, guessed, share)
-        log_factor = torch.where(share > tiny(share), -share.log(), 0)
+        ratio = ratio_of(state["position"])
+        guessed = ratio if init is None else ratio_of(objective.guess()[None])
+        is_flat = ratio < _FLAT_START * guessed
+        ratio = torch.where(is_flat, guessed, ratio)
+        log_factor = torch.where(ratio > tiny(ratio), -ratio.log(), 0)
         if checks.readable(is_flat) and is_flat.any():
             current = _reweighted(posterior, log_factor)[0]
             state = self.sampler.init(current, init)
@@ -180,7 +181,7 @@ class SAPG(Engine):
     def _ascend(
         self,
         posterior: Posterior,
-        share_of: "_Share",
+        ratio_of: "_EnergyRatio",
         state: Saved,
         log_factor: Tensor,
         generator: torch.Generator | None,
@@ -193,7 +194,7 @@ class SAPG(Engine):
             for iteration in range(1, self.num_iterations + 1):
                 current, weight = _reweighted(posterior, log_factor)
                 state, _ = self.sampler.step(current, state, adapt=True, generator=generator)
-                slope = 1 - log_factor.exp() * share_of(state["position"])
+                slope = 1 - log_factor.exp() * ratio_of(state["position"])
                 gain = _MAX_GAIN * min(1, (steady / iteration) ** _DECAY)
                 log_factor = log_factor + (gain * slope).clamp(-_MAX_MOVE, _MAX_MOVE)
                 log_factors.append(log_factor)
@@ -205,10 +206,10 @@ class SAPG(Engine):
                 )
         return torch.stack(log_factors), state
 
-    def _peaks(
+    def _confirm_peak(
         self,
         posterior: Posterior,
-        share_of: "_Share",
+        ratio_of: "_EnergyRatio",
         state: Saved,
         estimate: Tensor,
         generator: torch.Generator | None,
@@ -222,11 +223,11 @@ class SAPG(Engine):
             current = _reweighted(posterior, log_factor)[0]
             warmup = length // 3
             own = state
-            shares = []
+            ratios = []
             for index in range(warmup + length):
                 own, _ = self.sampler.step(current, own, adapt=index < warmup, generator=generator)
-                shares.append(share_of(own["position"]))
-            return 1 - log_factor.exp() * torch.stack(shares[warmup:])[None]
+                ratios.append(ratio_of(own["position"]))
+            return 1 - log_factor.exp() * torch.stack(ratios[warmup:])[None]
 
         peaks = torch.zeros_like(estimate, dtype=torch.bool)
         for length in _LENGTHS:
@@ -243,7 +244,7 @@ class SAPG(Engine):
         return peaks
 
 
-class _Share:
+class _EnergyRatio:
     """αθ·g(x)/d at the model's weight θ, averaged over chains: 1 for typical draws of the prior."""
 
     def __init__(self, objective: Objective) -> None:
@@ -271,6 +272,7 @@ class _Share:
 
 
 def _reweighted(posterior: Posterior, log_factor: Tensor) -> tuple[Posterior, Tensor]:
+    """``posterior`` with its prior's weight multiplied by exp(``log_factor``), and that new weight."""
     prior, (weight, *_) = rescale(posterior.prior, log_factor.exp(), len(posterior.event_shape))
     checks.require("the prior's weight", weight, weight.amax() > 0, "positive for SAPG to start from")
     if weight.numel() == log_factor.numel():

@@ -134,6 +134,8 @@ class BlockPrimalDual(ProximalOptimizer):
     while 1/lr − ρ‖K‖² > L/2, for a loss of curvature L. The proof covers blocks that K does not tie together: whole
     tensors, or the channels of an image. Finer blocks have the same fixed points.
 
+    A parameter's state holds the list ``duals``, with one v shaped like Kᵢx for each operator.
+
     Reference: Pesquet and Repetti (2015), "A class of randomized primal-dual algorithms for distributed optimization".
 
     Args:

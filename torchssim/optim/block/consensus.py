@@ -25,6 +25,8 @@ class ConsensusADMM(ProximalOptimizer):
     steps. Do not wrap the model in ``DistributedDataParallel``, which would exchange every gradient as well. Without a
     process group this is the only rank.
 
+    A parameter's state holds z as ``estimate``, vᵣ as ``dual`` and the last xᵣ as ``local``, all in its shape.
+
     References: Boyd, Parikh, Chu, Peleato and Eckstein (2011), "Distributed optimization and statistical learning via
     the alternating direction method of multipliers"; Iutzeler, Bianchi, Ciblat and Hachem (2013), "Asynchronous
     distributed optimization using a randomized alternating direction method of multipliers".

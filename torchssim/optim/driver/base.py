@@ -1,4 +1,25 @@
-"""What the proximal optimizers have in common."""
+"""What the proximal optimizers have in common.
+
+A step runs through these methods, of which a new optimizer needs only the last:
+
+1. ``_step`` goes through the groups. A sparse gradient's rows are gathered by ``_step_on_rows``.
+2. ``_step_on`` adds the gradient of those terms of g that have no prox, and swaps in float32 copies of half-precision
+   parameters.
+3. ``_update`` is the method itself. It keeps its state through ``_slots`` and ``_count``, and applies g through
+   ``_prox`` or ``_forward_backward``.
+
+The driver keeps these entries of a parameter's state, where they are needed:
+
+==================== ==================================================================================
+``count``            How many steps the parameter has taken.
+``estimate``         The method's answer, where that is not the iterate. It has the parameter's shape.
+``num_iterates``     How many iterates ``average_after`` has seen.
+``master``           The float32 copy of a parameter in half precision.
+``prox_duals``       A list of the dual variables from which an iterative prox starts.
+``num_sparse_steps`` How many lazy steps the parameter has taken.
+``last_visit``       For each row, the number of the last lazy step that touched it: ``(rows,)``.
+==================== ==================================================================================
+"""
 
 import contextlib
 import warnings
@@ -84,6 +105,7 @@ class ProximalOptimizer(PriorOptimizer, ABC):
                     self._step_on(group, dense, [param.grad for param in dense], lr)
 
     def _step_on(self, group: Group, params: list[Tensor], raw: Sequence[Tensor | None], lr: float) -> None:
+        """Update ``params`` in working precision, given the ``raw`` gradients of autograd."""
         grads = self._step_gradients(group, params, raw)
         with master_copies(params, self.state) as points:
             self._update(group, points, grads, lr)
@@ -91,6 +113,7 @@ class ProximalOptimizer(PriorOptimizer, ABC):
                 self._average(points, group["average_after"])
 
     def _step_on_rows(self, group: Group, param: Tensor, lr: float) -> None:
+        """Update only the rows that a sparse gradient touches, as if they were a parameter of their own."""
         assert param.grad is not None
         grad, state = param.grad.coalesce(), self.state[param]
         for name, shape in self._slot_shapes(group, param).items():
@@ -168,6 +191,9 @@ class ProximalOptimizer(PriorOptimizer, ABC):
                     f"{tuple(param.shape)}: {error}. Give that parameter a group with a regularizer of its own."
                 ) from error
 
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
     def _moving(self) -> Iterator[tuple[Group, list[Tensor], float]]:
         """Each group that moves in this step, with the parameters that do, and its learning rate."""
         for group in self.param_groups:
@@ -200,10 +226,12 @@ class ProximalOptimizer(PriorOptimizer, ABC):
             return grads
         for index, param in enumerate(map(widened, params)):
             for term in terms_of(group["regularizer"], param):
-                grads[index] = grads[index] if term.has_prox else grads[index] + term.gradient(param)
+                if not term.has_prox:
+                    grads[index] = grads[index] + term.gradient(param)
         return grads
 
     def _forward_backward(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        """x ← prox_{lr·g}(x − lr·gradient), in place."""
         weights = shrinkage_weights(group["regularizer"], params) if params[0].is_cpu else None
         if weights is None:
             torch._foreach_add_(params, grads, alpha=-lr)
@@ -268,6 +296,7 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         return [self.state[param][name] for param in params]
 
     def _average(self, params: list[Tensor], after: int) -> None:
+        """Update the running mean of the iterates that follow step number ``after``."""
         counts = self._count(params, "num_iterates")
         late = [(param, count - after) for param, count in zip(params, counts, strict=True) if count > after]
         if late:

@@ -42,9 +42,10 @@ class Penalty:
     Terms that have no prox are left to :meth:`gradient`.
 
     Attributes:
+        explicit: The terms that have no prox, and enter by their gradient.
         entrywise: Whether each entry may have a step of its own.
         precision: The curvature of the ridge, which makes the penalty strongly convex; ``None`` without one.
-        ridge_pull: That curvature times the ridge's centre.
+        ridge_information: That curvature times the ridge's centre.
         rest: The terms with a prox, less the ridge.
     """
 
@@ -53,7 +54,7 @@ class Penalty:
         terms = [term for term in terms if term.has_prox and type(term.function) is not Flat]
         self.entrywise = _acts_entrywise(terms)
         self.precision: Tensor | None = None
-        self.ridge_pull = like(0.0, x)
+        self.ridge_information = like(0.0, x)
         self.rest = [kept for term in terms if (kept := self._without_ridge(term, x)) is not None]
         self._inner = None if self.entrywise or not self.rest else Prox(self.rest)
 
@@ -66,12 +67,12 @@ class Penalty:
             return term
         self.precision = l2 if self.precision is None else self.precision + l2
         if l1 is None:
-            self.ridge_pull = self.ridge_pull + l2 * like(prior.mean, x)
+            self.ridge_information = self.ridge_information + l2 * like(prior.mean, x)
             return None
         return Term(_UNIT_L1.replace(weight=l1), None, x, term.ndim)
 
     def gradient(self, x: Tensor) -> Tensor | float:
-        """That of the terms that have no prox."""
+        """The gradient of the terms that have no prox; 0 if there are none."""
         return sum((term.gradient(x) for term in self.explicit), 0.0)
 
     def zeros(self) -> list[Tensor]:
@@ -104,7 +105,7 @@ class Penalty:
         if self.precision is None:
             return x, step
         divisor = 1 + step * self.precision
-        return torch.addcmul(x, step, self.ridge_pull) / divisor, step / divisor
+        return torch.addcmul(x, step, self.ridge_information) / divisor, step / divisor
 
     def at(self, step: Tensor, duals: list[Tensor]) -> Callable[[Tensor], Tensor]:
         """The prox for many calls at one step. It may overwrite its argument, and keeps ``duals`` up to date."""
@@ -119,7 +120,7 @@ class Penalty:
         lower = -upper
         if self.precision is None:
             return lambda x: x.sub_(x.clamp(lower, upper))
-        offset, divisor = step * self.ridge_pull, 1 + step * self.precision
+        offset, divisor = step * self.ridge_information, 1 + step * self.precision
         return lambda x: x.add_(offset).sub_(x.clamp(lower, upper)).div_(divisor)
 
 

@@ -109,9 +109,6 @@ class FiniteSum(ProximalOptimizer, ABC):
         """Clip the next step, in place of ``torch.nn.utils.clip_grad_value_``: no entry moves beyond lr·clip_value."""
         self._limits[math.inf] = checks.positive("clip_value", clip_value)
 
-    def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
-
     def _weigh(self, sizes: Sequence[int]) -> None:
         if len(sizes) != self.num_batches:
             raise ValueError(f"num_batches is {self.num_batches}, but there are {len(sizes)} batches")

@@ -23,6 +23,8 @@ class Finito(_Surrogates):
     A step renews one batch's share of both means, so ``lr`` is on the scale of SAGA's, whose arguments it has. It
     does best with batches that are shuffled by epoch, and stores twice as much as SAGA.
 
+    A parameter's state holds the zᵢ as ``points`` and the table as ``gradients``, both ``(num_batches, *shape)``.
+
     Reference: Defazio, Caetano and Domke (2014), "Finito: a faster, permutable incremental gradient method for big
     data problems".
     """
@@ -46,6 +48,9 @@ class MISO(_Surrogates):
     surrogate that touches the batch's loss at x: cᵢ = x − γ·∇lossᵢ, with γ = num_batches·lr. For γ ≤ 1/L the
     surrogates lie above the losses, and the method converges even if these are not convex. On convex problems
     ``lr`` can be as large as SAGA's, which is far faster. It stores one table where :class:`Finito` stores two.
+
+    A parameter's state holds the cᵢ as ``centres``, ``(num_batches, *shape)``, each times its entry in the list
+    ``curvatures``. That is 1/γᵢ, relative to its value at the first ``lr``.
 
     References: Mairal (2015), "Incremental majorization-minimization optimization with application to large-scale
     machine learning"; Lin, Mairal and Harchaoui (2015), "A universal catalyst for first-order optimization".

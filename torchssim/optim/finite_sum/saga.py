@@ -14,6 +14,8 @@ class SAGA(FiniteSum):
     is strongly convex, and leaves exact zeros. The table holds ``num_batches`` copies of the parameters; for a linear
     model :func:`solve` needs only one number per row. Call :meth:`select` before each step.
 
+    A parameter's state holds the table as ``gradients``, ``(num_batches, *shape)``, and its mean as ``gradients_mean``.
+
     Reference: Defazio, Bach and Lacoste-Julien (2014), "SAGA: a fast incremental gradient method with support for
     non-strongly convex composite objectives".
 

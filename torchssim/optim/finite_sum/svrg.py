@@ -25,6 +25,8 @@ class SVRG(FiniteSum):
     and a snapshot one pass over the data. It takes those itself, through ``batch_loss``, and leaves ``.grad`` and
     the running statistics of batch normalisation alone. Call :meth:`select` before each step.
 
+    A parameter's state holds x̃ as ``snapshot`` and ∇loss(x̃) as ``full_gradient``, both in its shape.
+
     Reference: Xiao and Zhang (2014), "A proximal stochastic gradient method with progressive variance reduction".
 
     Args:

@@ -70,10 +70,10 @@ class HostLikelihood:
 
 
 class HostPenalty(NamedTuple):
-    """g(x) = Σ ridge·x²/2 − pull·x, plus the kinks, plus a constant. Each array is ``(columns,)``."""
+    """g(x) = Σ ridge·x²/2 − information·x, plus the kinks, plus a constant. Each array is ``(columns,)``."""
 
     ridge: Array
-    pull: Array
+    information: Array
     kinks: Kinks
 
     @staticmethod
@@ -99,11 +99,11 @@ class HostPenalty(NamedTuple):
                 lower = np.maximum(lower, values(prior.lower))
                 upper = np.minimum(upper, values(prior.upper))
         ridge = np.zeros(shape[-1]) if penalty.precision is None else values(penalty.precision)
-        return cls(ridge, values(penalty.ridge_pull), Kinks(l1, lower, upper))
+        return cls(ridge, values(penalty.ridge_information), Kinks(l1, lower, upper))
 
     def change(self, x: Array, move: Array) -> float:
         """g(x + move) − g(x), within the bounds."""
-        smooth = move @ (self.ridge * (x + move / 2) - self.pull)
+        smooth = move @ (self.ridge * (x + move / 2) - self.information)
         return smooth + self.kinks.l1 @ (np.abs(x + move) - np.abs(x))
 
 

@@ -58,7 +58,7 @@ class ProximalNewton:
         x, penalty = self.x, self.penalty
         slopes = self.likelihood.slopes(self._z)
         force = self.matrix.T @ slopes
-        gradient = force + penalty.ridge * x - penalty.pull
+        gradient = force + penalty.ridge * x - penalty.information
         subgradient, descent = penalty.kinks.slopes(x, gradient)
         violation = float(np.linalg.norm(subgradient * self._units))
         if not math.isfinite(violation):
@@ -112,7 +112,7 @@ class ProximalNewton:
         return float(self._energies.sum())
 
     def _working_set(self, descent: Array) -> Array:
-        """The entries that are off their kinks, and those that strain hardest at theirs."""
+        """The entries that are off their kinks, and those at a kink that violate the optimality conditions most."""
         held = self.penalty.kinks.hold(self.x)
         num_free = len(held) - int(held.sum())
         size = num_free + max(_MIN_CANDIDATES, min(self.matrix.shape) // 8, num_free)
@@ -135,6 +135,8 @@ class ProximalNewton:
         scatter = (slopes[bound > 0] ** 2 / bound[bound > 0]).mean()
         noise = math.sqrt(scatter * np.count_nonzero(self.diagonal))
         scale = size + noise + math.sqrt(_EPS) * self._first_force
-        excused = min(20 * _EPS * max(reach, self._first_force), 3e-4 * scale + 20 * _EPS * self._first_force)
-        relative = max(violation - excused, 0.0) / max(scale, 1e-300)
+        allowance = min(
+            20 * _EPS * max(reach, self._first_force), 3e-4 * scale + 20 * _EPS * self._first_force
+        )
+        relative = max(violation - allowance, 0.0) / max(scale, 1e-300)
         return float(relative) if math.isfinite(violation + scale) else math.inf

@@ -61,8 +61,8 @@ def minimize(
 ) -> Array:
     """argmin over x of gradientᵀ(x − start) + ½(x − start)ᵀH(x − start) + the kinks' penalty.
 
-    It is an active-set method. Each round frees the entries that strain hardest at their kinks, and takes Newton
-    steps on that face. Unlike coordinate descent, it is indifferent to correlated columns. It stops when the
+    It is an active-set method. Each round frees the entries that violate the optimality conditions most, and takes
+    Newton steps on that face. Unlike coordinate descent, it is indifferent to correlated columns. It stops when the
     subgradient has fallen by the factor ``tolerance``.
 
     With many columns, accelerated gradient steps come first. Their result stands if the faces would be too large to
@@ -76,12 +76,12 @@ def minimize(
             return x
     for _ in range(_MAX_FACES):
         subgradient, _ = kinks.slopes(x, gradient)
-        strain = np.abs(subgradient) * hessian.units
-        if strain @ strain <= goal**2:
+        violation = np.abs(subgradient) * hessian.units
+        if violation @ violation <= goal**2:
             break
-        free = _face(kinks.hold(x), strain)
+        free = _face(kinks.hold(x), violation)
         lower, upper = kinks.take(free).around(x[free], -subgradient[free])
-        descend = _walk if hessian.is_formed else _projected_search
+        descend = _active_set_walk if hessian.is_formed else _projected_search
         moved = x.copy()
         moved[free] = descend(hessian, free, subgradient[free], x[free], lower, upper, tolerance / 2)
         change = hessian.times(moved - x)
@@ -92,15 +92,15 @@ def minimize(
     return x
 
 
-def _face(held: Array, strain: Array) -> Array:
+def _face(held: Array, violation: Array) -> Array:
     """The entries that are off their kinks, and some that want to leave them."""
     free = np.flatnonzero(~held)
-    entering = np.flatnonzero(held & (strain > 0))
-    hardest = np.argsort(-strain[entering])[: max(_MIN_ENTERING, len(free) // 2)]
+    entering = np.flatnonzero(held & (violation > 0))
+    hardest = np.argsort(-violation[entering])[: max(_MIN_ENTERING, len(free) // 2)]
     return np.sort(np.concatenate([free, entering[hardest]]))
 
 
-def _walk(
+def _active_set_walk(
     hessian: Hessian, free: Array, slope: Array, x: Array, lower: Array, upper: Array, tolerance: float
 ) -> Array:
     """Head for the minimum on the face. An entry that meets a kink stays there, and the others head for theirs.
@@ -174,7 +174,7 @@ def _gradient_steps(
         The last iterate, the gradient there, and whether the subgradient met the ``goal``.
     """
     scale = 1.0
-    streak = 0
+    age = 0
     ahead, ahead_gradient = x, gradient
     for _ in range(_MAX_GRADIENT_STEPS):
         steps = scale * hessian.units**2
@@ -185,14 +185,16 @@ def _gradient_steps(
             scale /= 2
             continue
         moved_gradient = ahead_gradient + change
-        if streak and (moved - x) @ (gradient + moved_gradient) / 2 > kinks.l1 @ (np.abs(x) - np.abs(moved)):
-            streak = 0
+        if age and (moved - x) @ (gradient + moved_gradient) / 2 > kinks.l1 @ (
+            np.abs(x) - np.abs(moved)
+        ):
+            age = 0
             ahead, ahead_gradient = x, gradient
             continue
         if np.linalg.norm((change - move / steps) * hessian.units) <= goal:  # that is a subgradient at moved
             return moved, moved_gradient, True
-        momentum = streak / (streak + 3)
-        streak += 1
+        momentum = age / (age + 3)
+        age += 1
         ahead = moved + momentum * (moved - x)
         ahead_gradient = moved_gradient + momentum * (moved_gradient - gradient)
         x, gradient = moved, moved_gradient

@@ -104,6 +104,9 @@ class ProxAdagrad(_Adaptive):
 
     It needs no schedule, and suits features that differ in scale or frequency.
 
+    A parameter's state holds ``square_sum``, the sum of its squared gradients. Dual averaging adds ``centre``, the
+    starting point, and ``mean_gradient``. All have the parameter's shape.
+
     Reference: Duchi, Hazan and Singer (2011), "Adaptive subgradient methods for online learning and stochastic
     optimization".
 
@@ -180,6 +183,8 @@ class ProxAdam(_Adaptive):
     Unlike AdamW's decay, a ``Gaussian`` regularizer here minimises the loss plus that very penalty. With sparse
     gradients, only the rows touched have their moments updated and move, as in ``torch.optim.SparseAdam``.
 
+    A parameter's state holds the two running moments, ``mean_gradient`` and ``mean_square``, in its shape.
+
     Reference: Yun, Lozano and Yang (2021), "Adaptive proximal gradient methods for structured neural networks".
 
     Args:
@@ -244,7 +249,7 @@ def _gradient_step(
 
 def _slope(penalty: Penalty, x: Tensor) -> Tensor:
     """The size of the penalty's force on each entry of ``x``. A group lasso's is spread evenly over each group."""
-    ridge = like(0.0, x) if penalty.precision is None else penalty.precision * x - penalty.ridge_pull
+    ridge = like(0.0, x) if penalty.precision is None else penalty.precision * x - penalty.ridge_information
     if (prior := _lone_group(penalty)) is not None:
         size = math.prod(x.shape[dim] for dim in group_dims(prior.dim, x.ndim, prior.weight))
         return ridge.abs() + like(prior.weight, x) / math.sqrt(size)

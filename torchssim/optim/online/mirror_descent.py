@@ -87,7 +87,9 @@ class MirrorDescent(ProximalOptimizer):
             for term in penalty.rest:
                 target = target if term.is_constraint else target - lr * term.gradient(param)
             if penalty.precision is not None:
-                target = _against_ridge(target + lr * penalty.ridge_pull, lr * penalty.precision, param)
+                target = _against_ridge(
+                    target + lr * penalty.ridge_information, lr * penalty.precision, param
+                )
             param.copy_(target.softmax(-1))
 
     def _can_skip_rows(self, group: Group) -> bool:
@@ -99,9 +101,9 @@ def _against_ridge(target: Tensor, curvature: Tensor, start: Tensor) -> Tensor:
     logarithm = start.log().log_softmax(-1)
     for _ in range(_NEWTON_STEPS):
         u = logarithm.exp()
-        gain, misfit = 1 / (1 + curvature * u), logarithm + curvature * u - target
-        level = (u * gain * misfit).sum(-1, keepdim=True) / (u * gain).sum(-1, keepdim=True)
-        move = gain * (level - misfit)
+        gain, data_term = 1 / (1 + curvature * u), logarithm + curvature * u - target
+        level = (u * gain * data_term).sum(-1, keepdim=True) / (u * gain).sum(-1, keepdim=True)
+        move = gain * (level - data_term)
         # A rise is taken in u, and a fall in log u: on its own scale, neither overshoots.
         rise = (curvature * u * move.relu()).log1p() - (curvature * u).clamp_min(
             torch.finfo(u.dtype).tiny

@@ -24,6 +24,9 @@ class NaturalGradient(ProximalOptimizer):
     parameter tensor has a full matrix, which limits it to a few thousand entries. The prox in that metric takes a
     few iterations of ADMM, which carry on from step to step.
 
+    A parameter's state holds F as ``fisher``, and the ``inverse`` that its steps use, both ``(entries, entries)``.
+    Under a regularizer it also holds ADMM's dual, ``subgradient``, in the parameter's shape.
+
     Reference: Amari, Park and Fukumizu (2000), "Adaptive method of realizing natural gradient learning for
     multilayer perceptrons".
 
@@ -87,12 +90,12 @@ class NaturalGradient(ProximalOptimizer):
         if group["regularizer"] is None:
             return x - lr * (inverse @ grad.flatten()).view(x.shape)
         penalty = Penalty(terms_of(group["regularizer"], x), x)
-        point, (force,), duals = x, self._slots([x], "subgradient"), state.get("prox_duals", [])
+        point, (subgradient,), duals = x, self._slots([x], "subgradient"), state.get("prox_duals", [])
         for _ in range(_INNER_ITERATIONS):
-            pull = (point - x) / step - grad - force
-            free = x + lr * (inverse @ pull.flatten()).view(x.shape)
-            point, duals = penalty.prox(free + step * force, step, duals)
-            force += (free - point) / step
+            rhs = (point - x) / step - grad - subgradient
+            free = x + lr * (inverse @ rhs.flatten()).view(x.shape)
+            point, duals = penalty.prox(free + step * subgradient, step, duals)
+            subgradient += (free - point) / step
         state["prox_duals"] = duals
         return point
 

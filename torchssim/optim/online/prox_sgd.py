@@ -14,6 +14,9 @@ class ProxSGD(ProximalOptimizer):
     The first choice for a network. It converges as ``lr`` falls, or on average at a constant ``lr``. The noise of
     the gradients keeps knocking entries off zero, so :class:`RDA` and the finite-sum methods give sparser results.
 
+    With momentum, a parameter's state holds ``momentum_buffer``, the weighted sum of its gradients, and the number
+    ``momentum_gain``, the sum of those weights.
+
     References: Duchi and Singer (2009), "Efficient online and batch learning using forward backward splitting";
     Polyak and Juditsky (1992), "Acceleration of stochastic approximation by averaging".
 

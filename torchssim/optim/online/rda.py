@@ -16,6 +16,8 @@ class RDA(ProximalOptimizer):
     exactly zero, with no schedule for ``lr``. Under a schedule each gradient counts by its ``lr``, so that one that
     falls to zero freezes the parameters rather than returning them to x₀.
 
+    A parameter's state holds x₀ as ``centre`` and ū as ``mean_gradient``, both in its shape.
+
     Reference: Xiao (2010), "Dual averaging methods for regularized stochastic learning and online optimization".
 
     Args:

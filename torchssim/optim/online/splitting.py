@@ -72,6 +72,8 @@ class StochasticADMM(ProximalOptimizer):
 
     It needs no inner iteration and no inverse. With no operator in g, it is :class:`ProxSGD`.
 
+    A parameter's state holds the lists ``splits``, of the zᵢ, and ``duals``, of the vᵢ. Each is shaped like Kᵢx.
+
     References: Ouyang, He, Tran and Gray (2013), "Stochastic alternating direction method of multipliers";
     Suzuki (2013), "Dual averaging and proximal gradient descent for online alternating direction multiplier method".
 

@@ -9,17 +9,20 @@ from torch import Tensor
 from ... import likelihoods
 from ..._base import checks
 from ..._base.autodiff import value_and_gradient
+from ..._base.moved import former_names
 from ..._base.parameters import Parametrized
 from ..._base.tensors import like
 from ...model import Model
 from ...operators import Matrix
 from ...priors.splitting.terms import offers
 from ..driver.base import Closure, Group, Params, ProximalOptimizer, own_arithmetic, own_generator, shuffled
-from .slabs import Slab, cut
+from .row_blocks import RowBlock, split_rows
 from .weights import WeightedLikelihood, unweighted
 
+_FORMER_ATTRIBUTES = {"_slabs": "_row_blocks", "_misfits": "_data_terms"}  # in pickles of the first release
 
-class Misfit:
+
+class DataTerm:
     """The negative log-likelihood of some rows of y, entry by entry."""
 
     def __init__(self, likelihood: Any, y: Tensor, rows: slice = slice(None)) -> None:
@@ -51,7 +54,7 @@ class Misfit:
         return plain.fisher(z) * (1 if plain is self.likelihood else self.likelihood.sample_weight)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        """Its prox."""
+        """The u that minimises step·energy(u) + ½(u − z)², for each row."""
         return self.likelihood.prox(z, self.y, step)
 
     def curvature(self) -> Tensor:
@@ -98,20 +101,22 @@ class RowOptimizer(ProximalOptimizer, ABC):
         reduction: str,
         generator: torch.Generator | None,
     ) -> None:
-        self.generator, self._slabs = own_generator(generator), list[Slab]()
+        self.generator, self._row_blocks = own_generator(generator), list[RowBlock]()
         super().__init__(params, defaults)
         if not any(param.requires_grad for param in self._params()):
             raise ValueError("params must include one with requires_grad=True, as the others stay fixed")
         with own_arithmetic():
             x = self._joined()
             operator, y = read_rows(matrix, y, likelihood, x)
-            self._slabs = cut(operator, -(-len(y) // checks.count("batch_size", batch_size)), x)
-            self._misfits = [Misfit(likelihood, y, slab.rows) for slab in self._slabs]
-        self.likelihood, self.num_rows, self.num_batches = likelihood, len(y), len(self._slabs)
+            self._row_blocks = split_rows(operator, -(-len(y) // checks.count("batch_size", batch_size)), x)
+            self._data_terms = [DataTerm(likelihood, y, block.rows) for block in self._row_blocks]
+        self.likelihood = likelihood
+        self.num_rows = len(y)
+        self.num_batches = len(self._row_blocks)
         self._scale = 1 / len(y) if checks.one_of("reduction", reduction, ("mean", "sum")) == "mean" else 1.0
 
     def add_param_group(self, param_group: Group) -> None:
-        if self._slabs:
+        if self._row_blocks:
             raise ValueError("the parameters are the columns of the matrix, so no group can be added later")
         super().add_param_group(param_group)
 
@@ -133,7 +138,7 @@ class RowOptimizer(ProximalOptimizer, ABC):
 
     @abstractmethod
     def _advance(self, lr: float) -> None:
-        """One step."""
+        """Take one step, on the rows of :meth:`_next_batch`."""
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         raise NotImplementedError("these methods move all groups together")
@@ -144,9 +149,6 @@ class RowOptimizer(ProximalOptimizer, ABC):
             self.num_batches, self.generator
         )
         return waiting.pop()
-
-    def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
 
     def _joined(self) -> Tensor:
         return torch.cat([param.flatten() for param in self._params()])
@@ -168,6 +170,9 @@ class RowOptimizer(ProximalOptimizer, ABC):
                 self._prox(group, [param], step)
         return self._joined()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({_FORMER_ATTRIBUTES.get(name, name): value for name, value in state.items()})
+
     def _layout(self) -> str:
         return f"{super()._layout()} with {self.num_rows} rows in {self.num_batches} batches"
 
@@ -188,3 +193,6 @@ def read_rows(matrix: Any, y: Any, likelihood: Any, x: Tensor) -> tuple[Matrix, 
     if getattr(likelihood, "hyperpriors", None):
         raise ValueError("likelihood must have known values, but one is given as a distribution")
     return operator, like(y, x)
+
+
+__getattr__ = former_names(__name__)

@@ -1,7 +1,7 @@
 """Random block Douglas-Rachford and ADMM, which use the prox of the likelihood in place of its gradient."""
 
 from abc import ABC
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,28 @@ from ..driver.base import Params, own_arithmetic
 from ..driver.penalty import terms_of
 from ..driver.settings import require_memory
 from .base import RowOptimizer
+
+
+class _DouglasRachfordState(TypedDict):
+    s: Tensor
+    """The governing sequence for x, ``(columns,)``."""
+    t: Tensor
+    """The governing sequence for z = Hx, ``(rows,)``."""
+    back_projection: Tensor
+    """Hᵀt, ``(columns,)``, kept up to date so that a step reads only its own rows."""
+
+
+class _ADMMState(TypedDict):
+    z: Tensor
+    """The copy of Hx, ``(rows,)``."""
+    v: Tensor
+    """The dual of z = Hx, ``(rows,)``."""
+    u: Tensor
+    """The dual of w = x, ``(columns,)``."""
+    back_z: Tensor
+    """Hᵀz, ``(columns,)``."""
+    back_v: Tensor
+    """Hᵀv, ``(columns,)``."""
 
 
 class _GraphSplitting(RowOptimizer, ABC):
@@ -51,8 +73,8 @@ class _GraphSplitting(RowOptimizer, ABC):
             remedy = "use SDCA or SAGA, which invert nothing"
             require_memory(f"{name}'s inverse for {len(x)} columns", 4 * 8 * len(x) ** 2, x.device, remedy)
             gram = torch.zeros(len(x), len(x), dtype=torch.float64, device=x.device)
-            for slab in self._slabs:
-                gram += slab.gram()
+            for block in self._row_blocks:
+                gram += block.gram()
             mean = gram.diagonal().mean()
             balance = 1 / torch.where(mean > 0, mean, 1)
             gram.mul_(balance).diagonal().add_(1)
@@ -61,8 +83,12 @@ class _GraphSplitting(RowOptimizer, ABC):
     def _begin(self) -> tuple[Tensor, Tensor, Tensor]:
         """x, Hx and HᵀHx."""
         x = self._joined()
-        images = [slab.times(x) for slab in self._slabs]
-        return x, torch.cat(images), total([s.adjoint(z) for s, z in zip(self._slabs, images, strict=True)])
+        images = [block.times(x) for block in self._row_blocks]
+        return (
+            x,
+            torch.cat(images),
+            total([s.adjoint(z) for s, z in zip(self._row_blocks, images, strict=True)]),
+        )
 
     def _project(self, x: Tensor, back_projection: Tensor) -> Tensor:
         return self._inverse @ torch.addcmul(x, self._balance, back_projection)
@@ -97,14 +123,16 @@ class BlockDouglasRachford(_GraphSplitting):
 
     def _advance(self, lr: float) -> None:
         if "s" not in self.shared:
-            self.shared |= dict(zip(("s", "t", "back_projection"), self._begin(), strict=True))
-        index, s, back_projection = self._next_batch(), self.shared["s"], self.shared["back_projection"]
-        slab, x = self._slabs[index], self._project(s, back_projection)
+            s, t, back_projection = self._begin()
+            self.shared |= _DouglasRachfordState(s=s, t=t, back_projection=back_projection)
+        state = cast(_DouglasRachfordState, self.shared)
+        index, s, back_projection = self._next_batch(), state["s"], state["back_projection"]
+        block, x = self._row_blocks[index], self._project(s, back_projection)
         s += self._assign_prox(2 * x - s, lr) - x
-        z, t = slab.times(x), self.shared["t"][slab.rows]
-        change = self._misfits[index].prox(2 * z - t, self._row_step(lr)) - z
+        z, t = block.times(x), state["t"][block.rows]
+        change = self._data_terms[index].prox(2 * z - t, self._row_step(lr)) - z
         t += change
-        back_projection += slab.adjoint(change)
+        back_projection += block.adjoint(change)
 
 
 class BlockADMM(_GraphSplitting):
@@ -123,12 +151,12 @@ class BlockADMM(_GraphSplitting):
     def _advance(self, lr: float) -> None:
         if "z" not in self.shared:
             x, z, back_z = self._begin()
-            self.shared |= {"z": z, "v": 0 * z, "u": 0 * x, "back_z": back_z, "back_v": 0 * x}
-        index, state, step = self._next_batch(), self.shared, self._row_step(lr)
+            self.shared |= _ADMMState(z=z, v=0 * z, u=0 * x, back_z=back_z, back_v=0 * x)
+        index, state, step = self._next_batch(), cast(_ADMMState, self.shared), self._row_step(lr)
         x = self._project(self._joined() - lr * state["u"], state["back_z"] - step * state["back_v"])
         state["u"] += (x - self._assign_prox(x + lr * state["u"], lr)) / lr
-        slab = self._slabs[index]
-        image, z, v = slab.times(x), state["z"][slab.rows], state["v"][slab.rows]
-        moved = self._misfits[index].prox(image + step * v, step)
+        block = self._row_blocks[index]
+        image, z, v = block.times(x), state["z"][block.rows], state["v"][block.rows]
+        moved = self._data_terms[index].prox(image + step * v, step)
         changes = torch.stack([moved - z, (image - moved) / step])
-        torch._foreach_add_([z, v, state["back_z"], state["back_v"]], [*changes, *slab.adjoint(changes)])
+        torch._foreach_add_([z, v, state["back_z"], state["back_v"]], [*changes, *block.adjoint(changes)])

@@ -1,6 +1,6 @@
 """The stochastic majorize-minimize memory gradient."""
 
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -12,8 +12,19 @@ from ...priors.splitting.terms import Term
 from ..driver.base import Group, Params, own_arithmetic
 from ..driver.penalty import terms_of
 from ..driver.settings import require_memory, share
-from .base import Misfit, RowOptimizer, read_rows
-from .slabs import Slab, cut
+from .base import DataTerm, RowOptimizer, read_rows
+from .row_blocks import RowBlock, split_rows
+
+
+class _State(TypedDict):
+    correlation: Tensor
+    """R, the running mean of hhᵀ over the noise's variance: ``(columns, columns)``."""
+    cross: Tensor
+    """r, the running mean of y·h over the noise's variance: ``(columns,)``."""
+    move: Tensor
+    """The last change of x, ``(columns,)``."""
+    weight: float
+    """How many rows those means hold, after forgetting."""
 
 
 class S3MG(RowOptimizer):
@@ -59,7 +70,7 @@ class S3MG(RowOptimizer):
                 "likelihood must be a Gaussian with one std for S3MG; to weight rows, scale them"
             )
         self.forgetting = share("forgetting", forgetting)
-        self._observed: list[tuple[Slab, Misfit]] = []
+        self._observed: list[tuple[RowBlock, DataTerm]] = []
         defaults = {"lr": lr, "regularizer": regularizer}
         super().__init__(params, defaults, matrix, y, likelihood, batch_size, "mean", generator)
         x = self._joined()
@@ -71,7 +82,7 @@ class S3MG(RowOptimizer):
         with own_arithmetic():
             x = self._joined()
             operator, y = read_rows(matrix, y, self.likelihood, x)
-            self._observed.append((cut(operator, 1, x)[0], Misfit(self.likelihood, y)))
+            self._observed.append((split_rows(operator, 1, x)[0], DataTerm(self.likelihood, y)))
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -86,43 +97,42 @@ class S3MG(RowOptimizer):
 
     def _advance(self, lr: float) -> None:
         x = self._joined()
-        self._take_in(x)
-        gradient, free = self.shared["correlation"] @ x - self.shared["cross"], torch.zeros_like(x)
+        state = self._update_statistics(x)
+        gradient, free = state["correlation"] @ x - state["cross"], torch.zeros_like(x)
         terms = []
         for (group, param, part), (_, _, flag) in zip(self._parts(gradient), self._parts(free), strict=True):
             terms.append(terms_of(group["regularizer"], param))
             part += sum(term.gradient(param) for term in terms[-1])
             flag.fill_(param.requires_grad)
-        directions = free * torch.stack([gradient, x, self.shared["move"]])
+        directions = free * torch.stack([gradient, x, state["move"]])
         directions = torch.nn.functional.normalize(directions, dim=-1, eps=torch.finfo(x.dtype).tiny)
-        curved = directions @ self.shared["correlation"]
+        curved = directions @ state["correlation"]
         for own, (_, param, basis), (_, _, part) in zip(
             terms, self._parts(directions), self._parts(curved), strict=True
         ):
             part += sum(term.adjoint(_bound(term, param) * term.apply(basis)) for term in own)
         inverse = torch.linalg.pinv(curved @ directions.T, rtol=eps(x) ** 0.5, hermitian=True)
-        self.shared["move"] = -lr * (inverse @ (directions @ gradient)) @ directions
-        torch._foreach_add_(self._params(), [part for _, _, part in self._parts(self.shared["move"])])
+        state["move"] = -lr * (inverse @ (directions @ gradient)) @ directions
+        torch._foreach_add_(self._params(), [part for _, _, part in self._parts(state["move"])])
 
-    def _take_in(self, x: Tensor) -> None:
-        state = self.shared
-        if "cross" not in state:
-            state |= {
-                "correlation": x.new_zeros(len(x), len(x)),
-                "cross": 0 * x,
-                "move": 0 * x,
-                "weight": 0.0,
-            }
+    def _update_statistics(self, x: Tensor) -> _State:
+        """Add the rows of :meth:`observe` to the running means, or else the matrix's next batch."""
+        if "cross" not in self.shared:
+            self.shared |= _State(
+                correlation=x.new_zeros(len(x), len(x)), cross=0 * x, move=0 * x, weight=0.0
+            )
+        state = cast(_State, self.shared)
         if not self._observed:
             index = self._next_batch()
-            self._observed.append((self._slabs[index], self._misfits[index]))
+            self._observed.append((self._row_blocks[index], self._data_terms[index]))
         state["weight"] *= self.forgetting
         while self._observed:
-            slab, misfit = self._observed.pop(0)
-            count, precision = len(misfit.y), misfit.curvature()[0]
+            block, data_term = self._observed.pop(0)
+            count, precision = len(data_term.y), data_term.curvature()[0]
             state["weight"] += count
-            state["correlation"].lerp_(slab.gram() * (precision / count), count / state["weight"])
-            state["cross"].lerp_(slab.adjoint(misfit.y) * (precision / count), count / state["weight"])
+            state["correlation"].lerp_(block.gram() * (precision / count), count / state["weight"])
+            state["cross"].lerp_(block.adjoint(data_term.y) * (precision / count), count / state["weight"])
+        return state
 
     def _layout(self) -> str:
         return "S3MG"  # a stream may be resumed with other rows

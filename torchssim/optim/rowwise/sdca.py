@@ -1,6 +1,6 @@
 """Stochastic dual coordinate ascent."""
 
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,13 @@ from ..driver.penalty import Penalty, terms_of
 from .base import RowOptimizer
 
 _POWER_ITERATIONS = 12
+
+
+class _State(TypedDict):
+    duals: Tensor
+    """One for each row, ``(rows,)``. At the optimum it is the slope of the row's loss."""
+    pull: Tensor
+    """v = −Hᵀ·duals, ``(columns,)``, over the count of rows if the loss is a mean. x maximises ⟨v, x⟩ − g(x)."""
 
 
 class SDCA(RowOptimizer):
@@ -72,8 +79,8 @@ class SDCA(RowOptimizer):
             one = softness.new_ones(())
             # How far z = Hx moves with a batch's duals. The power method errs low, by far less than the 2 allowed.
             self._gains = [
-                (self._scale * slab.norm_square(one, softness, _POWER_ITERATIONS)).clamp_min(eps(one) ** 2)
-                for slab in self._slabs
+                (self._scale * block.norm_square(one, softness, _POWER_ITERATIONS)).clamp_min(eps(one) ** 2)
+                for block in self._row_blocks
             ]
             # The maximiser of ⟨v, x⟩ − g(x) is the limit of prox_{t·g}(t·v) for large t.
             self._far = (softness.max().item() if checks.readable(softness) else 1.0) / eps(one)
@@ -81,18 +88,19 @@ class SDCA(RowOptimizer):
     def _advance(self, lr: float) -> None:
         if "duals" not in self.shared:
             zero = torch.zeros_like(self._joined())
-            self.shared |= {"duals": zero.new_zeros(self.num_rows), "pull": zero}
+            self.shared |= _State(duals=zero.new_zeros(self.num_rows), pull=zero)
             self._assign_prox(zero, self._far)
+        state = cast(_State, self.shared)
         index = self._next_batch()
-        slab, misfit, step = self._slabs[index], self._misfits[index], lr / self._gains[index]
-        z, duals = slab.times(self._joined()), self.shared["duals"][slab.rows]
+        block, data_term, step = self._row_blocks[index], self._data_terms[index], lr / self._gains[index]
+        z, duals = block.times(self._joined()), state["duals"][block.rows]
         if self._by_prox:
-            change = step * (z - misfit.prox(z + duals / step, 1 / step))
+            change = step * (z - data_term.prox(z + duals / step, 1 / step))
         else:  # the same rate, for a fraction of the cost of an iterative prox
-            change = (misfit.slope(z) - duals) / (1 + misfit.curvature() / step)
+            change = (data_term.slope(z) - duals) / (1 + data_term.curvature() / step)
         duals += change
-        self.shared["pull"].sub_(slab.adjoint(change), alpha=self._scale)
-        self._assign_prox(self._far * self.shared["pull"], self._far)
+        state["pull"].sub_(block.adjoint(change), alpha=self._scale)
+        self._assign_prox(self._far * state["pull"], self._far)
 
 
 def _ridge_of(regularizer: Any, param: Tensor) -> Tensor:

@@ -13,20 +13,20 @@ from ...operators import Matrix
 from ..block.blocks import BlockForwardBackward
 from ..finite_sum.saga import SAG, SAGA
 from ..finite_sum.svrg import S2GD, SVRG
-from ..rowwise.slabs import entries_per_row
-from .driven import DRIVEN, Driven
+from ..rowwise.row_blocks import entries_per_row
+from .optimizer_passes import OPTIMIZERS, OptimizerPasses
 from .outcome import Outcome
-from .pacing import iterate
 from .passes import MANY_BATCHES, BlockCoordinate, LinearS2GD, LinearSAG, LinearSAGA, LinearSVRG, Passes
+from .passes_loop import iterate
 from .problem import LinearProblem
 
-_WRITTEN_OUT: dict[type, type[Passes]] = {
+_LINEAR_FORMS: dict[type, type[Passes]] = {
     SAGA: LinearSAGA,
     SAG: LinearSAG,
     SVRG: LinearSVRG,
     S2GD: LinearS2GD,
 }
-METHODS = (*_WRITTEN_OUT, *DRIVEN)
+METHODS = (*_LINEAR_FORMS, *OPTIMIZERS)
 
 _MANY_ENTRIES = 2_000_000
 _FEW_COLUMNS = 32  # forming the Hessian then costs about one pass
@@ -80,7 +80,7 @@ def _is_large_and_tall(operator: Matrix) -> bool:
 def _best_method(problem: LinearProblem) -> type:
     if problem.num_columns > problem.num_rows and _by_columns(problem):
         return BlockForwardBackward
-    return SVRG if len(problem.slabs) >= MANY_BATCHES else SAGA
+    return SVRG if len(problem.row_blocks) >= MANY_BATCHES else SAGA
 
 
 def _by_columns(problem: LinearProblem) -> bool:
@@ -93,8 +93,8 @@ def _passes(
     for term in problem.objective.priors:
         if term.is_constraint and term.direct and term.has_prox:
             start = term.direct_prox(start, start.new_ones(()))
-    if method in _WRITTEN_OUT:
-        return _WRITTEN_OUT[method](problem, start, generator)
+    if method in _LINEAR_FORMS:
+        return _LINEAR_FORMS[method](problem, start, generator)
     if method is BlockForwardBackward and _by_columns(problem):
         return BlockCoordinate(problem, start, generator)
     if start.ndim > 1:
@@ -102,4 +102,4 @@ def _passes(
             f"{method.__name__} solves one problem at a time here, but y has the batch axes "
             f"{tuple(start.shape[:-1])}; SAGA, SAG, SVRG and S2GD take batches"
         )
-    return Driven(method, prior, problem, start, generator)
+    return OptimizerPasses(method, prior, problem, start, generator)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._base.moved import former_names
 from ..driver.base import shuffled
-from ..rowwise.base import Misfit
-from ..rowwise.slabs import cut, entries_per_row
+from ..rowwise.base import DataTerm
+from ..rowwise.row_blocks import entries_per_row, split_rows
 from .problem import Check, LinearProblem
 
 _FEWEST_BLOCKS, _MOST_BLOCKS, _ENTRIES_PER_BLOCK = 16, 64, 10_000
@@ -36,8 +36,8 @@ class Passes(ABC):
         self.x = start.clone()
         self.generator = generator
         self._move = torch.zeros_like(start)
-        self._streak = torch.zeros_like(start[..., :1])
-        self.accelerated = torch.zeros_like(self._streak, dtype=torch.bool)
+        self._momentum_age = torch.zeros_like(start[..., :1])
+        self.accelerated = torch.zeros_like(self._momentum_age, dtype=torch.bool)
 
     @abstractmethod
     def run(self, num_passes: int, step_scale: Tensor) -> None:
@@ -55,22 +55,24 @@ class Passes(ABC):
         """Take note of the slopes that a check has computed for the rows of batch ``index``."""
 
     def checked(self, check: Check) -> None:  # noqa: B027
-        """A check of ``x`` has ended."""
+        """Take note of what a finished check has found at ``x``."""
 
     def restart(self, x: Tensor) -> None:
         """Carry on from ``x``. A check follows."""
         same = (x == self.x).all(-1, keepdim=True)
-        self.x, self._move, self._streak = x.clone(), self._move.where(same, 0), self._streak.where(same, 0)
+        self.x = x.clone()
+        self._move = self._move.where(same, 0)
+        self._momentum_age = self._momentum_age.where(same, 0)
 
     def _momentum(self) -> Tensor:
         """The share of the last pass's move that the next one starts with, as in Nesterov's method."""
-        return (self._streak - 1).relu() / (self._streak + 2)
+        return (self._momentum_age - 1).relu() / (self._momentum_age + 2)
 
-    def _arrive(self, start: Tensor, end: Tensor) -> None:
-        """A pass has ended. The momentum is dropped if the pass had to work against it."""
+    def _end_pass(self, start: Tensor, end: Tensor) -> None:
+        """Move to the ``end`` of a pass. The momentum is dropped if the pass had to work against it."""
         self._move, self.x = end - self.x, end
         agrees = ((end - start) * self._move / self.problem.step).sum(-1, keepdim=True) > 0
-        self._streak = torch.where(agrees & self.accelerated, self._streak + 1, 0)
+        self._momentum_age = torch.where(agrees & self.accelerated, self._momentum_age + 1, 0)
 
 
 class LinearSAGA(Passes):
@@ -84,14 +86,15 @@ class LinearSAGA(Passes):
 
     def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(problem, start, generator)
-        self.slopes = [start.new_empty(0)] * len(problem.slabs)
-        self._noisy = len(problem.slabs) >= MANY_BATCHES
+        self.slopes = [start.new_empty(0)] * len(problem.row_blocks)
+        self._noisy = len(problem.row_blocks) >= MANY_BATCHES
 
     def remember(self, index: int, slope: Tensor) -> None:
         self.slopes[index] = slope
 
     def checked(self, check: Check) -> None:
-        self.gradient, self.duals = check.gradient, list(self.problem.duals)
+        self.gradient = check.gradient
+        self.duals = list(self.problem.duals)
 
     def run(self, num_passes: int, step_scale: Tensor) -> None:
         for _ in range(num_passes):
@@ -104,8 +107,11 @@ class LinearSAGA(Passes):
         """A pass of plain stochastic steps. Slopes from far away would add noise, not remove it."""
         if not self._noisy:
             return 0
-        self.slopes, self.gradient = [self.x.new_zeros(())] * len(self.slopes), torch.zeros_like(self.x)
-        step_scale = _LOGISTIC_WARM_UP_SCALE * step_scale if self.problem.misfits[0].logistic else step_scale
+        self.slopes = [self.x.new_zeros(())] * len(self.slopes)
+        self.gradient = torch.zeros_like(self.x)
+        step_scale = (
+            _LOGISTIC_WARM_UP_SCALE * step_scale if self.problem.data_terms[0].logistic else step_scale
+        )
         self._steps(
             shuffled(len(self.slopes), self.generator), step_scale, renews=False, weight=len(self.slopes)
         )
@@ -118,15 +124,20 @@ class LinearSAGA(Passes):
         return len(self.slopes)
 
     def _steps(self, order: list[int], step_scale: Tensor, renews: bool, weight: int) -> None:
+        """One step for each batch in ``order``.
+
+        A step's gradient is the stored one plus ``weight`` times the change in that batch's gradient. If the method
+        ``renews`` its table, the batch's slopes are then stored.
+        """
         problem, gradient, slopes = self.problem, self.gradient, self.slopes
         start = x = torch.addcmul(self.x, self._momentum(), self._move)
         step = self.step_factor * step_scale * problem.step
         penalty, prox = problem.penalty, problem.penalty.at(step, self.duals)
         tail, total = len(order) // 2 if self._noisy else 0, torch.zeros_like(x)
         for left, index in zip(range(len(order), 0, -1), order, strict=True):
-            slab = problem.slabs[index]
-            slope = problem.misfits[index].slope(slab.times(x))
-            change = slab.adjoint(slope - slopes[index])
+            block = problem.row_blocks[index]
+            slope = problem.data_terms[index].slope(block.times(x))
+            change = block.adjoint(slope - slopes[index])
             estimate = torch.add(gradient, change, alpha=weight)
             if penalty.explicit:
                 estimate += penalty.gradient(x)
@@ -136,7 +147,7 @@ class LinearSAGA(Passes):
                 gradient += change
             if left <= tail:
                 total += x - start  # the differences are small, and so is their rounding
-        self._arrive(start, torch.where(self.accelerated, x, start + total / tail) if tail else x)
+        self._end_pass(start, torch.where(self.accelerated, x, start + total / tail) if tail else x)
 
 
 class LinearSAG(LinearSAGA):
@@ -169,9 +180,11 @@ class LinearSVRG(LinearSAGA):
 
     def _snapshot(self) -> None:
         self.gradient = torch.zeros_like(self.x)
-        for index, (slab, misfit) in enumerate(zip(self.problem.slabs, self.problem.misfits, strict=True)):
-            self.slopes[index] = misfit.slope(slab.times(self.x))
-            self.gradient += slab.adjoint(self.slopes[index])
+        for index, (block, data_term) in enumerate(
+            zip(self.problem.row_blocks, self.problem.data_terms, strict=True)
+        ):
+            self.slopes[index] = data_term.slope(block.times(self.x))
+            self.gradient += block.adjoint(self.slopes[index])
 
 
 class LinearS2GD(LinearSVRG):
@@ -189,11 +202,11 @@ class BlockCoordinate(Passes):
     def __init__(self, problem: LinearProblem, start: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(problem, start, generator)
         count = int(problem.num_rows * entries_per_row(problem.operator) / _ENTRIES_PER_BLOCK)
-        self.blocks = cut(
+        self.blocks = split_rows(
             problem.operator, min(max(count, _FEWEST_BLOCKS), _MOST_BLOCKS), start, transposed=True
         )
-        self.misfit = Misfit(problem.objective.data.function, problem.y)
-        curvature = self.misfit.curvature()
+        self.data_term = DataTerm(problem.objective.data.function, problem.y)
+        curvature = self.data_term.curvature()
         self.step = 1 / torch.where(problem.diagonal > 0, problem.diagonal, 1)
         for block in self.blocks:
             step = self.step[..., block.rows]
@@ -203,7 +216,8 @@ class BlockCoordinate(Passes):
         """Rounding errors build up in the running products, so they are computed afresh."""
         both = torch.stack([self.x, self._move])
         self.z, self._z_move = sum(
-            (block.adjoint(both[..., block.rows]) for block in self.blocks), torch.zeros_like(self.misfit.y)
+            (block.adjoint(both[..., block.rows]) for block in self.blocks),
+            torch.zeros_like(self.data_term.y),
         )
 
     def run(self, num_passes: int, step_scale: Tensor) -> None:
@@ -214,12 +228,13 @@ class BlockCoordinate(Passes):
             x, z = start.clone(), torch.addcmul(self.z, self._momentum(), self._z_move)
             for index in shuffled(len(self.blocks), self.generator):
                 block, point = self.blocks[index], x.clone()
-                point[..., block.rows] -= step[..., block.rows] * block.times(self.misfit.slope(z))
+                point[..., block.rows] -= step[..., block.rows] * block.times(self.data_term.slope(z))
                 moved = prox(point)[..., block.rows]
                 z += block.adjoint(moved - x[..., block.rows])
                 x[..., block.rows] = moved
-            self.z, self._z_move = z, z - self.z
-            self._arrive(start, x)
+            self._z_move = z - self.z
+            self.z = z
+            self._end_pass(start, x)
 
 
 __getattr__ = former_names(__name__)

@@ -11,15 +11,15 @@ from ..._base.tensors import divide, eps, event_norm, like, tiny
 from ...model.objective import Objective
 from ...operators import Matrix
 from ..driver.penalty import Penalty
-from ..rowwise.base import Misfit
-from ..rowwise.slabs import cut, entries_per_row
+from ..rowwise.base import DataTerm
+from ..rowwise.row_blocks import entries_per_row, split_rows
 
 # A batch of this many entries stays in the cache between its two products, and outweighs the cost of the calls.
 _ENTRIES_PER_BATCH = 300_000
 _MIN_BATCHES = 16
 _POWER_ITERATIONS = 6
 _CHECK_ITERATIONS = 30
-_EXCUSABLE = 3e-4
+_MAX_ROUNDING_ALLOWANCE = 3e-4
 
 
 class Check(NamedTuple):
@@ -28,12 +28,13 @@ class Check(NamedTuple):
     improved: Tensor
     """x after one forward-backward step, which has the zeros and obeys the constraints."""
     residual: Tensor
+    """The violation of the optimality conditions, relative to the size of the likelihood's gradient."""
     violation: Tensor
     """The residual before it is made relative."""
     objective: Tensor
-    """Without constraints, and terms that have no energy."""
+    """The objective at x, without constraints and terms that have no energy."""
     gradient: Tensor
-    """The likelihood's."""
+    """The gradient of the negative log-likelihood, ``(*batch, columns)``."""
     flatness: Tensor
     """How many times the likelihood's curvature is below its bound."""
 
@@ -50,7 +51,10 @@ class LinearProblem:
     Attributes:
         step: For each entry of x, 1 / the curvature of a batch's estimate of the objective. Where the penalty allows
             it, entries differ, so that the scale of a column does not matter.
-        duals: Those of the penalty's prox at the last check.
+        duals: The dual variables of the penalty's prox at the last check.
+        row_blocks: The matrix, with one block for each batch.
+        data_terms: The negative log-likelihood of each batch's rows.
+        diagonal: Each column's curvature, from the likelihood's bound: ``(*batch, columns)``.
     """
 
     def __init__(self, objective: Objective, operator: Matrix, batch_size: int | None) -> None:
@@ -61,23 +65,25 @@ class LinearProblem:
         if batch_size is None:
             size = max(_ENTRIES_PER_BATCH, 8 * self.num_columns) / entries_per_row(operator)
             batch_size = max(1, min(int(size), self.num_rows // _MIN_BATCHES))
-        self.slabs = cut(operator, -(-self.num_rows // batch_size), self.zero)
+        self.row_blocks = split_rows(operator, -(-self.num_rows // batch_size), self.zero)
         self.y = objective.data.y.expand(*self.zero.shape[:-1], -1)
-        self.misfits = [Misfit(objective.data.function, self.y, slab.rows) for slab in self.slabs]
+        self.data_terms = [DataTerm(objective.data.function, self.y, block.rows) for block in self.row_blocks]
         self.penalty = Penalty(objective.priors, self.zero)
         self.duals = self.penalty.zeros()
-        self._curvatures = [misfit.curvature() for misfit in self.misfits]
+        self._curvatures = [data_term.curvature() for data_term in self.data_terms]
         self._inverse_curvatures = [divide(each.new_ones(()), each) for each in self._curvatures]
         # A row whose weight is zero does not count.
         self._num_counted = sum((each > 0).sum(-1, keepdim=True) for each in self._curvatures)
-        self._survey()
+        self._measure_columns()
         self._first_force: Tensor | None = None
 
-    def _survey(self) -> None:
+    def _measure_columns(self) -> None:
         """One pass for each column's curvature: in all, and in the batch where it is largest."""
-        self.diagonal, peak, loads = torch.zeros_like(self.zero), torch.zeros_like(self.zero), []
-        for slab, curvature in zip(self.slabs, self._curvatures, strict=True):
-            squares = slab.squared().adjoint(curvature)
+        self.diagonal = torch.zeros_like(self.zero)
+        peak = torch.zeros_like(self.zero)
+        loads = []
+        for block, curvature in zip(self.row_blocks, self._curvatures, strict=True):
+            squares = block.squared().adjoint(curvature)
             self.diagonal += squares
             torch.maximum(peak, squares, out=peak)
             loads.append(squares.sum(-1))
@@ -90,11 +96,13 @@ class LinearProblem:
 
     def step_in(self, metric: Tensor) -> Tensor:
         """The multiple of ``metric`` that is 1 / the curvature of a batch's estimate of the smooth terms."""
-        count, right = len(self.slabs), metric.expand_as(self.zero)
+        count, right = len(self.row_blocks), metric.expand_as(self.zero)
         largest = torch.zeros_like(self.zero[..., :1])
         heaviest = [] if self._heaviest.is_meta else self._heaviest.unique().tolist()
         for index in {0, count - 1, *heaviest}:
-            found = count * self.slabs[index].norm_square(self._curvatures[index], right, _POWER_ITERATIONS)
+            found = count * self.row_blocks[index].norm_square(
+                self._curvatures[index], right, _POWER_ITERATIONS
+            )
             counts = (self._heaviest == index) | (index in (0, count - 1))
             largest = torch.where(counts, largest.maximum(found), largest)
         for term in self.penalty.explicit:
@@ -104,30 +112,30 @@ class LinearProblem:
 
     @functools.cached_property
     def full_curvature(self) -> Tensor:
-        """That of the whole likelihood, by the power method."""
-        (whole,) = cut(self.operator, 1, self.zero)
+        """The largest curvature of the whole likelihood, by the power method."""
+        (whole,) = split_rows(self.operator, 1, self.zero)
         return whole.norm_square(
             torch.cat(self._curvatures, -1), torch.ones_like(self.zero), 2 * _POWER_ITERATIONS
         )
 
     def batch_gradient(self, x: Tensor, index: int) -> Tensor:
-        """That of one batch's summed loss."""
-        slab = self.slabs[index]
-        return slab.adjoint(self.misfits[index].slope(slab.times(x)))
+        """The gradient at ``x`` of the summed loss of batch ``index``."""
+        block = self.row_blocks[index]
+        return block.adjoint(self.data_terms[index].slope(block.times(x)))
 
     def check(self, x: Tensor, remember: Callable[[int, Tensor], object]) -> Check:
         """One full pass, which gives ``remember`` each batch's slopes."""
         gradient, sums = torch.zeros_like(x), x.new_zeros(3, *x.shape[:-1], dtype=torch.float64)
-        for index, (slab, misfit) in enumerate(zip(self.slabs, self.misfits, strict=True)):
-            z = slab.times(x)
-            slope = misfit.slope(z)
+        for index, (block, data_term) in enumerate(zip(self.row_blocks, self.data_terms, strict=True)):
+            z = block.times(x)
+            slope = data_term.slope(z)
             inverse_bound = self._inverse_curvatures[index]
-            gradient += slab.adjoint(slope)
+            gradient += block.adjoint(slope)
             remember(index, slope)
             parts = (
-                misfit.energy(z),
+                data_term.energy(z),
                 slope.square() * inverse_bound,
-                misfit.local_curvature(z, slope) * inverse_bound,
+                data_term.local_curvature(z, slope) * inverse_bound,
             )
             sums += torch.stack(parts).sum(-1, dtype=torch.float64)
         objective = sums[0] + prior_energy(self.objective, x)
@@ -149,7 +157,7 @@ class LinearProblem:
         return moved, self._size((moved - x) / self.step) + unsettled * self._units.amax(-1, keepdim=True)
 
     def _relative(self, violation: Tensor, x: Tensor, gradient: Tensor, scatter: Tensor) -> Tensor:
-        """Less what rounding explains, over the forces that must balance.
+        """Take from ``violation`` what rounding explains, and divide it by the gradients that must cancel.
 
         Those are the likelihood's, and what its rows would add up to with random signs. So without a penalty, a
         residual of 1 is an error of about one standard error.
@@ -160,9 +168,9 @@ class LinearProblem:
         noise = (scatter / self._num_counted).sqrt() * self._size(self.diagonal.sqrt())
         scale = force + noise + eps(x) ** 0.5 * self._first_force
         # Rounding excuses an imbalance only while that is too small to matter, or the data are fitted exactly.
-        negligible = _EXCUSABLE * scale + 20 * eps(x) * self._first_force
-        excused = (eps(x) * self._size(x / self.step)).minimum(negligible)
-        return ((violation - excused).relu() / (scale + tiny(x))).nan_to_num(torch.inf, torch.inf)
+        negligible = _MAX_ROUNDING_ALLOWANCE * scale + 20 * eps(x) * self._first_force
+        allowance = (eps(x) * self._size(x / self.step)).minimum(negligible)
+        return ((violation - allowance).relu() / (scale + tiny(x))).nan_to_num(torch.inf, torch.inf)
 
     def _size(self, force: Tensor) -> Tensor:
         return (force * self._units).norm(dim=-1, keepdim=True)

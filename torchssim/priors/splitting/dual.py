@@ -1,4 +1,8 @@
-"""The prox of a sum of terms, by accelerated ascent on its dual (Beck and Teboulle, 2009)."""
+"""The prox of a sum of terms, by accelerated ascent on its dual.
+
+Reference: Beck and Teboulle (2009), "Fast gradient-based algorithms for constrained total variation image denoising and
+deblurring problems".
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A matrix cut into runs of consecutive rows, which share its memory."""
+"""A matrix split into blocks of consecutive rows, which share its memory."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from ..._base import checks
+from ..._base.moved import former_names
 from ..._base.tensors import divide, like, probe
 from ...operators import Matrix
 
 
-class Slab(ABC):
+class RowBlock(ABC):
     """Some rows B of a real matrix. Vectors may have batch axes in front.
 
     Attributes:
@@ -29,8 +30,8 @@ class Slab(ABC):
         """Bᵀz."""
 
     @abstractmethod
-    def squared(self) -> "Slab":
-        """A slab of the squares of the entries."""
+    def squared(self) -> "RowBlock":
+        """The same rows, with each entry squared."""
 
     @abstractmethod
     def gram(self) -> Tensor:
@@ -51,7 +52,7 @@ class Slab(ABC):
         return vector.norm(dim=-1, keepdim=True)
 
 
-class _Dense(Slab):
+class _Dense(RowBlock):
     def __init__(self, entries: Tensor, rows: slice) -> None:
         self.entries, self.transposed, self.rows = entries, entries.mT, rows
 
@@ -63,7 +64,7 @@ class _Dense(Slab):
     def adjoint(self, z: Tensor) -> Tensor:
         return z @ self.entries if self.entries.ndim == 2 else (z[..., None, :] @ self.entries)[..., 0, :]
 
-    def squared(self) -> Slab:
+    def squared(self) -> RowBlock:
         return _Dense(self.entries.square(), self.rows)
 
     def gram(self) -> Tensor:
@@ -90,7 +91,7 @@ class _HostDense(_Dense):
             return torch.from_numpy(array @ x.numpy())
 
 
-class _Sparse(Slab):
+class _Sparse(RowBlock):
     """Compressed rows, multiplied by operations that every device has."""
 
     def __init__(self, entries: Tensor, columns: Tensor, starts: Tensor, width: int, rows: slice) -> None:
@@ -107,7 +108,7 @@ class _Sparse(Slab):
         spread = z.repeat_interleave(self.starts.diff(), dim=-1, output_size=len(self.entries)) * self.entries
         return z.new_zeros(*z.shape[:-1], self.width).index_add_(-1, self.columns, spread)
 
-    def squared(self) -> Slab:
+    def squared(self) -> RowBlock:
         return type(self)(self.entries.square(), self.columns, self.starts, self.width, self.rows)
 
     def gram(self) -> Tensor:
@@ -146,8 +147,8 @@ class _HostSparse(_Sparse):
         return torch.from_numpy(matrix @ x.reshape(-1, x.shape[-1]).T.numpy()).T.reshape(*x.shape[:-1], -1)
 
 
-def cut(operator: Matrix, count: int, x: Tensor, transposed: bool = False) -> list[Slab]:
-    """The matrix, or its transpose, as ``count`` slabs of nearly equal height, for vectors like ``x``."""
+def split_rows(operator: Matrix, count: int, x: Tensor, transposed: bool = False) -> list[RowBlock]:
+    """The matrix, or its transpose, as ``count`` blocks of nearly equal height, for vectors like ``x``."""
     entries, pattern = like(operator.matrix.detach(), x), operator.pattern
     height, width = (*operator.output_shape, *operator.input_shape)[:: -1 if transposed else 1]
     count = 1 if pattern is not None and not checks.readable(entries) else min(count, height)
@@ -176,3 +177,6 @@ def entries_per_row(operator: Matrix) -> float:
     if operator.pattern is None:
         return operator.input_shape[0]
     return max(1.0, len(operator.matrix) / operator.output_shape[0])
+
+
+__getattr__ = former_names(__name__)

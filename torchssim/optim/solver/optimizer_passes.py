@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.moved import former_names
 from ...priors import Gaussian, Sum
 from ..block.blocks import BlockForwardBackward, BlockPrimalDual, BlockSGD
 from ..driver.base import ProximalOptimizer, shuffled
@@ -36,7 +37,17 @@ _DECAYING = (
     ProxSGD,
     StochasticADMM,
 )
-DRIVEN = (*_FULL_GRADIENT, *_DECAYING, RDA, ProxAdagrad, Finito, MISO, SDCA, BlockDouglasRachford, BlockADMM)
+OPTIMIZERS = (
+    *_FULL_GRADIENT,
+    *_DECAYING,
+    RDA,
+    ProxAdagrad,
+    Finito,
+    MISO,
+    SDCA,
+    BlockDouglasRachford,
+    BlockADMM,
+)
 
 # Multiples of 1 / curvature; for the adaptive methods, of the change in an entry that moves Hx by its uncertainty.
 _FACTORS: dict[type, float] = {
@@ -52,7 +63,7 @@ _PROX_BATCHES = 4  # an iterative prox of the likelihood costs the same for few 
 _ANCHOR_RELAXATION = 0.5
 
 
-class Driven(Passes):
+class OptimizerPasses(Passes):
     """One problem, whose loss is the sum over the rows."""
 
     def __init__(
@@ -87,11 +98,15 @@ class Driven(Passes):
         problem, settings = self.problem, dict[str, Any]()
         self.param, self.x = x.clone().requires_grad_(), x.clone()
         if issubclass(self.method, FiniteSum):
-            settings["num_batches"] = len(problem.slabs)
+            settings["num_batches"] = len(problem.row_blocks)
         if issubclass(self.method, (RowOptimizer, BlockSGD, *_FULL_GRADIENT)):
             settings["generator"] = torch.Generator().manual_seed(shuffled(2**16, self.generator)[0])
         if issubclass(self.method, RowOptimizer):
-            count = len(problem.slabs) if self.method is SDCA else min(len(problem.slabs), _PROX_BATCHES)
+            count = (
+                len(problem.row_blocks)
+                if self.method is SDCA
+                else min(len(problem.row_blocks), _PROX_BATCHES)
+            )
             settings |= {
                 "matrix": problem.operator,
                 "y": problem.y,
@@ -119,7 +134,7 @@ class Driven(Passes):
 
     def _epoch(self) -> None:
         optimizer, problem, x = self.optimizer, self.problem, self.param.detach()
-        count = len(problem.slabs)
+        count = len(problem.row_blocks)
         if isinstance(optimizer, RowOptimizer):
             for _ in range(optimizer.num_batches):
                 optimizer.step()
@@ -144,3 +159,6 @@ def _anchor_for(problem: LinearProblem, x: Tensor) -> Gaussian | None:
         return None
     precision = (ridge == 0) * ridge[ridge > 0].mean()
     return Gaussian(precision=1.0).replace(mean=x.clone(), precision=precision)
+
+
+__getattr__ = former_names(__name__)
