@@ -30,9 +30,11 @@ def run(config: DictConfig, folder: Path) -> float:
         raise ValueError(f"probabilities must be above 0 and at most 1, got {max(probabilities)}")
     for key in ("num_sweeps", "num_blocks"):
         checks.count(key, config[key])
-    task, prior = build(config.data), ts.priors.TotalVariation(checks.positive("weight", config.weight))
+    task = build(config.data)
+    prior = ts.priors.TotalVariation(checks.positive("weight", config.weight))
     model = ts.Model(task.operator, ts.likelihoods.Gaussian(task.noise_std), prior).to(job.device)
-    posterior, start = model(task.y.to(job.device)), task.start.to(job.device)
+    posterior = model(task.y.to(job.device))
+    start = task.start.to(job.device)
     figure = Figure(figsize=(14, 4.8), layout="constrained")
     before, after, progress = figure.subplots(1, 3)
     metrics: dict[str, Any] = {}
@@ -73,7 +75,9 @@ def _restore(
     job: Job, posterior: ts.Posterior, start: Tensor, probability: float
 ) -> tuple[Tensor, dict[int, float]]:
     """The last iterate, and the objective by step."""
-    x, operator, noise = start.clone().requires_grad_(), posterior.operator, posterior.likelihood
+    x = start.clone().requires_grad_()
+    operator = posterior.operator
+    noise = posterior.likelihood
     optimizer = ts.optim.BlockPrimalDual(
         [x],
         lr=0.99 / (noise.precision * operator.norm().square()).item(),
@@ -82,7 +86,8 @@ def _restore(
         probability=probability,
         generator=torch.Generator().manual_seed(job.config.seed),
     )
-    count, curve = math.ceil(job.config.num_sweeps / probability), {0: posterior.energy(x).item()}
+    count = math.ceil(job.config.num_sweeps / probability)
+    curve = {0: posterior.energy(x).item()}
     for step in range(1, count + 1):
         optimizer.zero_grad()
         with torch.enable_grad():

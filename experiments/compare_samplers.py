@@ -57,7 +57,8 @@ def _measure(job: Job, sampler: ts.samplers.Sampler, target: Target, num_chains:
 
     init = torch.randn(num_chains, target.dimension, device=job.device)
     draws = sampler(target.log_prob, init, callbacks=[*job.callbacks(label), note_warmup])
-    ess, seconds = ts.diagnostics.ess(draws.samples).min().nan_to_num().item(), time.perf_counter() - began[0]
+    ess = ts.diagnostics.ess(draws.samples).min().nan_to_num().item()
+    seconds = time.perf_counter() - began[0]
     steps = draws.stats["num_steps"].mean().item() if "num_steps" in draws.stats else 1
     return {
         "ess": ess,
@@ -68,7 +69,8 @@ def _measure(job: Job, sampler: ts.samplers.Sampler, target: Target, num_chains:
 
 
 def _draw(rows: dict[tuple[str, str], Row], targets: list[str], samplers: list[str]) -> Figure:
-    figure, width = Figure(figsize=(12, 4), layout="constrained"), 0.8 / len(samplers)
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    width = 0.8 / len(samplers)
     for axes, key in zip(figure.subplots(1, 2), ("ess_per_second", "ess_per_gradient"), strict=True):
         for (target, name), row in rows.items():
             place = targets.index(target) + (samplers.index(name) + 0.5) * width - 0.4

@@ -28,7 +28,8 @@ def run(config: DictConfig, folder: Path) -> float:
     figure = Figure(figsize=(12, 4.8), layout="constrained")
     curves, signal = figure.subplots(1, 2)
     metrics: dict[str, Any] = {}
-    results, lines = {}, [f"{'':16}{'NMSE':>10}{'predicted':>12}{'diverged':>10}"]
+    results = {}
+    lines = [f"{'':16}{'NMSE':>10}{'predicted':>12}{'diverged':>10}"]
     with job.logging():
         for name, layer in layers.items():
             errors, results[name] = sensing.errors_by_layer(layer, posterior, x)

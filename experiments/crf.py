@@ -25,7 +25,8 @@ class Segmenter(pl.LightningModule):
 
     def __init__(self, network: nn.Module, lr: float) -> None:
         super().__init__()
-        self.network, self.lr = network, lr
+        self.network = network
+        self.lr = lr
 
     def training_step(self, batch: list[Tensor], index: int) -> Tensor:
         loss = functional.cross_entropy(self.network(batch[0]), batch[1])
@@ -44,8 +45,10 @@ class Segmenter(pl.LightningModule):
 def run(config: DictConfig, folder: Path) -> float:
     """Return the test accuracy of the network with the CRF."""
     job = Job(config, folder)
-    steps, lr = checks.count("max_steps", config.max_steps), checks.positive("lr", config.lr)
-    batch_size, classes = checks.count("batch_size", config.batch_size), config.data.num_classes
+    steps = checks.count("max_steps", config.max_steps)
+    lr = checks.positive("lr", config.lr)
+    batch_size = checks.count("batch_size", config.batch_size)
+    classes = config.data.num_classes
     field = instantiate(config.crf, num_classes=classes)
     job.prepare(field.engine).progress = False
     training, validation, test = (
@@ -53,7 +56,9 @@ def run(config: DictConfig, folder: Path) -> float:
     )
     network = _network(classes, checks.count("width", config.width), checks.count("depth", config.depth))
     networks = {"alone": network, "crf": nn.Sequential(copy.deepcopy(network), field)}
-    curves, predictions, metrics = {}, {}, {}
+    curves = {}
+    predictions = {}
+    metrics = {}
     with job.logging():
         for name, model in networks.items():
             order = torch.Generator().manual_seed(config.seed)  # the same start and the same batches for both
@@ -79,7 +84,8 @@ def run(config: DictConfig, folder: Path) -> float:
 
 def _scenes(data: DictConfig, key: str) -> TensorDataset:
     """Smooth random regions. Each class has a hue, under heavy noise."""
-    count, side = checks.count(f"data.{key}", data[key]), checks.count("data.side", data.side, minimum=4)
+    count = checks.count(f"data.{key}", data[key])
+    side = checks.count("data.side", data.side, minimum=4)
     classes = checks.count("data.num_classes", data.num_classes, minimum=2)
     coarse = torch.randn(count, classes, side // 16 + 2, side // 16 + 2)
     labels = functional.interpolate(coarse, (side, side), mode="bicubic").argmax(1)
@@ -102,7 +108,8 @@ def _draw(
 ) -> Figure:
     figure = Figure(figsize=(13, 6), layout="constrained")
     halves = figure.add_gridspec(1, 2, width_ratios=(8, 5))
-    examples, training = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    examples = figure.add_subfigure(halves[0])
+    training = figure.add_subfigure(halves[1])
     images, truth = test.tensors
     maps = {"Truth": truth} | {_LABELS[name]: labels for name, labels in predictions.items()}
     panels = examples.subplots(min(_NUM_SHOWN, len(images)), 1 + len(maps), squeeze=False)

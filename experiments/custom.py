@@ -50,7 +50,8 @@ def _simulate(config: DictConfig, folder: Path, shape: tuple[int, ...]) -> float
         metrics: dict[str, Any] = {}
         if config.get("estimator"):
             found = job.prepare(build(config.estimator))(posterior, callbacks=job.callbacks("estimator"))
-            posterior, metrics = getattr(found, "posterior", posterior), _estimates(found, x)
+            posterior = getattr(found, "posterior", posterior)
+            metrics = _estimates(found, x)
         result = job.solve("method", engine, posterior, callbacks=job.callbacks("method"))
         metrics |= {"nmse_db": nmse(result, x), "converged": bool(result.converged)}
         axes.plot(_shown(x), "o", color="black", fillstyle="none", label="true")
@@ -75,7 +76,8 @@ def _simulate(config: DictConfig, folder: Path, shape: tuple[int, ...]) -> float
 
 def _operator(data: DictConfig, shape: tuple[int, ...], positive: bool) -> ts.operators.Operator:
     kind = checks.one_of("data.operator", data.operator, ("matrix", "blur", "identity"))
-    gain, size = checks.positive("data.gain", data.gain), math.prod(shape)
+    gain = checks.positive("data.gain", data.gain)
+    size = math.prod(shape)
     if kind == "identity":
         return ts.operators.Diagonal(torch.full(shape, gain))
     if kind == "blur":

@@ -23,7 +23,10 @@ def run(config: DictConfig, folder: Path) -> float:
     if len(sizes) < 2:
         raise ValueError(f"dimensions must hold at least two sizes, got {sizes}")
     samplers = {name: job.prepare(instantiate(settings)) for name, settings in config.samplers.items()}
-    figure, metrics, lines, errors = Figure(figsize=(6.5, 4.5), layout="constrained"), {}, [], [0.0]
+    figure = Figure(figsize=(6.5, 4.5), layout="constrained")
+    metrics = {}
+    lines = []
+    errors = [0.0]
     axes = figure.subplots()
     with job.logging():
         for index, (name, sampler) in enumerate(samplers.items()):

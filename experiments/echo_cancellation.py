@@ -20,8 +20,11 @@ from torchssim.experiments.data.recordings import conform
 from torchssim.filters import AdaptiveFilter, Kalman
 from torchssim.io import Audio, read_audio, write_audio
 
-_CLEANED, _SIMULATED = "cleaned.wav", ("far_end.wav", "microphone.wav")
-_FRAME_SECONDS, _MAX_POINTS, _LEAST_REDUCTION_DB = 0.05, 2000, 3
+_CLEANED = "cleaned.wav"
+_SIMULATED = ("far_end.wav", "microphone.wav")
+_FRAME_SECONDS = 0.05
+_MAX_POINTS = 2000
+_LEAST_REDUCTION_DB = 3
 _DEFAULT_QUIET = 1e-3
 _KALMAN = "torchssim.filters.Kalman"
 _WIDEBAND_RATE = 16000
@@ -31,7 +34,8 @@ def run(config: DictConfig, folder: Path) -> float:
     """Return the echo reduction over the second half of the recording, in dB."""
     job = Job(config, folder, (_CLEANED,))
     far, microphone, echo = _recordings(config.data)
-    rate, d = microphone.sample_rate, microphone.samples
+    rate = microphone.sample_rate
+    d = microphone.samples
     num_taps = max(round(checks.positive("echo_seconds", config.echo_seconds) * rate), 1)
     x, notes = conform(far, microphone, num_taps, config.align)
     for key, signal in (("data.reference", x), ("data.observed", d)):
@@ -112,7 +116,8 @@ def _recordings(data: DictConfig) -> tuple[Audio, Audio, Tensor | None]:
 def _simulate(seconds: float, rate: int = 16000) -> tuple[Audio, Audio, Tensor]:
     """A room with 0.12 s of echo, in which the near end talks over the far end for a while."""
     length = max(round(seconds * rate), rate)
-    x, times = 0.05 * babble(length, rate, pitch=120), torch.arange(length) / length
+    x = 0.05 * babble(length, rate, pitch=120)
+    times = torch.arange(length) / length
     echo = 0.5 * convolve(x, echo_path(1, 2400, 1920))
     near = 0.02 * babble(length, rate, pitch=210) * ((times > 0.3) & (times < 0.45))
     return (

@@ -15,7 +15,9 @@ from torchssim import checks
 from torchssim.experiments import Job
 from torchssim.experiments.data.echoes import coloured_noise, convolve, decibels, echo_path
 
-_CHUNK, _PER_PANEL, _GOAL_DB = 50, 6, -20
+_CHUNK = 50
+_PER_PANEL = 6
+_GOAL_DB = -20
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -35,7 +37,8 @@ def run(config: DictConfig, folder: Path) -> float:
     print(f"{'':24}{'samples to −20 dB':>18}{'after the change':>18}{'steady':>11}{'seconds':>9}")
     with job.logging():
         for name, engine in filters.items():
-            engine.progress, began = False, time.perf_counter()
+            engine.progress = False
+            began = time.perf_counter()
             halves = _misalignment(engine, paths, x, d)
             curves[name] = curve = halves.flatten()
             reached = [
@@ -78,7 +81,8 @@ def _simulate(data: DictConfig) -> tuple[Tensor, Tensor, Tensor]:
 
 def _misalignment(engine: ts.filters.AdaptiveFilter, paths: Tensor, x: Tensor, d: Tensor) -> Tensor:
     """In dB after each chunk, ``(2, chunks)``. A filter that has diverged stays at +60 dB."""
-    errors, state = torch.full((2, x.shape[-1] // _CHUNK), 1e6), None
+    errors = torch.full((2, x.shape[-1] // _CHUNK), 1e6)
+    state = None
     for half in range(2):
         for index, chunk in enumerate(zip(x[half].split(_CHUNK, -1), d[half].split(_CHUNK, -1), strict=True)):
             out = engine(*chunk, state)

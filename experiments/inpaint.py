@@ -42,7 +42,8 @@ def build(data: DictConfig) -> Task:
     if source.observed is None:
         y, noise_std = source.simulate(operator)
     else:
-        y, noise_std = operator(source.observed), source.real_noise_std(known)
+        y = operator(source.observed)
+        noise_std = source.real_noise_std(known)
     shown = operator.adjoint(y)
     rows, columns = scipy.ndimage.distance_transform_edt(
         ~known[0].numpy(), return_distances=False, return_indices=True

@@ -53,7 +53,8 @@ class BayesianHead(PointHead):
 
     def __init__(self, features: Tensor, answers: Tensor, layer: nn.Module) -> None:
         pl.LightningModule.__init__(self)
-        self.prior, self.layer = ts.priors.Gaussian(std=1.0, learnable=True), layer
+        self.prior = ts.priors.Gaussian(std=1.0, learnable=True)
+        self.layer = layer
         self.register_buffer("seen", features)
         self.register_buffer("answers", answers)
 
@@ -73,7 +74,8 @@ class BayesianHead(PointHead):
 def run(config: DictConfig, folder: Path) -> float:
     """Return the Bayesian layer's negative log-likelihood of a held-out picture's class."""
     job = Job(config, folder)
-    data, layer = config.data, job.prepare(instantiate(config.layer), quiet=True)
+    data = config.data
+    layer = job.prepare(instantiate(config.layer), quiet=True)
     pictures, labels = resnet_features.labelled(data)
     network = resnet_features.backbone(data.weights, config.hub)
     training = _some_of_each(labels, checks.count("data.per_class", data.per_class)).to(job.device)
@@ -138,7 +140,8 @@ def _compressed(features: Tensor, training: Tensor, size: int) -> Tensor:
 def _judge(probits: Tensor, answers: Tensor, axes: Axes, title: str) -> dict[str, float]:
     log_shares = (torch.special.log_ndtr(probits) - torch.special.log_ndtr(-probits)).log_softmax(-1)
     best, chosen = log_shares.max(-1)
-    confidence, right = best.exp(), answers.gather(1, chosen[:, None])[:, 0]
+    confidence = best.exp()
+    right = answers.gather(1, chosen[:, None])[:, 0]
     bins = torch.bucketize(confidence, _BINS, right=True)
     groups = [
         (confidence[bins == b].mean(), right[bins == b].mean(), (bins == b).float().mean())

@@ -42,7 +42,8 @@ class Count:
 def run(config: DictConfig, folder: Path) -> float:
     """Return the first decoder's frame error rate at the last Eb/N0."""
     job = Job(config, folder, (_TABLE,))
-    levels, code = _levels(config.ebn0_db), _code(config.data)
+    levels = _levels(config.ebn0_db)
+    code = _code(config.data)
     limits = [checks.count(key, config[key]) for key in ("min_errors", "max_words", "batch_size")]
     decoders = {
         str(name): job.prepare(build(_changed(config.method, settings), code=code))

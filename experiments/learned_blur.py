@@ -57,10 +57,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     blur = ts.operators.Convolution(kernels["true"], (1, side, side))
     truth = ts.Model(blur, ts.likelihoods.Gaussian(noise), ts.priors.TotalVariation())
     y, x = patches.Patches(held_out, truth, checks.count("data.num_tests", data.num_tests)).batch(job.device)
-    size, length = (
-        checks.count("batch_size", config.batch_size),
-        checks.count("epoch_length", config.epoch_length),
-    )
+    size = checks.count("batch_size", config.batch_size)
+    length = checks.count("epoch_length", config.epoch_length)
     loader = patches.Patches(training, truth, size * length).loader(size)
     model = UnknownBlur(kernels["first"], noise, config.weight, config.smoothing)
     sampler = job.prepare(instantiate(config.sampler), quiet=True)
@@ -76,7 +74,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
             return max((longer(other(y)).mean for other in models), key=lambda u: psnr(u, x))
 
         images = {"observed": y, "first": best(kernels["first"]), "learned": longer(model(y)).mean}
-        images["true"], kernels["learned"] = best(kernels["true"]), model.kernel.cpu()
+        images["true"] = best(kernels["true"])
+        kernels["learned"] = model.kernel.cpu()
         metrics = {f"{name}/psnr": psnr(image, x) for name, image in images.items()}
         metrics["kernel_error"] = (kernels["learned"] - kernels["true"]).abs().sum().item() / 2
         metrics["weight"] = model.prior.weight.item()

@@ -34,9 +34,11 @@ def run(config: DictConfig, folder: Path) -> float:
     with job.logging():
         for index, (name, module) in enumerate(nets.items()):
             job.prepare(module.to(job.device).engine, quiet=True)
-            before, began = sensing.nmse(module(posterior.y), x), time.perf_counter()
+            before = sensing.nmse(module(posterior.y), x)
+            began = time.perf_counter()
             curves = fit(job, name, module, data.loader(), max_steps=steps[name])
-            seconds, after = time.perf_counter() - began, sensing.nmse(module(posterior.y), x)
+            seconds = time.perf_counter() - began
+            after = sensing.nmse(module(posterior.y), x)
             torch.save(module.engine.state_dict(), folder / f"{name}.pt")
             metrics |= {f"{name}/untrained_db": before, f"{name}/nmse_db": after, f"{name}/seconds": seconds}
             lines.append(f"{name:14}{before:8.1f} dB{after:8.1f} dB{seconds:9.0f}")

@@ -17,7 +17,8 @@ from torchssim.experiments import Job
 def run(config: DictConfig, folder: Path) -> float:
     """Return the detector's symbol error rate at the last signal-to-noise ratio."""
     job = Job(config, folder)
-    data, layer = config.data, job.prepare(instantiate(config.layer))
+    data = config.data
+    layer = job.prepare(instantiate(config.layer))
     count, receivers, senders = (
         checks.count(f"data.{key}", data[key]) for key in ("num_channels", "receivers", "transmitters")
     )

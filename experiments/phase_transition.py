@@ -23,8 +23,10 @@ _THEORY_LAYERS = 300
 def run(config: DictConfig, folder: Path) -> float:
     """Return the mean distance of the measured boundary from the predicted one, as a ratio M / N."""
     job = Job(config, folder)
-    layer, data = job.prepare(instantiate(config.layer)), config.data
-    size, steps = checks.count("data.size", data.size), checks.count("data.grid", data.grid, minimum=2)
+    layer = job.prepare(instantiate(config.layer))
+    data = config.data
+    size = checks.count("data.size", data.size)
+    steps = checks.count("data.grid", data.grid, minimum=2)
     noise = ts.likelihoods.Gaussian(checks.positive("data.noise_std", data.noise_std))
     ratios = (torch.arange(steps) + 0.5) / steps
     shares = 0.8 * ratios
@@ -40,7 +42,8 @@ def run(config: DictConfig, folder: Path) -> float:
             columns.append((error <= _SUCCESS * x.square().sum(-1).clamp_min(1)).float().mean(-1).cpu())
             job.writer.add_scalar("recovered", columns[-1].mean(), round(ratio * size))
         rates = torch.stack(columns, -1)
-        measured, predicted = 1 - rates.mean(-1), _boundary(layer, noise.cpu(), shares)
+        measured = 1 - rates.mean(-1)
+        predicted = _boundary(layer, noise.cpu(), shares)
         figure = Figure(figsize=(7.5, 5.5), layout="constrained")
         axes = figure.subplots()
         figure.colorbar(axes.pcolormesh(ratios, shares, rates, vmin=0, vmax=1), label="share recovered")
@@ -58,7 +61,8 @@ def run(config: DictConfig, folder: Path) -> float:
 
 def _boundary(layer: Any, noise: ts.likelihoods.Gaussian, shares: Tensor) -> Tensor:
     """For each share of non-zeros, the least ratio at which the predicted error is a success."""
-    deep, found = copy.copy(layer), []
+    deep = copy.copy(layer)
+    found = []
     deep.num_layers = max(layer.num_layers, _THEORY_LAYERS)
     ratios = torch.linspace(0.01, 1, 100)
     for share in shares.tolist():

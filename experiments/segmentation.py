@@ -21,7 +21,9 @@ _FILES = ("labels.png", "labels.npy", "confidence.npy")
 _MIN_SIDE = 4
 # On the scale where the pixels have variance 1: a wide prior on each class's mean, and one on its precision that
 # keeps a class of identical pixels from collapsing.
-_MEAN_PRECISION, _PRECISION_SHAPE, _PRECISION_RATE = 0.1, 1.0, 0.01
+_MEAN_PRECISION = 0.1
+_PRECISION_SHAPE = 1.0
+_PRECISION_RATE = 0.01
 
 Variables = dict[str, Tensor]
 
@@ -55,7 +57,8 @@ def run(config: DictConfig, folder: Path) -> float:
 
     with job.logging():
         draws = job.solve("method", sampler, None, init, callbacks=[*job.callbacks("method"), follow])
-        labels, granularity = draws.samples["labels"], draws.samples["granularity"].cpu()
+        labels = draws.samples["labels"]
+        granularity = draws.samples["granularity"].cpu()
         shares = (
             torch.stack([(labels == k).sum((0, 1)) for k in range(field.num_classes)])
             / labels.shape[:2].numel()
@@ -96,11 +99,13 @@ class _Mixture:
 
     def __init__(self, image: Tensor, field: ts.priors.Potts) -> None:
         centred = image - image.mean((1, 2), keepdim=True)
-        self.pixels, self.field = (centred / centred.std()).movedim(0, -1), field
+        self.pixels = (centred / centred.std()).movedim(0, -1)
+        self.field = field
 
     def start(self, num_chains: int, granularity: Tensor) -> Variables:
         """Classes of equal size, in order of brightness."""
-        count, brightness = self.field.num_classes, self.pixels.mean(-1)
+        count = self.field.num_classes
+        brightness = self.pixels.mean(-1)
         ranks = brightness.flatten().argsort().argsort().reshape(brightness.shape)
         ones = self.pixels.new_ones(count, self.pixels.shape[-1])
         start = {
@@ -112,7 +117,8 @@ class _Mixture:
         return {name: value.expand(num_chains, *value.shape) for name, value in start.items()}
 
     def labels(self, v: Variables) -> torch.distributions.Distribution:
-        means, precisions = v["means"][:, None, None], v["precisions"][:, None, None]
+        means = v["means"][:, None, None]
+        precisions = v["precisions"][:, None, None]
         fit = (precisions.log() - precisions * (self.pixels[..., None, :] - means).square()).sum(-1) / 2
         return self.field.conditional(v["labels"], v["granularity"], fit)
 

@@ -70,7 +70,8 @@ def run(config: DictConfig, folder: Path) -> float:
         for name, curve in curves.items():
             for passes, objective in zip(curve.passes, curve.objectives, strict=True):
                 job.writer.add_scalar(f"gap/{name}", objective - least, passes)
-            gap, converged = curve.objectives[-1] - least, bool(curve.solution.converged)
+            gap = curve.objectives[-1] - least
+            converged = bool(curve.solution.converged)
             metrics |= {
                 f"{name}/gap": gap,
                 f"{name}/passes": curve.passes[-1],
@@ -100,7 +101,8 @@ def _read(data: DictConfig) -> Table:
         from sklearn.datasets import load_breast_cancer
 
         bundled = load_breast_cancer()
-        features, labels = torch.from_numpy(bundled.data), torch.from_numpy(bundled.target).double()
+        features = torch.from_numpy(bundled.data)
+        labels = torch.from_numpy(bundled.target).double()
         return Table(
             features, labels, tuple(map(str, bundled.feature_names)), tuple(map(str, bundled.target_names))
         )
@@ -148,7 +150,8 @@ def _design(features: Tensor, data: DictConfig) -> tuple[Tensor, Tensor, Tensor]
 def _is_constant(column: Tensor) -> bool:
     """Whether it varies only by rounding, which standardising would blow up into a feature."""
     values = column.unique()
-    span, size = values[-1] - values[0], values.abs().max()
+    span = values[-1] - values[0]
+    size = values.abs().max()
     if span <= 1e-14 * size:
         return True
     if len(values) > _MAX_ROUNDED_VALUES:

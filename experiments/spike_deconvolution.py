@@ -16,7 +16,8 @@ from torchssim import checks
 from torchssim.experiments import Job
 
 _TITLES = {"plain": "Plain Gibbs", "collapsed": "Partially collapsed Gibbs"}
-_LEAST_PROBABILITY, _NUM_LAGS = 0.02, 40
+_LEAST_PROBABILITY = 0.02
+_NUM_LAGS = 40
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -56,10 +57,8 @@ def run(config: DictConfig, folder: Path) -> float:
 
 def _simulate(data: DictConfig) -> tuple[ts.Model, Tensor]:
     """Spikes from the prior, under a Ricker pulse as in seismic reflection."""
-    size, width = (
-        checks.count("data.length", data.length),
-        checks.positive("data.pulse_width", data.pulse_width),
-    )
+    size = checks.count("data.length", data.length)
+    width = checks.positive("data.pulse_width", data.pulse_width)
     p_nonzero = checks.fraction("data.p_nonzero", data.p_nonzero)
     times = torch.arange(-round(4 * width), round(4 * width) + 1) / width
     pulse = ts.operators.Convolution((1 - times.square()) * (-times.square() / 2).exp(), size, "zeros")

@@ -15,7 +15,8 @@ from torchssim.experiments import Curves, Job, fit
 from torchssim.experiments.data.echoes import coloured_noise, convolve, decibels, echo_path, frame_power
 from torchssim.training import EngineModule
 
-_FRAME, _SMOOTHED_SAMPLES = 32, 4
+_FRAME = 32
+_SMOOTHED_SAMPLES = 4
 _FIXED_STEPS = torch.logspace(-2, 0.25, 19)
 
 
@@ -28,13 +29,16 @@ class Calls(Dataset[tuple[Tensor, Tensor]]):
     def __init__(self, data: DictConfig, batch_size: int, num_batches: int, seed: int) -> None:
         self.num_taps = checks.count("data.num_taps", data.num_taps)
         self.length = checks.count("data.length", data.length, 2 * _FRAME) // _FRAME * _FRAME
-        self.batch_size, self.num_batches, self.seed = batch_size, num_batches, seed
+        self.batch_size = batch_size
+        self.num_batches = num_batches
+        self.seed = seed
 
     def __len__(self) -> int:
         return self.num_batches
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        generator, size = torch.Generator().manual_seed(1_000_003 * self.seed + index), self.batch_size
+        generator = torch.Generator().manual_seed(1_000_003 * self.seed + index)
+        size = self.batch_size
         x, talk, noise = (
             coloured_noise(size, self.length, correlation, generator) for correlation in (0.5, 0.5, 0)
         )
@@ -59,16 +63,22 @@ class ControlledNLMS(nn.Module):
         super().__init__()
         self.filter = ts.filters.NLMS(num_taps, progress=False)
         self.cell = nn.GRUCell(5, hidden_size)
-        self.from_memory, self.from_error = nn.Linear(hidden_size, hidden_size), nn.Linear(1, hidden_size)
+        self.from_memory = nn.Linear(hidden_size, hidden_size)
+        self.from_error = nn.Linear(1, hidden_size)
         self.head = nn.Linear(hidden_size, 1)
 
     def forward(self, signals: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate of the echo, and the step sizes."""
         x, d = signals.unbind(1)
-        num_taps, state, outputs, steps = self.filter.num_taps, None, [], []
+        num_taps = self.filter.num_taps
+        state = None
+        outputs = []
+        steps = []
         regressors = nn.functional.pad(x, (num_taps - 1, 0)).unfold(-1, num_taps, 1).flip(-1)
-        taps, memory = x.new_zeros(len(x), num_taps), x.new_zeros(len(x), self.cell.hidden_size)
-        trend, recent = torch.zeros_like(taps), x.new_zeros(len(x), _SMOOTHED_SAMPLES - 1)
+        taps = x.new_zeros(len(x), num_taps)
+        memory = x.new_zeros(len(x), self.cell.hidden_size)
+        trend = torch.zeros_like(taps)
+        recent = x.new_zeros(len(x), _SMOOTHED_SAMPLES - 1)
         for rows, far, near in zip(*(signal.split(_FRAME, 1) for signal in (regressors, x, d)), strict=True):
             error = near - (rows @ taps[..., None])[..., 0]  # of the taps that the frame starts with
             recent = torch.cat([recent[:, 1 - _SMOOTHED_SAMPLES :], error], -1)
@@ -77,7 +87,8 @@ class ControlledNLMS(nn.Module):
             steps.append(1.5 * (3 * self.head(hidden)[..., 0]).sigmoid())
             out = self.filter(far, near, state, step_size=steps[-1])
             outputs.append(out.output)
-            taps, state = out.taps.detach(), out.state
+            taps = out.taps.detach()
+            state = out.state
             # A wrong path leaves errors that follow the input, which talk at the near end does not.
             unit, estimate = (nn.functional.normalize(signal, dim=-1) for signal in (error, near - error))
             trend = torch.lerp((unit[:, None] @ rows)[:, 0], trend, 0.7)

@@ -18,7 +18,8 @@ from torchssim.experiments.imaging.task import read
 _FILES = ("disparity.png", "disparity.npy", "std.npy")
 _MIN_SIDE = 4
 # A match costs the differences of colour and of horizontal gradient, each capped, so that occlusions cost little.
-_COLOUR_CAP, _GRADIENT_CAP = 0.08, 0.03
+_COLOUR_CAP = 0.08
+_GRADIENT_CAP = 0.03
 
 
 def run(config: DictConfig, folder: Path) -> float:
@@ -33,10 +34,8 @@ def run(config: DictConfig, folder: Path) -> float:
     levels = torch.arange(count, dtype=left.dtype, device=job.device)
     jumps = (levels[:, None] - levels).abs().clamp_max(checks.positive("truncation", config.truncation))
     graph = ts.graphs.grid(left.shape[1:], -checks.positive("smoothness", config.smoothness) * jumps)
-    weight, engine = (
-        checks.positive("data_weight", config.data_weight),
-        job.prepare(instantiate(config.method)),
-    )
+    weight = checks.positive("data_weight", config.data_weight)
+    engine = job.prepare(instantiate(config.method))
     with job.logging():
         costs = _costs(left.to(job.device), right.to(job.device), count)
         beliefs = engine(graph(-weight * costs.flatten(1).T), callbacks=job.callbacks("method"))
@@ -68,19 +67,23 @@ def _views(data: DictConfig) -> tuple[Tensor, Tensor, Tensor | None]:
         *pair, truth = map(torch.from_numpy, skimage.data.stereo_motorcycle())
         left, right = (view.permute(2, 0, 1) / 255 for view in pair)
     else:
-        left, right, truth = read(data, "path").pixels, read(data, "observed").pixels, None
+        left = read(data, "path").pixels
+        right = read(data, "observed").pixels
+        truth = None
         if left.shape != right.shape:
             raise ValueError(
                 f"the views must have one shape, got {tuple(left.shape)} and {tuple(right.shape)}"
             )
         peak = torch.maximum(left.abs().max(), right.abs().max()).clamp_min(1)
-        left, right = (left / peak).float(), (right / peak).float()
+        left = (left / peak).float()
+        right = (right / peak).float()
     factor = -(-left.shape[-1] // checks.count("data.max_width", data.max_width))
     if min(left.shape[1:]) < _MIN_SIDE * factor:
         raise ValueError(
             f"the views must have sides of at least {_MIN_SIDE} after reduction to data.max_width"
         )
-    left, right = functional.avg_pool2d(left, factor), functional.avg_pool2d(right, factor)
+    left = functional.avg_pool2d(left, factor)
+    right = functional.avg_pool2d(right, factor)
     return left, right, None if truth is None else functional.avg_pool2d(truth[None], factor)[0] / factor
 
 

@@ -28,7 +28,9 @@ class _Classifier(pl.LightningModule):
     def __init__(self, sizes: list[int], optimizer: Any, weight: float, num_batches: int) -> None:
         super().__init__()
         self.layers = nn.ModuleList(itertools.starmap(nn.Linear, itertools.pairwise(sizes)))
-        self.build_optimizer, self.weight, self.num_batches = optimizer, weight, num_batches
+        self.build_optimizer = optimizer
+        self.weight = weight
+        self.num_batches = num_batches
 
     def forward(self, x: Tensor) -> Tensor:
         for index, layer in enumerate(self.layers):
@@ -72,7 +74,8 @@ def _check_optimizer(kind: type) -> None:
 
 def run(config: DictConfig, folder: Path) -> float:
     """Return the largest share of zeros at which held-out accuracy is within two points of the best."""
-    job, epochs = Job(config, folder), checks.count("epochs", config.epochs)
+    job = Job(config, folder)
+    epochs = checks.count("epochs", config.epochs)
     weights = sorted(checks.non_negative("weights", weight) for weight in config.weights)
     optimizers = {name: instantiate(each) for name, each in config.optimizers.items() if each is not None}
     if not (weights and optimizers):
@@ -81,24 +84,29 @@ def run(config: DictConfig, folder: Path) -> float:
         _check_optimizer(optimizer.func)
     sizes = [64, *(checks.count("hidden", size) for size in config.hidden), 10]
     pixels, labels = map(torch.from_numpy, load_digits(return_X_y=True))
-    pixels, order = (pixels - pixels.mean(0)).float() / 8, torch.randperm(len(labels))
-    held_out, training = order[:_NUM_HELD_OUT], order[_NUM_HELD_OUT:]
+    pixels = (pixels - pixels.mean(0)).float() / 8
+    order = torch.randperm(len(labels))
+    held_out = order[:_NUM_HELD_OUT]
+    training = order[_NUM_HELD_OUT:]
     batches = ts.optim.FixedBatches(len(training), config.batch_size, seed=config.seed)
     loader = DataLoader(TensorDataset(pixels[training], labels[training]), batch_sampler=batches)
     figure = Figure(figsize=(12, 5), layout="constrained")
     trade, picture = figure.subplots(1, 2)
-    results, metrics = [], dict[str, Any]()
+    results = []
+    metrics = dict[str, Any]()
     print(f"{'':12}{'weight':>8}{'zeros':>8}{'accuracy':>10}   pixels and units in use")
     with job.logging():
         for name, optimizer in optimizers.items():
             for weight in weights:
                 torch.manual_seed(config.seed)  # every run starts from the same network
-                net, key = _Classifier(sizes, optimizer, weight, len(batches)), f"{name}/{weight:g}"
+                net = _Classifier(sizes, optimizer, weight, len(batches))
+                key = f"{name}/{weight:g}"
                 fit(job, key, net, loader, callbacks=[FiniteSumCallback()], max_epochs=epochs)
                 with net.trainer.optimizers[0].estimate():  # type: ignore[attr-defined]
                     net.prune()
                     right = net(pixels[held_out].to(job.device)).argmax(-1).cpu() == labels[held_out]
-                    zeros, accuracy = net.share_of_zeros().item(), right.float().mean().item()
+                    zeros = net.share_of_zeros().item()
+                    accuracy = right.float().mean().item()
                     matrices = [matrix.detach().cpu().clone() for matrix in net.matrices()]
                 results.append((zeros, accuracy, key, matrices[0]))
                 metrics |= {f"{key}/zeros": zeros, f"{key}/accuracy": accuracy}

@@ -170,7 +170,8 @@ def _load(data: DictConfig) -> tuple[ts.graphs.FactorGraph, Tensor | None]:
 def _demonstration() -> tuple[ts.graphs.FactorGraph, Tensor]:
     """A spin glass. With each row merged into one variable it is a chain, which gives the exact marginals."""
     side = _DEMO_SIDE
-    couplings, field = 0.6 * torch.randn(2 * side * (side - 1)), 0.5 * torch.randn(side, side)
+    couplings = 0.6 * torch.randn(2 * side * (side - 1))
+    field = 0.5 * torch.randn(side, side)
     graph = ts.graphs.ising((side, side), couplings, field).double()
     rows = graph.merge(torch.arange(side**2).view(side, side).tolist())
     return graph, rows.split(ts.layers.BeliefPropagation(side)(rows()).marginals)

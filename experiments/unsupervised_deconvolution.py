@@ -21,10 +21,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     """The prior is Gaussian on the image's differences. Return the PSNR if there is a truth."""
     job = Job(config, folder, report.FILES)
     task = build(config.data)
-    hyperprior, sampler = (
-        instantiate(config.hyperprior),
-        job.prepare(instantiate(config.method, _convert_="all")),
-    )
+    hyperprior = instantiate(config.hyperprior)
+    sampler = job.prepare(instantiate(config.method, _convert_="all"))
     differences = ts.operators.FiniteDifference(task.operator.input_shape)
     prior = ts.priors.OnOperator(ts.priors.Gaussian(precision=hyperprior), differences)
     model = ts.Model(task.operator, ts.likelihoods.Gaussian(precision=hyperprior), prior).to(job.device)

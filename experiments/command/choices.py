@@ -92,7 +92,8 @@ def build(node: DictConfig, **offered: Any) -> Any:
     Returns:
         What the node's ``_target_`` returns.
     """
-    signature, kind = inspect.signature(get_object(node._target_)), node._target_.rpartition(".")[2]
+    signature = inspect.signature(get_object(node._target_))
+    kind = node._target_.rpartition(".")[2]
     taken = signature.parameters
     if missing := OmegaConf.missing_keys(node):
         raise ValueError(f"{kind} needs a value for {', '.join(sorted(missing))}")

@@ -24,7 +24,8 @@ from . import processes, run_folder
 from .identity import run_name
 from .overrides import FILE_KEYS
 
-EVENTS, CHECKPOINTS = "tensorboard", "checkpoints"
+EVENTS = "tensorboard"
+CHECKPOINTS = "checkpoints"
 COMMON_FILES = ("overview.png", "config.yaml", "metrics.json")
 _INPUTS = ".inputs.json"
 _LONGEST_SHOWN = 1024
@@ -52,7 +53,9 @@ class Job:
     """One run of an experiment. Nothing is written before :meth:`logging`, so check the user's input first."""
 
     def __init__(self, config: DictConfig, folder: Path, results: tuple[str, ...] = ()) -> None:
-        self.config, self.folder, self._began = config, folder, time.perf_counter()
+        self.config = config
+        self.folder = folder
+        self._began = time.perf_counter()
         torch.manual_seed(checks.count("seed", config.seed, minimum=0))
         self.device = choose_device(config.device)
         self._results: list[str] = []

@@ -35,7 +35,8 @@ def _check(overrides: Sequence[Any]) -> None:
     assert hydra.hydra is not None
     # Hydra's own listing copies its whole store for each group, which takes seconds.
     groups = {*GROUPS, "experiment", "sweep"}
-    chosen, keys = {}, []
+    chosen = {}
+    keys = []
     for override in overrides:
         group = override.key_or_group
         if group not in groups or isinstance(override.value(), dict):

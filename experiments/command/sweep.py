@@ -17,7 +17,8 @@ from torchssim.io import atomic_write
 from .runtime import EVENTS
 from .tables import write_table
 
-RECORD, TABLE = "job.json", "results.csv"
+RECORD = "job.json"
+TABLE = "results.csv"
 _WIDEST = 60
 Row = dict[str, Any]
 
@@ -44,7 +45,8 @@ class Summary(Callback):
         """Write and print the table, if there has been a sweep."""
         if cls._sweep is None:
             return
-        (folder, began), cls._sweep = cls._sweep, None
+        (folder, began) = cls._sweep
+        cls._sweep = None
         paths = [path.parent for path in folder.rglob(RECORD) if path.stat().st_mtime >= began]
         if not paths:
             return

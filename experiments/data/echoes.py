@@ -35,7 +35,8 @@ def coloured_noise(
 def babble(length: int, sample_rate: int, pitch: float) -> Tensor:
     """A stand-in for speech, of unit power: syllables with a gliding pitch and three formants, and pauses."""
     size = sample_rate // 4
-    count, times = -(-length // size), torch.arange(size) / sample_rate
+    count = -(-length // size)
+    times = torch.arange(size) / sample_rate
     cycles = (
         pitch * (0.8 + 0.4 * torch.rand(count, 1)) * (times + 0.5 * torch.randn(count, 1) * times**2)
     ).floor()

@@ -8,12 +8,16 @@ from torch import Tensor
 
 from torchssim.io import Audio
 
-_SEARCHED_SECONDS, _LEAST_PROMINENCE = 60, 10
+_SEARCHED_SECONDS = 60
+_LEAST_PROMINENCE = 10
 
 
 def conform(far: Audio, microphone: Audio, num_taps: int, align: bool) -> tuple[Tensor, list[str]]:
     """The far end as one channel on the microphone's time axis, and a note on each change that was needed."""
-    x, rate, length, notes = far.samples.mean(0), microphone.sample_rate, microphone.samples.shape[-1], []
+    x = far.samples.mean(0)
+    rate = microphone.sample_rate
+    length = microphone.samples.shape[-1]
+    notes = []
     if len(far.samples) > 1:
         notes.append(
             f"The far end's {len(far.samples)} channels are averaged; the echo of their difference remains."
@@ -42,7 +46,8 @@ def conform(far: Audio, microphone: Audio, num_taps: int, align: bool) -> tuple[
 
 def _lag(x: Tensor, d: Tensor, rate: int) -> int | None:
     """By how many samples the strongest echo follows ``x``, if the whitened cross-correlation has a clear peak."""
-    x, d = x[: _SEARCHED_SECONDS * rate], d[d.square().sum(-1).argmax(), : _SEARCHED_SECONDS * rate]
+    x = x[: _SEARCHED_SECONDS * rate]
+    d = d[d.square().sum(-1).argmax(), : _SEARCHED_SECONDS * rate]
     size = 2 ** (len(x) + len(d)).bit_length()
     cross = torch.fft.rfft(d, size) * torch.fft.rfft(x, size).conj()
     # Frequencies that hold next to nothing are not raised: there, the files' edges would look like an echo.

@@ -17,7 +17,8 @@ from torchssim import checks
 from ..imaging.patches import picture_files, read_picture
 
 HUB_MODEL = "timm/resnet18.a1_in1k"
-_MEANS, _STDS = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_MEANS = (0.485, 0.456, 0.406)
+_STDS = (0.229, 0.224, 0.225)
 _BATCH_SIZE = 64
 
 
@@ -102,7 +103,8 @@ def features(network: nn.Module, pictures: Iterator[Tensor], size: int, device: 
     """``(pictures, 512)``."""
     size = checks.count("data.image_size", size, minimum=8)
     transform = v2.Compose([v2.Resize(size), v2.CenterCrop(size), v2.Normalize(_MEANS, _STDS)])
-    found, network = [], network.to(device)
+    found = []
+    network = network.to(device)
     while batch := [
         transform(p.expand(3, -1, -1)) for _, p in zip(range(_BATCH_SIZE), pictures, strict=False)
     ]:

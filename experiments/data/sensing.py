@@ -50,7 +50,8 @@ def nmse(result: Any, x: Tensor) -> float:
 
 def errors_by_layer(layer: Any, posterior: ts.Posterior, x: Tensor) -> tuple[list[float], Any]:
     """The NMSE after each layer, and the result of the last, which alone may warn."""
-    shallow, errors = copy.copy(layer), []
+    shallow = copy.copy(layer)
+    errors = []
     with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
         for depth in range(1, layer.num_layers):
             shallow.num_layers = depth

@@ -41,7 +41,8 @@ def draw_overview(
     pictures = {title: reduced(picture) for title, picture in pictures.items()}
     maps = {title: reduced(values[None])[0] for title, values in maps.items()}
 
-    count, (_, height, width) = len(pictures) + len(maps) + num_plots, estimate.shape
+    count = len(pictures) + len(maps) + num_plots
+    (_, height, width) = estimate.shape
     panel_height = _PANEL_INCHES * min(max(height / width, 0.4), 1.8)
     figure = Figure(
         figsize=(_PANEL_INCHES * count + 0.7 * len(maps), panel_height + 0.4), layout="compressed"

@@ -84,7 +84,9 @@ class Patches(Dataset[tuple[Tensor, Tensor]]):
     """Pairs (y, x): a new random patch at every visit, and what ``truth`` makes of it."""
 
     def __init__(self, pictures: list[Tensor], truth: ts.Model, length: int) -> None:
-        self.pictures, self.truth, self.length = pictures, truth, length
+        self.pictures = pictures
+        self.truth = truth
+        self.length = length
         crop = v2.RandomCrop(truth.operator.input_shape[1:])
         self.transform = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
 

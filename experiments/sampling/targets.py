@@ -30,7 +30,8 @@ def banana(device: torch.device) -> Target:
 
 def eight_schools(device: torch.device) -> Target:
     """The non-centred hierarchical model, over (μ, log τ, z), with μ ~ N(0, 5²) and τ half-Cauchy of scale 5."""
-    y, errors = torch.tensor(SCHOOL_EFFECTS, device=device), torch.tensor(SCHOOL_ERRORS, device=device)
+    y = torch.tensor(SCHOOL_EFFECTS, device=device)
+    errors = torch.tensor(SCHOOL_ERRORS, device=device)
 
     def log_prob(x: Tensor) -> Tensor:
         mu, log_tau, z = x.split([1, 1, 8], -1)

@@ -71,7 +71,8 @@ def normal_scores(ordered: Tensor, places: Tensor) -> Tensor:
 def quantiles(series: Tensor, *levels: float) -> list[Tensor]:
     """Linearly interpolated quantiles of the pooled draws. ``torch.quantile`` refuses large inputs."""
     pooled = series.flatten(1).contiguous()
-    size, invalid = pooled.shape[-1], pooled.isnan().any(-1)
+    size = pooled.shape[-1]
+    invalid = pooled.isnan().any(-1)
     results = []
     for level in levels:
         depth = min(level, 1 - level) * (size - 1)  # selecting one tail is much faster than sorting

@@ -3,7 +3,7 @@
 The variance between batch means, over that within batches, estimates 1/ESS. Unlike the plain batch-means estimate, the
 ratio does not level off when a batch is shorter than the chain's memory: it is infinite for an entry that is stuck.
 
-Reference: Vats and Knudson (2021), "Revisiting the Gelman-Rubin diagnostic".
+Reference: Vats and Knudson (2021), "Revisiting the Gelman-Rubin diagnostic", https://arxiv.org/abs/1812.09384.
 """
 
 from typing import Any, NamedTuple

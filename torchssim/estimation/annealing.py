@@ -44,7 +44,8 @@ class SimulatedAnnealing(Engine):
     Exact conditionals of a ``Gibbs`` sampler are tempered too, if they are returned as distributions. The result
     carries no gradient.
 
-    Reference: Kirkpatrick, Gelatt and Vecchi (1983), "Optimization by simulated annealing".
+    Reference: Kirkpatrick, Gelatt and Vecchi (1983), "Optimization by simulated annealing",
+    https://doi.org/10.1126/science.220.4598.671.
 
     Args:
         num_iterations: One step of the sampler each.
@@ -114,7 +115,8 @@ class SimulatedAnnealing(Engine):
     def _drive(
         self, problem: Any, init: Any, constraints: Any, generator: Any, callbacks: Iterable[Callback]
     ) -> AnnealedEstimate:
-        sampler, total = self.sampler, self.num_iterations
+        sampler = self.sampler
+        total = self.num_iterations
         with torch.no_grad(), Reporter(type(self).__name__, total, self.progress, callbacks) as reporter:
             target = sampler._bind(problem, init, constraints, trusted=False)
             if not target.has_density:
@@ -133,12 +135,14 @@ class SimulatedAnnealing(Engine):
                     constraints=constraints,
                     generator=generator,
                 )
-                log_prob, old = target.log_density(state["position"]), as_variables(best)
+                log_prob = target.log_density(state["position"])
+                old = as_variables(best)
                 better = {
                     n: choose(log_prob > height, v, old[n])
                     for n, v in as_variables(state["position"]).items()
                 }
-                best, height = target.coordinates.structure(better), torch.fmax(height, log_prob)
+                best = target.coordinates.structure(better)
+                height = torch.fmax(height, log_prob)
                 earlier = height if index < (1 - _LAST_SHARE) * total else earlier
                 reporter.advance(index + 1)
                 metrics = {"temperature": temperature, "log_prob": log_prob}

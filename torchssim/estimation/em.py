@@ -40,7 +40,8 @@ class EM(ExpectationMaximization):
     EM creeps where a scale is far too small, so short steps prove nothing. When they have become short, and every 50
     iterations, it searches p(y | θ) itself, and carries on from any better point. It has converged if there is none.
 
-    Reference: Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm".
+    Reference: Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm",
+    https://doi.org/10.1111/j.2517-6161.1977.tb01600.x.
 
     Args:
         num_iterations: At most this many.
@@ -91,7 +92,8 @@ class EM(ExpectationMaximization):
         last = iterates[-1]
         pairs = itertools.pairwise(iterates[-_STEADY_STEPS - 2 :])
         steps = torch.stack([learnable.distance(before, after) for before, after in pairs])
-        earlier, later = steps[:-1], steps[1:]
+        earlier = steps[:-1]
+        later = steps[1:]
         near = later * earlier <= self.tolerance * (earlier - later)
         return bool((near | (later <= max(1e-9, 8 * eps(last[0])))).all())
 

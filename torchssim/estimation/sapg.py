@@ -78,8 +78,8 @@ class SAPG(Engine):
     The model's weight is only the starting point, and is left as it is. The result carries no gradient.
     Where the data say little, the estimate magnifies an unadjusted sampler's bias; ``sampler=MALA()`` has none.
 
-    Reference: Vidal, De Bortoli, Pereyra and Durmus (2020), "Maximum likelihood estimation of regularization
-    parameters in high-dimensional inverse problems: an empirical Bayesian approach".
+    Reference: Vidal, De Bortoli, Pereyra and Durmus (2020), "Maximum likelihood estimation of regularization parameters
+    in high-dimensional inverse problems: an empirical Bayesian approach", https://arxiv.org/abs/1911.11709.
 
     Args:
         num_iterations: How many updates of the weight.

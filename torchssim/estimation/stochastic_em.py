@@ -141,7 +141,8 @@ class MonteCarloEM(_Sampled):
 
     Each run warms up afresh, from where the last one ended. The estimate averages the last quarter of the iterates.
 
-    Reference: Wei and Tanner (1990), "A Monte Carlo implementation of the EM algorithm".
+    Reference: Wei and Tanner (1990), "A Monte Carlo implementation of the EM algorithm",
+    https://doi.org/10.1080/01621459.1990.10474930.
 
     Args:
         num_iterations: How many runs, and updates of the parameters.
@@ -191,7 +192,8 @@ class SAEM(_Sampled):
     kept as the weighted draws of that last third.
 
     References: Delyon, Lavielle and Moulines (1999), "Convergence of a stochastic approximation version of the EM
-    algorithm"; Kuhn and Lavielle (2004), "Coupling a stochastic approximation version of EM with an MCMC procedure".
+    algorithm", https://doi.org/10.1214/aos/1018031103; Kuhn and Lavielle (2004), "Coupling a stochastic approximation
+    version of EM with an MCMC procedure", https://doi.org/10.1051/ps:2004007.
 
     Args:
         num_iterations: How many updates of the parameters.

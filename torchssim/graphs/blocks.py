@@ -27,7 +27,8 @@ class Block(ABC):
     """Whether a factor may rule a configuration out."""
 
     def __init__(self, wiring: Wiring, sizes: tuple[int, ...]) -> None:
-        self.wiring, self.sizes = wiring, sizes
+        self.wiring = wiring
+        self.sizes = sizes
 
     def gather(self, x: Tensor) -> list[Tensor]:
         """``x``, ``(..., states, variables)``, at each slot."""
@@ -258,7 +259,8 @@ def _halve(table: Tensor, cavities: Sequence[Tensor], maximum: bool) -> list[Ten
     """Every slot's message, in about two passes over the table whatever the arity."""
     if len(cavities) == 1:
         return [table]
-    left, right = cavities[: len(cavities) // 2], cavities[len(cavities) // 2 :]
+    left = cavities[: len(cavities) // 2]
+    right = cavities[len(cavities) // 2 :]
     return [
         *_halve(_eliminate(table, right, False, maximum), left, maximum),
         *_halve(_eliminate(table, left, True, maximum), right, maximum),

@@ -60,7 +60,8 @@ class Chain(Parametrized):
         count = self.log_potentials.shape[-1]
         if unaries.ndim < 2 or unaries.shape[-1] != count or not unaries.shape[-2]:
             raise ValueError(f"unaries must have shape (*batch, length, {count}), got {tuple(unaries.shape)}")
-        length, tables = unaries.shape[-2], like(self.log_potentials, unaries)
+        length = unaries.shape[-2]
+        tables = like(self.log_potentials, unaries)
         if tables.ndim > 2 and tables.shape[-3] not in (1, length - 1):
             raise ValueError(
                 f"unaries must have length {tables.shape[-3] + 1}, as the tables do; got {length}"

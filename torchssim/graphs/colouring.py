@@ -13,9 +13,12 @@ def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
     members = cliques[nodes.argsort()].tolist()
     ends = nodes.bincount(minlength=num_nodes).cumsum(0).tolist()
     taken = [0] * (max(members, default=0) + 1)  # one bit per colour
-    colours, start = [], 0
+    colours = []
+    start = 0
     for end in ends:
-        own, start, used = members[start:end], end, 0
+        own = members[start:end]
+        start = end
+        used = 0
         for clique in own:
             used |= taken[clique]
         first_free = ~used & (used + 1)

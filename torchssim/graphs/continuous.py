@@ -22,7 +22,8 @@ class Group(Parametrized):
 
     def __init__(self, kind: str, variables: Tensor, function: Any, weights: Any = None) -> None:
         super().__init__()
-        self.kind, self.function = kind, function
+        self.kind = kind
+        self.function = function
         self.register_buffer("variables", variables)
         if weights is not None:
             self.register_value("weights", weights)
@@ -93,7 +94,8 @@ class ContinuousGraph(nn.Module):
         """
         if not (offers(likelihood, "moments") or offers(likelihood, "energy")):
             raise ValueError(f"likelihood must have moments or an energy, got {type(likelihood).__name__}")
-        weights, scopes = checks.as_floating("weights", weights), as_scopes(variables, self.num_variables)
+        weights = checks.as_floating("weights", weights)
+        scopes = as_scopes(variables, self.num_variables)
         if weights.is_complex() or not checks.broadcasts_to(weights.shape[-2:], scopes.shape):
             raise ValueError(
                 f"weights must be real, of shape {tuple(scopes.shape)}; got {tuple(weights.shape)}"
@@ -128,7 +130,9 @@ class ContinuousProblem:
     """A :class:`ContinuousGraph` with its measurements. Calling it on x gives the log-density, up to a constant."""
 
     def __init__(self, groups: list[Group], observations: list[Tensor], zero: Tensor) -> None:
-        self.groups, self.observations, self.zero = groups, observations, zero
+        self.groups = groups
+        self.observations = observations
+        self.zero = zero
 
     def __call__(self, x: Tensor) -> Tensor:
         value = x.new_zeros(x.shape[:-1])

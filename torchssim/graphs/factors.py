@@ -22,7 +22,9 @@ class Factors(Parametrized, ABC):
 
     def __init__(self, variables: Tensor, sizes: tuple[int, ...], lattice: Lattice | None = None) -> None:
         super().__init__()
-        self.variables, self.sizes, self.lattice = variables, sizes, lattice
+        self.variables = variables
+        self.sizes = sizes
+        self.lattice = lattice
 
     @abstractmethod
     def values(self) -> Tensor:

@@ -39,14 +39,19 @@ class GaussianGraph(Parametrized):
         rows, columns, entries, count = nonzeros("precision", precision)
         if count[0] != count[1] or not count[0]:
             raise ValueError(f"precision must be square, got shape {count}")
-        entries, size, off = as_real("precision", entries), count[0], rows != columns
+        entries = as_real("precision", entries)
+        size = count[0]
+        off = rows != columns
         diagonal = entries.new_zeros(size).index_add(0, rows[~off], entries[~off])
         checks.require("the diagonal of precision", diagonal, diagonal > 0, "positive")
-        rows, columns, entries = rows[off], columns[off], entries[off]
+        rows = rows[off]
+        columns = columns[off]
+        entries = entries[off]
         keys, place = (torch.minimum(rows, columns) * size + torch.maximum(rows, columns)).unique(
             return_inverse=True
         )
-        pairs, zero = torch.stack([keys // size, keys % size]), entries.new_zeros(len(keys))
+        pairs = torch.stack([keys // size, keys % size])
+        zero = entries.new_zeros(len(keys))
         skew = zero.index_add(0, place, entries.detach() * (columns - rows).sign())
         uneven = skew.abs() > eps(skew) ** 0.5 * diagonal.detach().sqrt()[pairs].prod(0)
         if uneven.any():
@@ -69,7 +74,8 @@ class GaussianGraph(Parametrized):
         information = working_precision("information", given)
         checks.ends_with("information", information, (len(self.diagonal),))
         checks.finite("information", information)
-        diagonal, couplings = like(self.diagonal, information), like(self.couplings, information)
+        diagonal = like(self.diagonal, information)
+        couplings = like(self.couplings, information)
         return GaussianProblem(diagonal, self.pairs.to(information.device), couplings, information)
 
 
@@ -79,7 +85,10 @@ class GaussianProblem:
     needs = DiscreteProblem.needs
 
     def __init__(self, diagonal: Tensor, pairs: Tensor, couplings: Tensor, information: Tensor) -> None:
-        self.diagonal, self.pairs, self.couplings, self.information = diagonal, pairs, couplings, information
+        self.diagonal = diagonal
+        self.pairs = pairs
+        self.couplings = couplings
+        self.information = information
 
     def __call__(self, x: Tensor) -> Tensor:
         own = x * (self.information - self.diagonal * x / 2)

@@ -63,7 +63,9 @@ class Structure:
     """What does not depend on values: which groups go together, and the colours. It lives on the host."""
 
     def __init__(self, num_states: Tensor, max_states: int, groups: list[Factors]) -> None:
-        self.num_states, self.max_states, self.groups = num_states, max_states, groups
+        self.num_states = num_states
+        self.max_states = max_states
+        self.groups = groups
         self.alone: list[int] = []
         self.single: list[_Member] = []
         loose = []
@@ -116,7 +118,9 @@ class Layout:
     """A problem as ``unaries``, ``(*batch, states, variables)``, and ``blocks`` of factors on two or more variables."""
 
     def __init__(self, structure: Structure, values: Sequence[Tensor], unaries: Tensor) -> None:
-        self.structure, self.batch_shape, device = structure, unaries.shape[:-2], unaries.device
+        self.structure = structure
+        self.batch_shape = unaries.shape[:-2]
+        device = unaries.device
         groups = structure.groups
         total = unaries.mT.clone(memory_format=torch.contiguous_format)
         for member in structure.single:
@@ -145,7 +149,8 @@ class Layout:
 
     def colours(self) -> list[Colour]:
         """An order of updates in which each set of variables is independent, given the rest."""
-        colours, device = self.structure.colours(self.blocks), self.unaries.device
+        colours = self.structure.colours(self.blocks)
+        device = self.unaries.device
         members = positions_by_value(colours)
         places = torch.empty_like(colours)
         for variables in members.values():
@@ -163,7 +168,8 @@ class Layout:
         self, log_beliefs: Tensor, cavities: Sequence[Sequence[Tensor]], independent: bool
     ) -> list[Tensor]:
         """One tensor ``(*batch, factors, s1, ..., sk)`` per group: each block times its cavities, or those alone."""
-        structure, found = self.structure, {}
+        structure = self.structure
+        found = {}
         joint = [
             normalize(outer(own) if independent else block.joint(own)).exp()
             for block, own in zip(self.blocks, cavities, strict=True)
@@ -188,7 +194,8 @@ def _colour_variables(wirings: Sequence[Wiring], count: int) -> Tensor:
     if len(shapes) == 1 and (shape := shapes.pop()) is not None:
         coordinates = (torch.arange(size, device="cpu") for size in shape)
         return functools.reduce(lambda a, b: (a[:, None] + b).flatten(), coordinates) % 2
-    factors, first = [], 0
+    factors = []
+    first = 0
     for wiring in wirings:
         factors.append(torch.arange(first, first + wiring.count, device="cpu").repeat(len(wiring.scopes)))
         first += wiring.count

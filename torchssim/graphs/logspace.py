@@ -68,7 +68,8 @@ def all_but_one(items: Sequence[T], combine: Callable[[T, T], T], identity: T) -
     """For each item, the combination of all the others, in linear time and without a division."""
     if len(items) == 1:
         return [identity]
-    before, after = [items[0]], [items[-1]]
+    before = [items[0]]
+    after = [items[-1]]
     for first, last in zip(items[1:-1], items[-2:0:-1], strict=True):
         before.append(combine(before[-1], first))
         after.append(combine(after[-1], last))

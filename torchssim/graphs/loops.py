@@ -54,5 +54,6 @@ def sweeps_to_cross(members: Any, most: int) -> float:
             return sweeps
         if inner.all():
             break
-        factors, variables = factors[inner], variables[inner]
+        factors = factors[inner]
+        variables = variables[inner]
     return math.inf

@@ -46,15 +46,18 @@ class MergedGraph(nn.Module):
 
     def __init__(self, graph: FactorGraph, clusters: Iterable[Sequence[int]]) -> None:
         super().__init__()
-        self.graph, self._num_groups = graph, len(graph.groups)
+        self.graph = graph
+        self._num_groups = len(graph.groups)
         self.clusters = _partition(clusters, graph.num_variables)
         counts = graph.num_states.tolist()
         self._sizes = [math.prod(counts[variable] for variable in cluster) for cluster in self.clusters]
         _check_size(max(self._sizes) * graph.num_variables)
-        self._owner, self._stride = [0] * len(counts), [0] * len(counts)
+        self._owner = [0] * len(counts)
+        self._stride = [0] * len(counts)
         for index, cluster in enumerate(self.clusters):
             for variable, stride in zip(cluster, strides([counts[v] for v in cluster]), strict=True):
-                self._owner[variable], self._stride[variable] = index, stride
+                self._owner[variable] = index
+                self._stride[variable] = stride
         self._scopes, self._transfers = self._plan(counts)
         with torch.device("cpu"):
             self._owners = torch.tensor(self._owner)
@@ -67,7 +70,8 @@ class MergedGraph(nn.Module):
         if len(self.graph.groups) != self._num_groups:
             raise ValueError("factors were added to the graph after it was merged; merge it again")
         problem = self.graph(unaries, evidence)
-        old, device = problem.unaries, problem.unaries.device
+        old = problem.unaries
+        device = problem.unaries.device
         tables = [internal(g.tables(value)) for g, value in zip(problem.groups, problem.values, strict=True)]
         merged = FactorGraph(self._sizes)
         for sizes, scopes in self._scopes.items():
@@ -87,7 +91,8 @@ class MergedGraph(nn.Module):
 
     def split(self, result: Tensor) -> Tensor:
         """The original variables' marginals from the clusters' ``marginals``, or their states from a ``mode``."""
-        digits, owners = self._digits.to(result.device), self._owners.to(result.device)
+        digits = self._digits.to(result.device)
+        owners = self._owners.to(result.device)
         if not result.is_floating_point():
             checks.ends_with("result", result, (len(self._sizes),))
             return digits[torch.arange(len(owners), device=result.device), result[..., owners]]
@@ -130,7 +135,8 @@ class MergedGraph(nn.Module):
 
 
 def _partition(clusters: Iterable[Sequence[int]], count: int) -> list[list[int]]:
-    listed, seen = [], set()
+    listed = []
+    seen = set()
     for cluster in clusters:
         variables = on_host("clusters", cluster)
         if variables.ndim != 1 or not len(variables) or variables.is_floating_point():

@@ -35,7 +35,8 @@ class Wiring:
     """The variables of some factors, ``(arity, factors)``. On a lattice, slices take the place of indices."""
 
     def __init__(self, scopes: Tensor, device: torch.device, lattice: Lattice | None = None) -> None:
-        self.scopes, self.lattice = scopes, lattice
+        self.scopes = scopes
+        self.lattice = lattice
         self.variables = scopes.contiguous().to(device) if lattice is None else scopes
         self.count = scopes.shape[1]
 

@@ -68,9 +68,9 @@ def _smoothing_power(frequencies: np.ndarray, width: float) -> np.ndarray:
 def estimate_noise(image: Tensor, known: Tensor | None = None) -> float:
     """Quickly estimate the level of white noise in ``image``, of shape ``(channels, height, width)``.
 
-    Second differences along both axes cancel smooth content (Immerkær, 1996), and their median ignores edges.
-    Windows that are exactly flat, as in clipped highlights, or that touch a pixel that is not ``known``, are left
-    out. The result is at least 0.1% of the image's own standard deviation.
+    Second differences along both axes cancel smooth content (Immerkær, 1996, https://doi.org/10.1006/cviu.1996.0060),
+    and their median ignores edges. Windows that are exactly flat, as in clipped highlights, or that touch a pixel that
+    is not ``known``, are left out. The result is at least 0.1% of the image's own standard deviation.
 
     Returns:
         The noise's standard deviation.
@@ -107,7 +107,9 @@ def estimate(image: np.ndarray, known: np.ndarray, kernel: np.ndarray | None) ->
     )
 
     def mixed(values: np.ndarray) -> Noise:
-        std, share, width = math.exp(values[0]), math.exp(values[1]), values[2]
+        std = math.exp(values[0])
+        share = math.exp(values[1])
+        width = values[2]
         return Noise(std * share**0.5, std * (1 - share) ** 0.5, width)
 
     bounds = [(start - 5, start + 4), (math.log(_MIN_WHITE_SHARE), 0), _WIDTHS]

@@ -176,5 +176,6 @@ def posterior_images(mean: Any, std: Any, samples: Any) -> Maps:
         lower, upper = credible_interval(samples, LEVEL)
     else:
         half_width = NormalDist().inv_cdf((1 + LEVEL) / 2) * std
-        lower, upper = mean - half_width, mean + half_width
+        lower = mean - half_width
+        upper = mean + half_width
     return {"mean": mean, "std": std, "lower": lower, "upper": upper}

@@ -39,7 +39,8 @@ def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
     for cell in cells:
         if ("." in found and "," not in cell) or ("," in found and "." not in cell):
             continue
-        point, comma = as_number(cell, "."), as_number(cell, ",")
+        point = as_number(cell, ".")
+        comma = as_number(cell, ",")
         if point != comma:
             found.setdefault("." if comma is None else "," if point is None else "?", cell)
     return found

@@ -88,7 +88,8 @@ def _read(stream: Any, max_bytes: float) -> bytes:
 def _unmarked(data: bytes) -> str | None:
     """UTF-16 without a mark shows by the zero in every other byte."""
     head = data[:2000]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

@@ -20,7 +20,9 @@ from ._text import Unreadable, read_text, reading
 FilePath = str | os.PathLike[str]
 
 MAX_ENTRIES = 2**25
-_BYTES_PER_ENTRY, _TOKENS_PER_ENTRY, _SLACK = 32, 4, 2**20
+_BYTES_PER_ENTRY = 32
+_TOKENS_PER_ENTRY = 4
+_SLACK = 2**20
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]{1,6})?")
 

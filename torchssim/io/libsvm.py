@@ -45,7 +45,8 @@ def read_libsvm(path: str | os.PathLike[str], num_features: int | None = None) -
         width = matrix.shape[1] - first
         if wanted is not None and wanted < width:
             raise Unreadable(f"it has {width} features, but num_features is {wanted}")
-    listed, width = matrix.tocoo(), wanted or width
+    listed = matrix.tocoo()
+    width = wanted or width
     indices = torch.as_tensor(np.stack([listed.row, listed.col - first]), dtype=torch.long)
     features = torch.sparse_coo_tensor(
         indices, torch.as_tensor(listed.data), (len(labels), width), is_coalesced=True, check_invariants=True
@@ -56,7 +57,8 @@ def read_libsvm(path: str | os.PathLike[str], num_features: int | None = None) -
 def _first_fault(text: str) -> str | None:
     number = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
     for count, line in enumerate(text.split("\n"), 1):
-        words, last = line.partition("#")[0].split(), -1
+        words = line.partition("#")[0].split()
+        last = -1
         if words and not re.fullmatch(number, words[0]):
             return f"line {count} begins with {words[0][:40]!r}, not with one number as its label; is it a CSV table?"
         for word in (word for word in words[1:] if not word.startswith("qid:")):

@@ -108,7 +108,8 @@ def _key(name: str) -> str:
 def _rows(text: str, separator: str) -> Iterator[_Row]:
     """Those that are not empty, with their cells trimmed."""
     source = io.StringIO(re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")) if separator == " " else text)
-    reader, line = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
@@ -189,7 +190,9 @@ def _choose(
     exact = [index for index in matches if header.cells[index] == label]
     if len(exact or matches) > 1:
         raise Unreadable(f"the header in line {header.line} has the column {label!r} more than once")
-    (target,), left_out, kept = exact or matches, {_key(str(name)) for name in ignore}, []
+    (target,) = exact or matches
+    left_out = {_key(str(name)) for name in ignore}
+    kept = []
     for index, (key, cells) in enumerate(zip(keys, columns, strict=True)):
         if index == target or key in left_out or not (key or any(cells)):
             continue
@@ -222,7 +225,8 @@ def _numbers(cells: list[str], name: str, body: list[_Row], mark: str) -> Tensor
     values = [known[cell] for cell in cells]
     if None in known.values():
         place = values.index(None)
-        cell, where = cells[place], f"line {body[place].line}, column {name!r}"
+        cell = cells[place]
+        where = f"line {body[place].line}, column {name!r}"
         if cell.lower() in _MISSING:
             raise Unreadable(
                 f"{where} has no value ({cell!r}); fill it in, remove the row, or ignore the column"

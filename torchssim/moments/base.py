@@ -92,7 +92,8 @@ class Channel(ABC):
 
     def score(self, mean: Tensor, variance: Tensor) -> Score:
         """In float64 inside: a weak factor barely changes the message, and the change is what counts."""
-        wide, spread = in_float64(mean), variance.double()
+        wide = in_float64(mean)
+        spread = variance.double()
         moments = self.moments(wide, spread)
         parts = (moments.mean - wide) / spread, (1 - moments.var / spread) / spread, moments.log_evidence
         return Score(*(like(part, mean) for part in parts))
@@ -159,7 +160,8 @@ def mix(parts: Moments, dim: int = -1) -> Moments:
 def either(first: Moments, second: Moments) -> Moments:
     """The moments of the sum of two factors."""
     odds = first.log_evidence - second.log_evidence
-    share, rest = odds.sigmoid(), (-odds).sigmoid()
+    share = odds.sigmoid()
+    rest = (-odds).sigmoid()
     return Moments(
         share * first.mean + rest * second.mean,
         share * first.var + rest * second.var + share * rest * abs_square(first.mean - second.mean),

@@ -55,7 +55,8 @@ def joint_moments(
         return nodes, log_potential(nodes) + log_normal(nodes - mean, variance).sum(-1) + log_weights + volume
 
     with torch.no_grad():
-        center, root = guess.detach(), (2 * guess_variance).sqrt().diag_embed()
+        center = guess.detach()
+        root = (2 * guess_variance).sqrt().diag_embed()
         for _ in range(_NUM_FITS):
             nodes, masses = weigh(center, root)
             shares = masses.softmax(0)[..., None]

@@ -93,7 +93,8 @@ class SpikeSlab(Restrictable):
 
     def _slab(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The probability that an entry is not zero, and the share of the message's mean that it then keeps."""
-        spread, half = self.std.square(), num_components(mean) / 2
+        spread = self.std.square()
+        half = num_components(mean) / 2
         gain = spread / (spread + variance)
         base = self.p_nonzero.logit() - half * (spread / variance).log1p()
         odds = base + half * gain / variance * abs_square(mean)
@@ -215,12 +216,15 @@ class DoubleExponential(Restrictable, Continuous):
         self, sign: int, mean: Tensor, variance: Tensor, bounds: tuple[Tensor, Tensor] | None
     ) -> Moments:
         """On one side of zero, the density shifts the message."""
-        mean, variance = sign * mean.double(), variance.double()
+        mean = sign * mean.double()
+        variance = variance.double()
         shifted = mean - self.weight * variance
         if bounds is None:
-            part, log_scale = truncated.above(shifted, variance), self._log_height(1)
+            part = truncated.above(shifted, variance)
+            log_scale = self._log_height(1)
         else:
-            lower, upper = bounds[0].relu(), bounds[1].relu()
+            lower = bounds[0].relu()
+            upper = bounds[1].relu()
             part = truncated.between(shifted, variance, lower, torch.where(upper > 0, upper, math.inf))
             log_scale = torch.where(upper > 0, self._log_height(1), -1e300)
         log_scale = log_scale - self.weight * (mean + shifted) / 2
@@ -238,7 +242,8 @@ class DoubleExponential(Restrictable, Continuous):
 
     def _circular(self, mean: Tensor, variance: Tensor) -> tuple[Moments, Tensor]:
         """The moments and E|x|. Bessel functions integrate the phase out, which leaves the modulus to quadrature."""
-        mean, variance = in_float64(mean), variance.double()
+        mean = in_float64(mean)
+        variance = variance.double()
         size = (abs_square(mean) + 1e-30 * variance).sqrt()
 
         def log_density(radius: Tensor) -> Tensor:
@@ -249,7 +254,8 @@ class DoubleExponential(Restrictable, Continuous):
         outline = Outline(zero, 1 / (self.weight + variance.rsqrt()), zero)
         edges = find_edges(log_density, size, variance / 2, outline)
         radii, masses = integrate(lambda r: log_density(r) - (r - size).square() / variance, edges)
-        shares, focus = masses.softmax(0), 2 * radii * size / variance
+        shares = masses.softmax(0)
+        focus = 2 * radii * size / variance
         along = (shares * radii * torch.special.i1e(focus) / torch.special.i0e(focus)).sum(0)
         var = (shares * radii.square()).sum(0) - along.square()
         return Moments(along / size * mean, var, masses.logsumexp(0)), (shares * radii).sum(0)
@@ -258,7 +264,8 @@ class DoubleExponential(Restrictable, Continuous):
         """E|x| under the message."""
         if mean.is_complex():
             return like(self._circular(mean, variance)[1], mean)
-        right, left = self._side(1, mean, variance, None), self._side(-1, mean, variance, None)
+        right = self._side(1, mean, variance, None)
+        left = self._side(-1, mean, variance, None)
         return like(either(right, left._replace(mean=-left.mean)).mean, mean)
 
     def refit(self, mean: Tensor, variance: Tensor, ndim: int) -> dict[str, Tensor]:
@@ -304,12 +311,14 @@ class Restricted(Channel):
         """Under a message that is nearly flat, the two evidences differ by the mass in the interval."""
         center = base.power().new_zeros((), dtype=torch.float64).clamp(lower, upper).detach()
         flat = 1e8 * (base.power().double() + center.square()).detach()
-        inside, whole = base.within(center, flat, lower, upper), base.moments(center + 0 * flat, flat)
+        inside = base.within(center, flat, lower, upper)
+        whole = base.moments(center + 0 * flat, flat)
         return cls(base, lower, upper, inside.log_evidence - whole.log_evidence)
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         return _weighted(self.base.within(mean, variance, self.lower, self.upper), -self.log_mass).like(mean)
 
     def landmarks(self) -> Tensor:
-        own, edges = self.base.landmarks(), Flat(self.lower, self.upper).landmarks()
+        own = self.base.landmarks()
+        edges = Flat(self.lower, self.upper).landmarks()
         return edges if own is None else torch.cat([edges, own])

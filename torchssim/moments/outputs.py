@@ -38,7 +38,8 @@ class GaussianNoise(Continuous):
         return product(mean, variance, self.y, self.std.square())
 
     def score(self, mean: Tensor, variance: Tensor) -> Score:
-        total, offset = variance + self.std.square(), self.y - mean
+        total = variance + self.std.square()
+        offset = self.y - mean
         return Score(offset / total, 1 / total, log_normal(offset, total))
 
     def refit(self, mean: Tensor, variance: Tensor, ndim: int) -> dict[str, Tensor]:
@@ -93,7 +94,8 @@ class NoisySign(Continuous):
     sign: Tensor
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
-        margin, spread = self.sign * mean.double(), variance.double()
+        margin = self.sign * mean.double()
+        spread = variance.double()
         part = _behind_noise(truncated.above(margin, spread + 1), margin, spread, 1.0)
         return Moments(self.sign * part.mean, part.var, part.log_evidence).like(mean)
 
@@ -169,7 +171,8 @@ class Cell(Continuous):
 
 
 def _in_cell(mean: Tensor, variance: Tensor, noise: Tensor, lower: Tensor, upper: Tensor) -> Moments:
-    mean, variance = mean.double(), variance.double()
+    mean = mean.double()
+    variance = variance.double()
     return _behind_noise(truncated.between(mean, variance + noise, lower, upper), mean, variance, noise)
 
 

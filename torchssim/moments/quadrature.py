@@ -36,7 +36,8 @@ def column(values: Sequence[float], x: Tensor) -> Tensor:
 def panels(edges: Tensor, order: int = 6) -> tuple[Tensor, Tensor]:
     """The nodes and weights of a rule on the intervals between ``edges``, which need not be sorted."""
     edges = edges.sort(0).values
-    half, middle = (edges[1:] - edges[:-1]) / 2, (edges[1:] + edges[:-1]) / 2
+    half = (edges[1:] - edges[:-1]) / 2
+    middle = (edges[1:] + edges[:-1]) / 2
     nodes, weights = (column(part, half) for part in _RULES[order])
     return (middle + half * nodes).flatten(0, 1), (half * weights).flatten(0, 1)
 
@@ -51,7 +52,8 @@ def integrate(log_product: LogDensity, edges: Tensor) -> tuple[Tensor, Tensor]:
 
 def moments_between(log_density: LogDensity, mean: Tensor, variance: Tensor, edges: Tensor) -> Moments:
     """The moments, from panels between the given ``edges``."""
-    wide, spread = mean.double(), variance.double()
+    wide = mean.double()
+    spread = variance.double()
     nodes, masses = integrate(lambda x: log_density(x) + log_normal(x - wide, spread), edges)
     return mix(Moments(nodes, torch.zeros_like(wide), masses), 0).like(mean)
 

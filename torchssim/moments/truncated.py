@@ -16,7 +16,8 @@ _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(6)
 
 def above(mean: Tensor, variance: Tensor, edge: Tensor | float = 0.0) -> Moments:
     """The moments of N(mean, variance) above ``edge``, and the log of its mass there."""
-    mean, variance = mean.double(), variance.double()
+    mean = mean.double()
+    variance = variance.double()
     std = variance.sqrt()
     t = (edge - mean) / std
     hazard, excess, var, log_mass = _tail(t)
@@ -25,15 +26,21 @@ def above(mean: Tensor, variance: Tensor, edge: Tensor | float = 0.0) -> Moments
 
 def between(mean: Tensor, variance: Tensor, lower: Tensor, upper: Tensor) -> Moments:
     """The moments of N(mean, variance) between bounds that may be infinite, and the log of its mass there."""
-    mean, variance, lower, upper = mean.double(), variance.double(), lower.double(), upper.double()
+    mean = mean.double()
+    variance = variance.double()
+    lower = lower.double()
+    upper = upper.double()
     std = variance.sqrt()
-    nearest, reach = mean.clamp(lower, upper).detach(), _REACH * std.detach()
+    nearest = mean.clamp(lower, upper).detach()
+    reach = _REACH * std.detach()
     lower = torch.where(lower < nearest - reach, nearest - reach, lower)
     upper = torch.where(upper > nearest + reach, nearest + reach, upper)
     # Mirrored so that the interval leans to the right, it is one upper tail less a smaller one.
     mirrored = lower + upper < 2 * mean
-    sign, edge = 1 - 2 * mirrored.double(), torch.where(mirrored, upper, lower)
-    start, width = sign * (edge - mean) / std, ((upper - lower) / std).clamp_min(1e-150)
+    sign = 1 - 2 * mirrored.double()
+    edge = torch.where(mirrored, upper, lower)
+    start = sign * (edge - mean) / std
+    width = ((upper - lower) / std).clamp_min(1e-150)
     narrow = width * (1 + start.abs()) < _NARROW
     near = _narrow(start, torch.where(narrow, width, _NARROW / (1 + start.abs())))
     far = _wide(start, torch.where(narrow, 1, width))
@@ -43,7 +50,8 @@ def between(mean: Tensor, variance: Tensor, lower: Tensor, upper: Tensor) -> Mom
 
 def _tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For a standard normal above t: its mean, that less t, its variance, and the log of its mass."""
-    positive, is_far = t > 0, t > _FAR
+    positive = t > 0
+    is_far = t > _FAR
     size = torch.where(positive, t, -t)
     scaled = torch.special.erfcx(size / math.sqrt(2)) / 2
     bell = torch.exp(-size.square() / 2)
@@ -60,7 +68,8 @@ def _wide(start: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     _, excess, var, log_mass = _tail(start)
     _, outer_excess, outer_var, outer_log_mass = _tail(start + width)
     gap = (outer_log_mass - log_mass).clamp_max(-0.01)
-    odds, distance = -gap.exp() / gap.expm1(), width + outer_excess - excess
+    odds = -gap.exp() / gap.expm1()
+    distance = width + outer_excess - excess
     var = var + odds * (var - outer_var) - odds * (1 + odds) * distance.square()
     return excess - odds * distance, var, log_mass - odds.log1p()
 

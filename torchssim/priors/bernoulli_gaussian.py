@@ -44,7 +44,8 @@ class BernoulliGaussian(GaussianScale, Separable):
         Returns:
             One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
         """
-        p, curvature = like(self.p_nonzero, x), self.stiffness(x)
+        p = like(self.p_nonzero, x)
+        curvature = self.stiffness(x)
         slab = curvature / 2 * abs_square(x) + num_components(x) / 2 * (2 * math.pi / curvature).log()
         return sum_over_problem(torch.where(x == 0, -torch.log1p(-p), slab - p.log()), x, event_ndim)
 

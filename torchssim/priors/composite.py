@@ -52,7 +52,8 @@ class Composite(Prior, ABC):
         Returns:
             The u that minimises step·g(u) + ½‖u − x‖², shaped like ``x``.
         """
-        ndim, step = self._ndim(x, event_ndim), as_step(step, x)
+        ndim = self._ndim(x, event_ndim)
+        step = as_step(step, x)
         if step.shape[-ndim:].numel() > 1:
             raise ValueError(f"step must be the same throughout a problem, got shape {tuple(step.shape)}")
         terms = self._terms(x, ndim)
@@ -83,7 +84,8 @@ class OnOperator(Composite):
         super().__init__()
         if not isinstance(operator, Operator):
             raise ValueError(f"operator must be a torchssim operator, got {type(operator).__name__}")
-        self.prior, self.operator = prior, operator
+        self.prior = prior
+        self.operator = operator
 
     def parts(self, shape: tuple[int, ...]) -> list[Part]:
         if shape != self.operator.input_shape:

@@ -75,7 +75,8 @@ class L1Ball(ClosedForm):
         return _indicator(inside.reshape(*x.shape[: x.ndim - ndim], *(1,) * ndim), x)
 
     def _prox(self, x: Tensor, step: Tensor, ndim: int) -> Tensor:
-        batch, radius = x.shape[: x.ndim - ndim], like(self.radius, x)
+        batch = x.shape[: x.ndim - ndim]
+        radius = like(self.radius, x)
         per_problem = (*batch, *(1,) * ndim)
         ordered = x.abs().reshape(*batch, -1).sort(-1, descending=True).values
         excess = ordered.cumsum(-1) - radius.expand(per_problem).reshape(*batch, 1)
@@ -87,7 +88,8 @@ class L1Ball(ClosedForm):
         return projected * torch.where(total > radius, radius.detach() / total, 1)
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
-        size, radius = x.shape[x.ndim - problem_ndim(x, event_ndim) :].numel(), like(self.radius, x)
+        size = x.shape[x.ndim - problem_ndim(x, event_ndim) :].numel()
+        radius = like(self.radius, x)
         return divide(like(size, x), radius).square()
 
 

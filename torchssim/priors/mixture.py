@@ -67,7 +67,8 @@ class GaussianMixture(Separable):
 
     def grad(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
         parts = self.channel(x)
-        offsets, variances = x[..., None] - parts.means, parts.stds.square()
+        offsets = x[..., None] - parts.means
+        variances = parts.stds.square()
         shares = (log_normal(offsets, variances) + parts.weights.log()).softmax(-1)
         return num_components(x) * (shares * offsets / variances).sum(-1)
 

@@ -81,12 +81,14 @@ class PlugAndPlay(Prior):
 
     def _denoise(self, x: Tensor, sigma: Tensor, event_ndim: int | None) -> Tensor:
         ndim = problem_ndim(x, event_ndim)
-        batch, ones = x.shape[: x.ndim - ndim], (1,) * ndim
+        batch = x.shape[: x.ndim - ndim]
+        ones = (1,) * ndim
         stacked = x.reshape(-1, *x.shape[len(batch) :])
         sigma = sigma.reshape(()) if sigma.numel() == 1 else sigma.expand(*batch, *ones).reshape(-1, *ones)
         if isinstance(self.denoiser, nn.Module) and not x.is_complex():  # it works in its own precision
             weights = next(self.denoiser.parameters(), x)
-            stacked, sigma = like(stacked, weights), like(sigma, weights)
+            stacked = like(stacked, weights)
+            sigma = like(sigma, weights)
         denoised = self.denoiser(stacked, sigma) if self.has_prox else self.denoiser(stacked)
         if denoised.shape != stacked.shape:
             raise ValueError(

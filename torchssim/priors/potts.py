@@ -89,7 +89,8 @@ class Potts:
         Returns:
             Labels of shape ``(..., *spatial)``.
         """
-        weight, groups = spread(granularity, self.num_spatial), self.groups(labels)
+        weight = spread(granularity, self.num_spatial)
+        groups = self.groups(labels)
         labels = labels.expand(torch.broadcast_shapes(labels.shape, weight.shape))
         for half in range(2 * self.num_sweeps + 1):
             logits = weight * self._votes(labels)

@@ -108,7 +108,8 @@ class ScalarDensity(Separable):
         Returns:
             One value for each problem: the shape of ``x`` without its last ``event_ndim`` axes, or a scalar by default.
         """
-        lower, upper = like(self.lower, x), like(self.upper, x)
+        lower = like(self.lower, x)
+        upper = like(self.upper, x)
         inside = (x >= lower) & (x <= upper)
         safe = (like(self.center, x) + like(self.scale, x)).minimum((like(self.center, x) + upper) / 2)
         value = entrywise(self._function(x)(torch.where(inside, x, safe)), x)

@@ -121,7 +121,8 @@ class ElasticNet(Weighted, Separable):
         checks.require("l1_ratio", self.l1_ratio, self.l1_ratio <= 1, "at most 1")
 
     def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        weight, ratio = like(self.weight, x), like(self.l1_ratio, x)
+        weight = like(self.weight, x)
+        ratio = like(self.l1_ratio, x)
         return weight * ratio, weight * (1 - ratio)
 
     def _summands(self, x: Tensor, ndim: int) -> Tensor:

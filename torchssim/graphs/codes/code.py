@@ -55,7 +55,8 @@ class ParityCheckCode(nn.Module):
         Returns:
             The code, whose matrix has this ``shape``: ``(checks, bits)``.
         """
-        indices, ones = torch.stack([rows, columns]), torch.ones_like(rows)
+        indices = torch.stack([rows, columns])
+        ones = torch.ones_like(rows)
         return cls(torch.sparse_coo_tensor(indices, ones, shape, device=rows.device, check_invariants=True))
 
     @classmethod
@@ -143,7 +144,8 @@ class ParityCheckCode(nn.Module):
         if layered not in self._stages:
             rows, columns = self.edges
             keys = colour(rows, columns, self.num_checks) if layered else self._degrees
-            starts, used = self._degrees.cumsum(0) - self._degrees, self._degrees.nonzero()[:, 0]
+            starts = self._degrees.cumsum(0) - self._degrees
+            used = self._degrees.nonzero()[:, 0]
             self._stages[layered] = []
             for places in positions_by_value(keys[used]).values():
                 degrees = self._degrees[used[places]]
@@ -191,7 +193,9 @@ class CodeProblem(DiscreteProblem):
         with torch.set_grad_enabled(self.llr.requires_grad):
             # Normalised, so that log Z is the chance that independent guesses make a word.
             general = self.code._graph(nn.functional.logsigmoid(self.llr[..., None] * like(_SIGNS, self.llr)))
-        self.structure, self.values, self.unaries = general.structure, general.values, general.unaries
+        self.structure = general.structure
+        self.values = general.values
+        self.unaries = general.unaries
         return getattr(self, name)
 
 
@@ -239,7 +243,8 @@ def _random_checks(
 def _exchange(rows: Tensor, bit_degree: int, these: Tensor, those: Tensor) -> Tensor:
     """Swap the checks of pairs of edges, one swap per bit, unless a bit would have a check twice."""
     edges = torch.stack([these, those[: len(these)]], 1)
-    bits, own = edges // bit_degree, rows.view(-1, bit_degree)
+    bits = edges // bit_degree
+    own = rows.view(-1, bit_degree)
     order = torch.arange(edges.numel(), device="cpu").view_as(edges)
     earliest = order.new_full((len(own),), edges.numel()).scatter_reduce(
         0, bits.flatten(), order.flatten(), "amin"

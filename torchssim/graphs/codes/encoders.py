@@ -81,8 +81,8 @@ class Substitution:
     """For a matrix whose parity part is triangular, or nearly: each check in turn gives one more bit.
 
     That takes linear time, as on the staircase of DVB-S2. Where no check has a single unknown, as at the start on the
-    codes of Wi-Fi and WiMAX, a bit joins a small gap that is solved as a dense system (Richardson and Urbanke, 2001).
-    It runs on the host, on all words at once.
+    codes of Wi-Fi and WiMAX, a bit joins a small gap that is solved as a dense system (Richardson and Urbanke, 2001,
+    https://doi.org/10.1109/18.910579). It runs on the host, on all words at once.
     """
 
     def __init__(self, schedule: _Schedule, inverse: np.ndarray, unknown: np.ndarray, num_bits: int) -> None:

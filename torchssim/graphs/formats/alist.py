@@ -17,7 +17,8 @@ def read_alist(path: FilePath, max_entries: int = MAX_ENTRIES) -> ParityCheckCod
         The code.
     """
     tokens = Tokens(path, max_entries)
-    num_bits, num_checks = tokens.integer("the number of bits", 1), tokens.integer("the number of checks", 1)
+    num_bits = tokens.integer("the number of bits", 1)
+    num_checks = tokens.integer("the number of checks", 1)
     tokens.reserve(num_bits + num_checks, f"{num_bits} bits and {num_checks} checks")
     most = [tokens.integer(f"the largest degree of a {kind}", 1) for kind in ("bit", "check")]
     bit_degrees = tokens.integers(num_bits, "the degrees of the bits", 0, min(most[0], num_checks))

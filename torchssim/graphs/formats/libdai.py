@@ -22,7 +22,10 @@ def read_fg(path: FilePath, max_entries: int = MAX_ENTRIES) -> FactorGraph:
     num_factors = tokens.integer("the number of factors", 1)
     tokens.reserve(num_factors, f"{num_factors} factors")
     states: dict[int, int] = {}
-    scopes, spans, places, total = [], [], [], 0
+    scopes = []
+    spans = []
+    places = []
+    total = 0
     for index in range(num_factors):
         arity = tokens.integer(f"the number of variables of factor {index}")
         labels = tokens.integers(arity, f"the variables of factor {index}")
@@ -37,7 +40,8 @@ def read_fg(path: FilePath, max_entries: int = MAX_ENTRIES) -> FactorGraph:
         size = math.prod(states[label] for label in labels)
         tokens.reserve(size - 1, f"the table of factor {index}")
         num_listed = tokens.integer(f"the number of entries of factor {index}", 0, size)
-        first, seen = tokens.position, set()
+        first = tokens.position
+        seen = set()
         for _ in range(num_listed):
             if (place := tokens.integer(f"an index into the table of factor {index}", 0, size - 1)) in seen:
                 tokens.fail(f"factor {index} lists entry {place} twice")

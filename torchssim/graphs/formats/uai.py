@@ -122,7 +122,8 @@ def _conditional_scopes(
 
 def assemble(states: list[int], scopes: list[list[int]], entries: Tensor) -> FactorGraph:
     """The graph whose log-tables lie end to end in ``entries``, each with its last variable varying fastest."""
-    graph, start = FactorGraph(states), 0
+    graph = FactorGraph(states)
+    start = 0
     groups: dict[tuple[tuple[int, ...], bool], list[list[int]]] = defaultdict(list)
     for scope in scopes:
         kept = scope if len(scope) <= _MAX_AXES else [v for v in scope if states[v] > 1]
@@ -151,7 +152,8 @@ def _read_evidence(tokens: Tokens, states: list[int]) -> Tensor:
     if plain or not (
         first == 1 or (one_per_line and max(lines) > 1) or len(lines) == first + 1 == sum(lines)
     ):
-        tokens.position, first = 0, 1
+        tokens.position = 0
+        first = 1
     tokens.reserve(first * len(states), f"{first} samples")
     samples = []
     for _ in range(first):
@@ -240,7 +242,8 @@ def _peek(tokens: Tokens) -> int:
 
 def write_marginals(path: FilePath, marginals: Any, num_states: Any) -> None:
     """Write ``marginals``, ``(variables, max states)``, as a ``MAR`` file. ``num_states`` is the graph's."""
-    marginals, counts = checks.as_floating("marginals", marginals), on_host("num_states", num_states)
+    marginals = checks.as_floating("marginals", marginals)
+    counts = on_host("num_states", num_states)
     if counts.ndim != 1 or marginals.shape != (len(counts), counts.max()):
         raise ValueError(
             f"marginals must have shape (variables, max states) as num_states has them, with no batch; got "

@@ -29,8 +29,8 @@ class BlockForwardBackward(ProximalOptimizer):
     The loss is that of all the data, and a constant step converges. Blocks are active independently. Autograd computes
     the whole gradient whichever they are, so for a linear model :func:`solve` is the form that saves work.
 
-    Reference: Combettes and Pesquet (2015), "Stochastic quasi-Fejér block-coordinate fixed point iterations with
-    random sweeping".
+    Reference: Combettes and Pesquet (2015), "Stochastic quasi-Fejér block-coordinate fixed point iterations with random
+    sweeping", https://arxiv.org/abs/1404.7536.
 
     Args:
         params: As for any optimizer.
@@ -136,7 +136,8 @@ class BlockPrimalDual(ProximalOptimizer):
 
     A parameter's state holds the list ``duals``, with one v shaped like Kᵢx for each operator.
 
-    Reference: Pesquet and Repetti (2015), "A class of randomized primal-dual algorithms for distributed optimization".
+    Reference: Pesquet and Repetti (2015), "A class of randomized primal-dual algorithms for distributed optimization",
+    https://arxiv.org/abs/1406.6404.
 
     Args:
         params: As for any optimizer.
@@ -178,7 +179,9 @@ class BlockPrimalDual(ProximalOptimizer):
             if not any(active := _draw(group, self.generator)):
                 continue
             direct, dualized = split_direct(terms_of(group["regularizer"], param))
-            state, rho, mask = self.state[param], dual_step(group, dualized, lr, param), _mask(param, active)
+            state = self.state[param]
+            rho = dual_step(group, dualized, lr, param)
+            mask = _mask(param, active)
             images = [term.apply(param) for term in dualized]
             if [dual.shape for dual in state.get("duals", ())] != [image.shape for image in images]:
                 state["duals"] = [torch.zeros_like(image) for image in images]

@@ -28,8 +28,9 @@ class ConsensusADMM(ProximalOptimizer):
     A parameter's state holds z as ``estimate``, vᵣ as ``dual`` and the last xᵣ as ``local``, all in its shape.
 
     References: Boyd, Parikh, Chu, Peleato and Eckstein (2011), "Distributed optimization and statistical learning via
-    the alternating direction method of multipliers"; Iutzeler, Bianchi, Ciblat and Hachem (2013), "Asynchronous
-    distributed optimization using a randomized alternating direction method of multipliers".
+    the alternating direction method of multipliers", https://doi.org/10.1561/2200000016; Iutzeler, Bianchi, Ciblat and
+    Hachem (2013), "Asynchronous distributed optimization using a randomized alternating direction method of
+    multipliers".
 
     Args:
         params: As for any optimizer, on one device.
@@ -72,9 +73,11 @@ class ConsensusADMM(ProximalOptimizer):
     @property
     def active(self) -> bool:
         """Whether this rank updates in the current round, and so needs gradients."""
-        rank, size = (0, 1)
+        rank = 0
+        size = 1
         if _is_distributed():
-            rank, size = dist.get_rank(self.process_group), dist.get_world_size(self.process_group)
+            rank = dist.get_rank(self.process_group)
+            size = dist.get_world_size(self.process_group)
         if len(self.shared["draws"]) != size:
             self.shared["draws"] = uniform(size, self.generator)
         return self.shared["draws"][rank] < self.probability
@@ -92,7 +95,8 @@ class ConsensusADMM(ProximalOptimizer):
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         rho = self._penalty(group)
-        consensus, duals = self._slots(params, "estimate", torch.clone), self._slots(params, "dual")
+        consensus = self._slots(params, "estimate", torch.clone)
+        duals = self._slots(params, "dual")
         torch._foreach_add_(params, torch._foreach_add(grads, duals), alpha=-lr)
         torch._foreach_lerp_(params, consensus, lr * rho / (1 + lr * rho))
         self._count(params)
@@ -134,7 +138,8 @@ class ConsensusADMM(ProximalOptimizer):
             torch._foreach_copy_(self._slots(params, "estimate"), points)
 
     def _messages(self, group: Group, params: list[Tensor]) -> list[Tensor]:
-        rho, duals = self._penalty(group), self._slots(params, "dual")
+        rho = self._penalty(group)
+        duals = self._slots(params, "dual")
         consensus = self._slots(params, "estimate", torch.clone)
         local = self._slots(params, "local", torch.clone)
         if self.active:

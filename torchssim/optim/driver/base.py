@@ -115,7 +115,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
     def _step_on_rows(self, group: Group, param: Tensor, lr: float) -> None:
         """Update only the rows that a sparse gradient touches, as if they were a parameter of their own."""
         assert param.grad is not None
-        grad, state = param.grad.coalesce(), self.state[param]
+        grad = param.grad.coalesce()
+        state = self.state[param]
         for name, shape in self._slot_shapes(group, param).items():
             if name not in state:
                 state[name] = zero_slot(param, shape)
@@ -170,7 +171,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
 
     def _check_group(self, group: Group) -> None:
         """Raise now what the first step would raise."""
-        regularizer, params = group["regularizer"], group["params"]
+        regularizer = group["regularizer"]
+        params = group["params"]
         is_lazy = group.get("lazy") and regularizer is not None
         if is_lazy and not all(
             param.ndim == 0 or acts_on_single_rows(regularizer, param) for param in params
@@ -197,7 +199,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
     def _moving(self) -> Iterator[tuple[Group, list[Tensor], float]]:
         """Each group that moves in this step, with the parameters that do, and its learning rate."""
         for group in self.param_groups:
-            params, lr = [param for param in group["params"] if self._takes_part(param)], float(group["lr"])
+            params = [param for param in group["params"] if self._takes_part(param)]
+            lr = float(group["lr"])
             if params and (lr != 0 or self._has_moments(group)):
                 yield group, params, lr
 
@@ -248,7 +251,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         points: list[Tensor] | None = None,
     ) -> None:
         """Replace ``points``, by default the ``params`` themselves, by their prox under step·g."""
-        regularizer, points = group["regularizer"], params if points is None else points
+        regularizer = group["regularizer"]
+        points = params if points is None else points
         if regularizer is None:
             return
         steps = step if isinstance(step, list) else [step] * len(params)
@@ -267,7 +271,8 @@ class ProximalOptimizer(PriorOptimizer, ABC):
         self, terms: Sequence[Term], param: Tensor, point: Tensor, step: Tensor, key: str = "prox_duals"
     ) -> Tensor:
         """Where the prox is iterative, it starts from the duals that ``param``'s state holds under ``key``."""
-        penalty, state = Penalty(terms, point), self.state[param]
+        penalty = Penalty(terms, point)
+        state = self.state[param]
         duals = state.get(key, [])
         if [dual.shape for dual in duals] != [zero.shape for zero in penalty.zeros()]:
             duals = []

@@ -92,7 +92,8 @@ class Penalty:
             for term in sorted(self.rest, key=lambda term: term.is_constraint):
                 x = term.function._prox(x, step, term.ndim)
             return x, []
-        inner, step = self._inner, event_max(step, self.rest[0].input_ndim)
+        inner = self._inner
+        step = event_max(step, self.rest[0].input_ndim)
         units = [
             spread(step * span, term.ndim) for term, span in zip(inner.dualized, inner.spans, strict=True)
         ]
@@ -120,7 +121,8 @@ class Penalty:
         lower = -upper
         if self.precision is None:
             return lambda x: x.sub_(x.clamp(lower, upper))
-        offset, divisor = step * self.ridge_information, 1 + step * self.precision
+        offset = step * self.ridge_information
+        divisor = 1 + step * self.precision
         return lambda x: x.add_(offset).sub_(x.clamp(lower, upper)).div_(divisor)
 
 
@@ -131,12 +133,14 @@ def group_prox(prior: GroupL1, x: Tensor, steps: Tensor) -> Tensor:
     inverse square root of that sum is concave and nearly linear, so Newton's steps rise to the root quickly.
     """
     dims = group_dims(prior.dim, x.ndim, prior.weight)
-    reach, square = like(prior.weight, x) * steps, abs_square(x)
+    reach = like(prior.weight, x) * steps
+    square = abs_square(x)
     norm = (x.abs() - reach).amax(dims, keepdim=True).relu()
     for _ in range(_NEWTON_STEPS):
         distance = (norm + reach).clamp_min(tiny(x))
         shares = square / distance.square()
-        total, slope = shares.sum(dims, keepdim=True), (shares / distance).sum(dims, keepdim=True)
+        total = shares.sum(dims, keepdim=True)
+        slope = (shares / distance).sum(dims, keepdim=True)
         norm = (norm + (total.sqrt() - 1) * total / slope.clamp_min(tiny(x))).relu()
     return x * (norm / (norm + reach).clamp_min(tiny(x)))
 

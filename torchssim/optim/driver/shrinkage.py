@@ -17,7 +17,8 @@ def shrinkage_weights(prior: Any, points: Sequence[Tensor]) -> tuple[float, floa
         return None
     if type(prior) is Gaussian:
         return (0.0, prior.precision.item()) if prior.mean.item() == 0 else None
-    weight, ratio = prior.weight.item(), prior.l1_ratio.item() if type(prior) is ElasticNet else 1.0
+    weight = prior.weight.item()
+    ratio = prior.l1_ratio.item() if type(prior) is ElasticNet else 1.0
     return weight * ratio, weight * (1 - ratio)
 
 

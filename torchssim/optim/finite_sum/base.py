@@ -114,7 +114,8 @@ class FiniteSum(ProximalOptimizer, ABC):
             raise ValueError(f"num_batches is {self.num_batches}, but there are {len(sizes)} batches")
         counts = [checks.count("batch_sizes", size) for size in sizes]
         mean = sum(counts) / len(counts)
-        self._sizes, self._weights = sizes, [count / mean for count in counts]
+        self._sizes = sizes
+        self._weights = [count / mean for count in counts]
 
     def _weighted(self, grads: list[Tensor], index: int) -> list[Tensor]:
         """Gradients whose plain mean over the batches is the mean over the rows."""
@@ -244,7 +245,8 @@ class IncrementalGradient(FiniteSum):
     It stores nothing, and converges only as ``lr`` falls. Unlike :class:`ProxSGD`, it counts batches by their size.
     The arguments are those of :class:`SAGA`.
 
-    Reference: Bertsekas (2010), "Incremental gradient, subgradient, and proximal methods for convex optimization".
+    Reference: Bertsekas (2010), "Incremental gradient, subgradient, and proximal methods for convex optimization",
+    https://arxiv.org/abs/1507.01030.
     """
 
     reduces_variance = False

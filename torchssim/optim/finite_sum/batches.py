@@ -46,7 +46,8 @@ class FixedBatches(torch.utils.data.Sampler[list[int]]):
     def __init__(self, num_rows: int, batch_size: int, *, order: str = "shuffled", seed: int = 0) -> None:
         num_batches = -(-checks.count("num_rows", num_rows) // checks.count("batch_size", batch_size))
         self.order = checks.one_of("order", order, ("shuffled", "cyclic", "independent"))
-        self.seed, self.epoch = checks.count("seed", seed, minimum=0), 0
+        self.seed = checks.count("seed", seed, minimum=0)
+        self.epoch = 0
         self._rows = torch.randperm(num_rows, generator=self._stream(-1), device="cpu").tensor_split(
             num_batches
         )
@@ -61,7 +62,8 @@ class FixedBatches(torch.utils.data.Sampler[list[int]]):
         return self._rows[index].tolist()
 
     def __iter__(self) -> Iterator[list[int]]:
-        stream, count = self._stream(self.epoch), len(self)
+        stream = self._stream(self.epoch)
+        count = len(self)
         if self.order == "independent":
             order = torch.randint(count, (count,), generator=stream, device="cpu").tolist()
         elif self.order == "shuffled":

@@ -25,8 +25,8 @@ class Finito(_Surrogates):
 
     A parameter's state holds the zᵢ as ``points`` and the table as ``gradients``, both ``(num_batches, *shape)``.
 
-    Reference: Defazio, Caetano and Domke (2014), "Finito: a faster, permutable incremental gradient method for big
-    data problems".
+    Reference: Defazio, Caetano and Domke (2014), "Finito: a faster, permutable incremental gradient method for big data
+    problems", https://arxiv.org/abs/1407.2710.
     """
 
     tables = ("points", "gradients")
@@ -53,7 +53,8 @@ class MISO(_Surrogates):
     ``curvatures``. That is 1/γᵢ, relative to its value at the first ``lr``.
 
     References: Mairal (2015), "Incremental majorization-minimization optimization with application to large-scale
-    machine learning"; Lin, Mairal and Harchaoui (2015), "A universal catalyst for first-order optimization".
+    machine learning", https://arxiv.org/abs/1402.4419; Lin, Mairal and Harchaoui (2015), "A universal catalyst for
+    first-order optimization", https://arxiv.org/abs/1506.02186.
 
     Args:
         params: As for any optimizer.

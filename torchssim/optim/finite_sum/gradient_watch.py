@@ -85,7 +85,8 @@ class GradientWatch:
         self._num_steps += 1
         if self._num_steps % max(num_batches, _MIN_STEPS_PER_CHECK):
             return False
-        epoch, self._epoch = self._epoch, []
+        epoch = self._epoch
+        self._epoch = []
         if not epoch or not checks.readable(epoch[0]):
             self._epochs.clear()
             return False
@@ -103,7 +104,8 @@ class GradientWatch:
         return max((torch.finfo(param.dtype).eps for param in self._watched if is_half(param)), default=1e-5)
 
     def _after_backward(self, param: Tensor) -> None:
-        grad, earlier = param.grad, self._seen.get(param)
+        grad = param.grad
+        earlier = self._seen.get(param)
         if grad is None:
             return
         selections = frozenset([self.selected])

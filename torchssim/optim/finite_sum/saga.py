@@ -17,7 +17,7 @@ class SAGA(FiniteSum):
     A parameter's state holds the table as ``gradients``, ``(num_batches, *shape)``, and its mean as ``gradients_mean``.
 
     Reference: Defazio, Bach and Lacoste-Julien (2014), "SAGA: a fast incremental gradient method with support for
-    non-strongly convex composite objectives".
+    non-strongly convex composite objectives", https://arxiv.org/abs/1407.0202.
 
     Args:
         params: As for any optimizer.
@@ -29,7 +29,8 @@ class SAGA(FiniteSum):
 
     Example:
         >>> import torchssim as ts
-        >>> y, mean = torch.tensor([1.0, 2.0, 3.0, 4.0, 10.0]), torch.zeros(1, requires_grad=True)
+        >>> y = torch.tensor([1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> mean = torch.zeros(1, requires_grad=True)
         >>> batches = ts.optim.FixedBatches(len(y), batch_size=2)
         >>> optimizer = SAGA([mean], lr=0.3, num_batches=len(batches), regularizer=ts.priors.L1(weight=1.0))
         >>> for epoch in range(40):
@@ -61,7 +62,8 @@ class SAG(FiniteSum):
     Its estimate is biased, and varies less than SAGA's. Draw the batches with ``order="independent"``: taken in turn,
     or shuffled by epoch, they need a far smaller step. The arguments are those of :class:`SAGA`.
 
-    Reference: Schmidt, Le Roux and Bach (2017), "Minimizing finite sums with the stochastic average gradient".
+    Reference: Schmidt, Le Roux and Bach (2017), "Minimizing finite sums with the stochastic average gradient",
+    https://arxiv.org/abs/1309.2388.
     """
 
     tables = ("gradients",)

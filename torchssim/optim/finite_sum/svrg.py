@@ -27,7 +27,8 @@ class SVRG(FiniteSum):
 
     A parameter's state holds x̃ as ``snapshot`` and ∇loss(x̃) as ``full_gradient``, both in its shape.
 
-    Reference: Xiao and Zhang (2014), "A proximal stochastic gradient method with progressive variance reduction".
+    Reference: Xiao and Zhang (2014), "A proximal stochastic gradient method with progressive variance reduction",
+    https://arxiv.org/abs/1403.4699.
 
     Args:
         params: As for any optimizer.
@@ -141,7 +142,8 @@ class S2GD(SVRG):
 
     t is at most m = ``snapshot_every``, with a probability in proportion to (1 − strong_convexity·lr)^(m − t).
 
-    Reference: Konečný and Richtárik (2017), "Semi-stochastic gradient descent methods".
+    Reference: Konečný and Richtárik (2017), "Semi-stochastic gradient descent methods",
+    https://arxiv.org/abs/1312.1666.
 
     Args:
         params: As for any optimizer.
@@ -166,7 +168,8 @@ class S2GD(SVRG):
 
     def _steps_until_snapshot(self) -> int:
         decay = self.strong_convexity * float(self.param_groups[0]["lr"])
-        (draw,), most = uniform(1, self.generator), self.snapshot_every
+        (draw,) = uniform(1, self.generator)
+        most = self.snapshot_every
         if decay >= 1:
             return most
         if decay == 0:

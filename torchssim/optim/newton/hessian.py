@@ -174,6 +174,7 @@ def _conjugate_gradients(
         solution += size / curvature * direction
         residual = residual - size / curvature * image
         preconditioned = precondition(residual)
-        previous, size = size, residual @ preconditioned
+        previous = size
+        size = residual @ preconditioned
         direction = preconditioned + size / previous * direction
     return solution, bool(size <= goal)

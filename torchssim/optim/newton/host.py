@@ -53,7 +53,8 @@ class HostLikelihood:
 
     def curvatures(self, z: Array) -> Array:
         """Each row's second derivative."""
-        plain, point = unweighted(self._likelihood), torch.from_numpy(z)
+        plain = unweighted(self._likelihood)
+        point = torch.from_numpy(z)
         # Under a canonical link, the Fisher information is the second derivative.
         is_canonical = type(plain) is not likelihoods.Probit
         curvature = plain.fisher(point) if is_canonical else plain._second_derivative(point, self._y)
@@ -63,7 +64,8 @@ class HostLikelihood:
 
     def recessions(self) -> Array:
         """For each row, the sign of the direction in which z lowers its energy for ever; 0 if there is none."""
-        kind, y = type(unweighted(self._likelihood)), self._y.numpy()
+        kind = type(unweighted(self._likelihood))
+        y = self._y.numpy()
         if kind is likelihoods.Gaussian:
             return np.zeros_like(y)
         return np.where(y == 0, -1.0, 0.0) if kind is likelihoods.Poisson else 2 * y - 1
@@ -109,7 +111,8 @@ class HostPenalty(NamedTuple):
 
 def host_matrix(operator: Matrix, batch_shape: torch.Size, index: Index, columns: Array | None = None) -> Any:
     """The matrix of the problem at ``index``, or those of its ``columns``: a float64 array, or compressed columns."""
-    entries, pattern = operator.matrix.detach(), operator.pattern
+    entries = operator.matrix.detach()
+    pattern = operator.pattern
     if pattern is None:
         entries = entries.expand(*batch_shape, -1, -1)[index].cpu()
         return (entries if columns is None else entries[:, columns]).double().numpy()

@@ -1,8 +1,8 @@
 """Whether the likelihood rises for ever along a direction that the prior leaves free, so that there is no mode.
 
 References: Albert and Anderson (1984), "On the existence of maximum likelihood estimates in logistic regression
-models"; Konis (2007), "Linear programming algorithms for detecting separated data in binary logistic regression
-models".
+models", https://doi.org/10.1093/biomet/71.1.1; Konis (2007), "Linear programming algorithms for detecting separated
+data in binary logistic regression models".
 """
 
 from typing import Any

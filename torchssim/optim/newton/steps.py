@@ -1,7 +1,8 @@
 """Proximal Newton steps on a working set of columns.
 
-References: Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions";
-Johnson and Guestrin (2015), "Blitz: a principled meta-algorithm for scaling sparse optimization".
+References: Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions",
+https://arxiv.org/abs/1206.1623; Johnson and Guestrin (2015), "Blitz: a principled meta-algorithm for scaling sparse
+optimization".
 """
 
 import math
@@ -55,7 +56,8 @@ class ProximalNewton:
 
     def check(self) -> None:
         """Find the Newton step from x, and the residual."""
-        x, penalty = self.x, self.penalty
+        x = self.x
+        penalty = self.penalty
         slopes = self.likelihood.slopes(self._z)
         force = self.matrix.T @ slopes
         gradient = force + penalty.ridge * x - penalty.information

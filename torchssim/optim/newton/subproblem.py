@@ -175,7 +175,8 @@ def _gradient_steps(
     """
     scale = 1.0
     age = 0
-    ahead, ahead_gradient = x, gradient
+    ahead = x
+    ahead_gradient = gradient
     for _ in range(_MAX_GRADIENT_STEPS):
         steps = scale * hessian.units**2
         moved = kinks.prox(ahead - steps * ahead_gradient, steps)
@@ -185,11 +186,10 @@ def _gradient_steps(
             scale /= 2
             continue
         moved_gradient = ahead_gradient + change
-        if age and (moved - x) @ (gradient + moved_gradient) / 2 > kinks.l1 @ (
-            np.abs(x) - np.abs(moved)
-        ):
+        if age and (moved - x) @ (gradient + moved_gradient) / 2 > kinks.l1 @ (np.abs(x) - np.abs(moved)):
             age = 0
-            ahead, ahead_gradient = x, gradient
+            ahead = x
+            ahead_gradient = gradient
             continue
         if np.linalg.norm((change - move / steps) * hessian.units) <= goal:  # that is a subgradient at moved
             return moved, moved_gradient, True
@@ -197,5 +197,6 @@ def _gradient_steps(
         age += 1
         ahead = moved + momentum * (moved - x)
         ahead_gradient = moved_gradient + momentum * (moved_gradient - gradient)
-        x, gradient = moved, moved_gradient
+        x = moved
+        gradient = moved_gradient
     return x, gradient, False

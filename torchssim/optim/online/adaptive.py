@@ -77,7 +77,8 @@ class _Adaptive(ProximalOptimizer, ABC):
     def _descend_under_any_prior(
         self, group: Group, param: Tensor, direction: Tensor, root: Tensor, gain: float, lr: float
     ) -> None:
-        regularizer, due = group["regularizer"], self._steps_due(param)
+        regularizer = group["regularizer"]
+        due = self._steps_due(param)
         penalty = Penalty(terms_of(regularizer, param), param)
         group_lasso = _lone_group(penalty)
         root = root.maximum(gain * _slope(penalty, param))

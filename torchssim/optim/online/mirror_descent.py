@@ -101,7 +101,8 @@ def _against_ridge(target: Tensor, curvature: Tensor, start: Tensor) -> Tensor:
     logarithm = start.log().log_softmax(-1)
     for _ in range(_NEWTON_STEPS):
         u = logarithm.exp()
-        gain, data_term = 1 / (1 + curvature * u), logarithm + curvature * u - target
+        gain = 1 / (1 + curvature * u)
+        data_term = logarithm + curvature * u - target
         level = (u * gain * data_term).sum(-1, keepdim=True) / (u * gain).sum(-1, keepdim=True)
         move = gain * (level - data_term)
         # A rise is taken in u, and a fall in log u: on its own scale, neither overshoots.

@@ -86,11 +86,14 @@ class NaturalGradient(ProximalOptimizer):
 
     def _minimizer(self, group: Group, x: Tensor, grad: Tensor, lr: float) -> Tensor:
         state = self.state[x]
-        inverse, step = state["inverse"], lr / state["coupling"]
+        inverse = state["inverse"]
+        step = lr / state["coupling"]
         if group["regularizer"] is None:
             return x - lr * (inverse @ grad.flatten()).view(x.shape)
         penalty = Penalty(terms_of(group["regularizer"], x), x)
-        point, (subgradient,), duals = x, self._slots([x], "subgradient"), state.get("prox_duals", [])
+        point = x
+        (subgradient,) = self._slots([x], "subgradient")
+        duals = state.get("prox_duals", [])
         for _ in range(_INNER_ITERATIONS):
             rhs = (point - x) / step - grad - subgradient
             free = x + lr * (inverse @ rhs.flatten()).view(x.shape)

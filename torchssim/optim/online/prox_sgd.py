@@ -17,8 +17,8 @@ class ProxSGD(ProximalOptimizer):
     With momentum, a parameter's state holds ``momentum_buffer``, the weighted sum of its gradients, and the number
     ``momentum_gain``, the sum of those weights.
 
-    References: Duchi and Singer (2009), "Efficient online and batch learning using forward backward splitting";
-    Polyak and Juditsky (1992), "Acceleration of stochastic approximation by averaging".
+    References: Duchi and Singer (2009), "Efficient online and batch learning using forward backward splitting"; Polyak
+    and Juditsky (1992), "Acceleration of stochastic approximation by averaging", https://doi.org/10.1137/0330046.
 
     Args:
         params: As for any optimizer.

@@ -43,8 +43,10 @@ class RDA(ProximalOptimizer):
         )
 
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
-        centres, means = self._slots(params, "centre", torch.clone), self._slots(params, "mean_gradient")
-        shares, steps = [], []
+        centres = self._slots(params, "centre", torch.clone)
+        means = self._slots(params, "mean_gradient")
+        shares = []
+        steps = []
         for state in (self.state[param] for param in params):
             total = state["lr_sum"] = state.get("lr_sum", 0.0) + lr
             squares = state["lr_square_sum"] = state.get("lr_square_sum", 0.0) + lr**2

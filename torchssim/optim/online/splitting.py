@@ -117,12 +117,14 @@ class StochasticADMM(ProximalOptimizer):
             return
         for param, grad in zip(params, grads, strict=True):
             direct, dualized = split_direct(terms_of(group["regularizer"], param))
-            state, rho = self.state[param], dual_step(group, dualized, lr, param)
+            state = self.state[param]
+            rho = dual_step(group, dualized, lr, param)
             images = [term.apply(param) for term in dualized]
             if [dual.shape for dual in state.get("duals", ())] != [image.shape for image in images]:
                 state["duals"] = [torch.zeros_like(image) for image in images]
                 state["splits"] = [image.clone() for image in images]
-            duals, splits = state.get("duals", []), state.get("splits", [])
+            duals = state.get("duals", [])
+            splits = state.get("splits", [])
             for term, image, dual, split in zip(dualized, images, duals, splits, strict=True):
                 grad = grad + term.adjoint(dual + rho * (image - split))
             param.copy_(self._prox_of_terms(direct, param, param - lr * grad, like(lr, param)))

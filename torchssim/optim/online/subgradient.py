@@ -17,7 +17,8 @@ class ProjectedSubgradient(ProximalOptimizer):
     The other terms enter by a subgradient, so they need no prox, and leave no exact zeros. It is the baseline that
     the proximal methods improve on.
 
-    Reference: Shalev-Shwartz, Singer and Srebro (2007), "Pegasos: primal estimated sub-gradient solver for SVM".
+    Reference: Shalev-Shwartz, Singer and Srebro (2007), "Pegasos: primal estimated sub-gradient solver for SVM",
+    https://doi.org/10.1145/1273496.1273598.
 
     Args:
         params: As for any optimizer.

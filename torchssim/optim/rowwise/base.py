@@ -101,7 +101,8 @@ class RowOptimizer(ProximalOptimizer, ABC):
         reduction: str,
         generator: torch.Generator | None,
     ) -> None:
-        self.generator, self._row_blocks = own_generator(generator), list[RowBlock]()
+        self.generator = own_generator(generator)
+        self._row_blocks = list[RowBlock]()
         super().__init__(params, defaults)
         if not any(param.requires_grad for param in self._params()):
             raise ValueError("params must include one with requires_grad=True, as the others stay fixed")

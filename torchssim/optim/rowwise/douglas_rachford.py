@@ -78,7 +78,8 @@ class _GraphSplitting(RowOptimizer, ABC):
             mean = gram.diagonal().mean()
             balance = 1 / torch.where(mean > 0, mean, 1)
             gram.mul_(balance).diagonal().add_(1)
-            self._inverse, self._balance = like(torch.linalg.inv_ex(gram).inverse, x), like(balance, x)
+            self._inverse = like(torch.linalg.inv_ex(gram).inverse, x)
+            self._balance = like(balance, x)
 
     def _begin(self) -> tuple[Tensor, Tensor, Tensor]:
         """x, Hx and HᵀHx."""
@@ -126,10 +127,14 @@ class BlockDouglasRachford(_GraphSplitting):
             s, t, back_projection = self._begin()
             self.shared |= _DouglasRachfordState(s=s, t=t, back_projection=back_projection)
         state = cast(_DouglasRachfordState, self.shared)
-        index, s, back_projection = self._next_batch(), state["s"], state["back_projection"]
-        block, x = self._row_blocks[index], self._project(s, back_projection)
+        index = self._next_batch()
+        s = state["s"]
+        back_projection = state["back_projection"]
+        block = self._row_blocks[index]
+        x = self._project(s, back_projection)
         s += self._assign_prox(2 * x - s, lr) - x
-        z, t = block.times(x), state["t"][block.rows]
+        z = block.times(x)
+        t = state["t"][block.rows]
         change = self._data_terms[index].prox(2 * z - t, self._row_step(lr)) - z
         t += change
         back_projection += block.adjoint(change)
@@ -152,11 +157,15 @@ class BlockADMM(_GraphSplitting):
         if "z" not in self.shared:
             x, z, back_z = self._begin()
             self.shared |= _ADMMState(z=z, v=0 * z, u=0 * x, back_z=back_z, back_v=0 * x)
-        index, state, step = self._next_batch(), cast(_ADMMState, self.shared), self._row_step(lr)
+        index = self._next_batch()
+        state = cast(_ADMMState, self.shared)
+        step = self._row_step(lr)
         x = self._project(self._joined() - lr * state["u"], state["back_z"] - step * state["back_v"])
         state["u"] += (x - self._assign_prox(x + lr * state["u"], lr)) / lr
         block = self._row_blocks[index]
-        image, z, v = block.times(x), state["z"][block.rows], state["v"][block.rows]
+        image = block.times(x)
+        z = state["z"][block.rows]
+        v = state["v"][block.rows]
         moved = self._data_terms[index].prox(image + step * v, step)
         changes = torch.stack([moved - z, (image - moved) / step])
         torch._foreach_add_([z, v, state["back_z"], state["back_v"]], [*changes, *block.adjoint(changes)])

@@ -54,7 +54,9 @@ class RowBlock(ABC):
 
 class _Dense(RowBlock):
     def __init__(self, entries: Tensor, rows: slice) -> None:
-        self.entries, self.transposed, self.rows = entries, entries.mT, rows
+        self.entries = entries
+        self.transposed = entries.mT
+        self.rows = rows
 
     def times(self, x: Tensor) -> Tensor:
         return (
@@ -78,7 +80,8 @@ class _HostDense(_Dense):
         import numpy as np
 
         super().__init__(entries, rows)
-        self._array, self._quiet = entries.numpy(), np.errstate
+        self._array = entries.numpy()
+        self._quiet = np.errstate
 
     def times(self, x: Tensor) -> Tensor:
         return self._product(self._array, x) if x.ndim == 1 else super().times(x)
@@ -95,7 +98,11 @@ class _Sparse(RowBlock):
     """Compressed rows, multiplied by operations that every device has."""
 
     def __init__(self, entries: Tensor, columns: Tensor, starts: Tensor, width: int, rows: slice) -> None:
-        self.entries, self.columns, self.starts, self.width, self.rows = entries, columns, starts, width, rows
+        self.entries = entries
+        self.columns = columns
+        self.starts = starts
+        self.width = width
+        self.rows = rows
 
     def times(self, x: Tensor) -> Tensor:
         table = x.reshape(-1, self.width).T.contiguous()
@@ -127,9 +134,12 @@ class _HostSparse(_Sparse):
 
         super().__init__(entries, columns, starts, width, rows)
         shape = (len(starts) - 1, width)
-        self._matrix, self._transposed = scipy.sparse.csr_array(shape), scipy.sparse.csc_array(shape[::-1])
+        self._matrix = scipy.sparse.csr_array(shape)
+        self._transposed = scipy.sparse.csc_array(shape[::-1])
         for matrix in (self._matrix, self._transposed):  # the constructor would copy
-            matrix.data, matrix.indices, matrix.indptr = entries.numpy(), columns.numpy(), starts.numpy()
+            matrix.data = entries.numpy()
+            matrix.indices = columns.numpy()
+            matrix.indptr = starts.numpy()
 
     def times(self, x: Tensor) -> Tensor:
         return self._product(self._matrix, x)
@@ -149,7 +159,8 @@ class _HostSparse(_Sparse):
 
 def split_rows(operator: Matrix, count: int, x: Tensor, transposed: bool = False) -> list[RowBlock]:
     """The matrix, or its transpose, as ``count`` blocks of nearly equal height, for vectors like ``x``."""
-    entries, pattern = like(operator.matrix.detach(), x), operator.pattern
+    entries = like(operator.matrix.detach(), x)
+    pattern = operator.pattern
     height, width = (*operator.output_shape, *operator.input_shape)[:: -1 if transposed else 1]
     count = 1 if pattern is not None and not checks.readable(entries) else min(count, height)
     runs = [slice(index * height // count, (index + 1) * height // count) for index in range(count)]
@@ -161,7 +172,8 @@ def split_rows(operator: Matrix, count: int, x: Tensor, transposed: bool = False
         (pattern.rows, pattern.column_starts) if transposed else (pattern.columns, pattern.row_starts)
     )
     entries = entries[pattern.column_order.to(x.device)] if transposed else entries.contiguous()
-    columns, starts = columns.to(x.device), nn.functional.pad(starts.to(x.device), (0, 1), value=len(entries))
+    columns = columns.to(x.device)
+    starts = nn.functional.pad(starts.to(x.device), (0, 1), value=len(entries))
     edges = [0, len(entries)] if count == 1 else starts[[0, *(rows.stop for rows in runs)]].tolist()
     kind = _HostSparse if entries.is_cpu else _Sparse
     return [

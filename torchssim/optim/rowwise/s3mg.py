@@ -98,7 +98,8 @@ class S3MG(RowOptimizer):
     def _advance(self, lr: float) -> None:
         x = self._joined()
         state = self._update_statistics(x)
-        gradient, free = state["correlation"] @ x - state["cross"], torch.zeros_like(x)
+        gradient = state["correlation"] @ x - state["cross"]
+        free = torch.zeros_like(x)
         terms = []
         for (group, param, part), (_, _, flag) in zip(self._parts(gradient), self._parts(free), strict=True):
             terms.append(terms_of(group["regularizer"], param))
@@ -128,7 +129,8 @@ class S3MG(RowOptimizer):
         state["weight"] *= self.forgetting
         while self._observed:
             block, data_term = self._observed.pop(0)
-            count, precision = len(data_term.y), data_term.curvature()[0]
+            count = len(data_term.y)
+            precision = data_term.curvature()[0]
             state["weight"] += count
             state["correlation"].lerp_(block.gram() * (precision / count), count / state["weight"])
             state["cross"].lerp_(block.adjoint(data_term.y) * (precision / count), count / state["weight"])

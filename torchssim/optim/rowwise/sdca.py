@@ -30,7 +30,7 @@ class SDCA(RowOptimizer):
     need not be smooth. It reads no ``.grad``.
 
     Reference: Shalev-Shwartz and Zhang (2014), "Accelerated proximal stochastic dual coordinate ascent for regularized
-    loss minimization".
+    loss minimization", https://arxiv.org/abs/1309.2375.
 
     Args:
         params: Flattened and joined in order, they are x.
@@ -92,8 +92,11 @@ class SDCA(RowOptimizer):
             self._assign_prox(zero, self._far)
         state = cast(_State, self.shared)
         index = self._next_batch()
-        block, data_term, step = self._row_blocks[index], self._data_terms[index], lr / self._gains[index]
-        z, duals = block.times(self._joined()), state["duals"][block.rows]
+        block = self._row_blocks[index]
+        data_term = self._data_terms[index]
+        step = lr / self._gains[index]
+        z = block.times(self._joined())
+        duals = state["duals"][block.rows]
         if self._by_prox:
             change = step * (z - data_term.prox(z + duals / step, 1 / step))
         else:  # the same rate, for a fraction of the cost of an iterative prox

@@ -73,7 +73,8 @@ def run_method(
 
 
 def _is_large_and_tall(operator: Matrix) -> bool:
-    (num_rows,), (num_columns,) = operator.output_shape, operator.input_shape
+    (num_rows,) = operator.output_shape
+    (num_columns,) = operator.input_shape
     return _FEW_COLUMNS < num_columns < num_rows and num_rows * entries_per_row(operator) >= _MANY_ENTRIES
 
 

@@ -28,7 +28,8 @@ class InterceptColumn:
 
     def __init__(self, operator: Matrix, y: Tensor) -> None:
         entries = like(operator.matrix, y)
-        (num_rows,), (self._width,) = operator.output_shape, operator.input_shape
+        (num_rows,) = operator.output_shape
+        (self._width,) = operator.input_shape
         if operator.pattern is None:
             self._means = entries.detach().mean(-2)
             spans = entries.detach().amax(-2) - entries.detach().amin(-2)

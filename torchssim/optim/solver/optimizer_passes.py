@@ -83,7 +83,8 @@ class OptimizerPasses(Passes):
         self.restart(start)
 
     def _unit(self) -> float:
-        problem, method = self.problem, self.method
+        problem = self.problem
+        method = self.method
         if method in (ProxAdagrad, ProxAdam):
             unit = (problem.num_rows / problem.diagonal.mean()).sqrt()
         elif issubclass(method, RowOptimizer):
@@ -95,8 +96,10 @@ class OptimizerPasses(Passes):
         return unit.item() if checks.readable(unit) and unit.isfinite() else 1.0
 
     def restart(self, x: Tensor) -> None:
-        problem, settings = self.problem, dict[str, Any]()
-        self.param, self.x = x.clone().requires_grad_(), x.clone()
+        problem = self.problem
+        settings = dict[str, Any]()
+        self.param = x.clone().requires_grad_()
+        self.x = x.clone()
         if issubclass(self.method, FiniteSum):
             settings["num_batches"] = len(problem.row_blocks)
         if issubclass(self.method, (RowOptimizer, BlockSGD, *_FULL_GRADIENT)):
@@ -133,7 +136,9 @@ class OptimizerPasses(Passes):
             self.x = self.param.detach().clone()
 
     def _epoch(self) -> None:
-        optimizer, problem, x = self.optimizer, self.problem, self.param.detach()
+        optimizer = self.optimizer
+        problem = self.problem
+        x = self.param.detach()
         count = len(problem.row_blocks)
         if isinstance(optimizer, RowOptimizer):
             for _ in range(optimizer.num_batches):

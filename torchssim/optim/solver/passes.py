@@ -11,7 +11,9 @@ from ..rowwise.base import DataTerm
 from ..rowwise.row_blocks import entries_per_row, split_rows
 from .problem import Check, LinearProblem
 
-_FEWEST_BLOCKS, _MOST_BLOCKS, _ENTRIES_PER_BLOCK = 16, 64, 10_000
+_FEWEST_BLOCKS = 16
+_MOST_BLOCKS = 64
+_ENTRIES_PER_BLOCK = 10_000
 MANY_BATCHES = 32
 _EARLY_PASSES = 12
 # A logistic slope is bounded, and its curvature falls at once, so a long first step is safe.
@@ -70,7 +72,8 @@ class Passes(ABC):
 
     def _end_pass(self, start: Tensor, end: Tensor) -> None:
         """Move to the ``end`` of a pass. The momentum is dropped if the pass had to work against it."""
-        self._move, self.x = end - self.x, end
+        self._move = end - self.x
+        self.x = end
         agrees = ((end - start) * self._move / self.problem.step).sum(-1, keepdim=True) > 0
         self._momentum_age = torch.where(agrees & self.accelerated, self._momentum_age + 1, 0)
 
@@ -129,11 +132,15 @@ class LinearSAGA(Passes):
         A step's gradient is the stored one plus ``weight`` times the change in that batch's gradient. If the method
         ``renews`` its table, the batch's slopes are then stored.
         """
-        problem, gradient, slopes = self.problem, self.gradient, self.slopes
+        problem = self.problem
+        gradient = self.gradient
+        slopes = self.slopes
         start = x = torch.addcmul(self.x, self._momentum(), self._move)
         step = self.step_factor * step_scale * problem.step
-        penalty, prox = problem.penalty, problem.penalty.at(step, self.duals)
-        tail, total = len(order) // 2 if self._noisy else 0, torch.zeros_like(x)
+        penalty = problem.penalty
+        prox = problem.penalty.at(step, self.duals)
+        tail = len(order) // 2 if self._noisy else 0
+        total = torch.zeros_like(x)
         for left, index in zip(range(len(order), 0, -1), order, strict=True):
             block = problem.row_blocks[index]
             slope = problem.data_terms[index].slope(block.times(x))
@@ -156,7 +163,8 @@ class LinearSAG(LinearSAGA):
     step_factor = 0.5
 
     def _order(self) -> list[int]:
-        count, device = len(self.slopes), "cpu" if self.generator is None else self.generator.device
+        count = len(self.slopes)
+        device = "cpu" if self.generator is None else self.generator.device
         return torch.randint(count, (count,), generator=self.generator, device=device).tolist()
 
     def _weight(self) -> int:
@@ -225,9 +233,11 @@ class BlockCoordinate(Passes):
         prox = self.problem.penalty.at(step, [])
         for _ in range(num_passes):
             start = torch.addcmul(self.x, self._momentum(), self._move)
-            x, z = start.clone(), torch.addcmul(self.z, self._momentum(), self._z_move)
+            x = start.clone()
+            z = torch.addcmul(self.z, self._momentum(), self._z_move)
             for index in shuffled(len(self.blocks), self.generator):
-                block, point = self.blocks[index], x.clone()
+                block = self.blocks[index]
+                point = x.clone()
                 point[..., block.rows] -= step[..., block.rows] * block.times(self.data_term.slope(z))
                 moved = prox(point)[..., block.rows]
                 z += block.adjoint(moved - x[..., block.rows])

@@ -61,7 +61,8 @@ class LinearProblem:
         self.objective = objective
         self.operator = operator
         self.zero = objective.zero
-        self.num_rows, self.num_columns = operator.output_shape[0], operator.input_shape[0]
+        self.num_rows = operator.output_shape[0]
+        self.num_columns = operator.input_shape[0]
         if batch_size is None:
             size = max(_ENTRIES_PER_BATCH, 8 * self.num_columns) / entries_per_row(operator)
             batch_size = max(1, min(int(size), self.num_rows // _MIN_BATCHES))
@@ -96,7 +97,8 @@ class LinearProblem:
 
     def step_in(self, metric: Tensor) -> Tensor:
         """The multiple of ``metric`` that is 1 / the curvature of a batch's estimate of the smooth terms."""
-        count, right = len(self.row_blocks), metric.expand_as(self.zero)
+        count = len(self.row_blocks)
+        right = metric.expand_as(self.zero)
         largest = torch.zeros_like(self.zero[..., :1])
         heaviest = [] if self._heaviest.is_meta else self._heaviest.unique().tolist()
         for index in {0, count - 1, *heaviest}:
@@ -125,7 +127,8 @@ class LinearProblem:
 
     def check(self, x: Tensor, remember: Callable[[int, Tensor], object]) -> Check:
         """One full pass, which gives ``remember`` each batch's slopes."""
-        gradient, sums = torch.zeros_like(x), x.new_zeros(3, *x.shape[:-1], dtype=torch.float64)
+        gradient = torch.zeros_like(x)
+        sums = x.new_zeros(3, *x.shape[:-1], dtype=torch.float64)
         for index, (block, data_term) in enumerate(zip(self.row_blocks, self.data_terms, strict=True)):
             z = block.times(x)
             slope = data_term.slope(z)

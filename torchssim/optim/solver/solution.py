@@ -260,7 +260,8 @@ def _outline(posterior: Posterior) -> Objective:
     """The terms of ``posterior`` without its matrix. Raises unless ``solve`` can treat them."""
     if not isinstance(posterior, Posterior):
         return objective_of(posterior)  # which says what is wrong
-    matrix, advice = posterior.operator, "layers.FISTA, layers.PrimalDual and layers.ADMM take more"
+    matrix = posterior.operator
+    advice = "layers.FISTA, layers.PrimalDual and layers.ADMM take more"
     if not isinstance(matrix, Matrix):
         raise ValueError(
             f"solve needs the rows of an operators.Matrix, got {type(matrix).__name__}; {advice}"
@@ -280,7 +281,8 @@ def _outline(posterior: Posterior) -> Objective:
 
 def _with_gradient(objective: Objective, step: Tensor, point: list[Tensor]) -> list[Tensor]:
     """The mode as the fixed point of a forward-backward step, together with the duals of an iterative prox."""
-    penalty, data = Penalty(objective.priors, objective.zero), objective.data
+    penalty = Penalty(objective.priors, objective.zero)
+    data = objective.data
 
     def forward_backward(state: Sequence[Tensor]) -> list[Tensor]:
         x, *duals = state

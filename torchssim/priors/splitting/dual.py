@@ -1,7 +1,7 @@
 """The prox of a sum of terms, by accelerated ascent on its dual.
 
 Reference: Beck and Teboulle (2009), "Fast gradient-based algorithms for constrained total variation image denoising and
-deblurring problems".
+deblurring problems", https://doi.org/10.1109/TIP.2009.2028250.
 """
 
 from collections.abc import Sequence
@@ -64,12 +64,14 @@ class Prox:
         ahead = duals = [torch.zeros_like(term.apply(x)) for term in self.dualized]
         result = u = self._primal(x, step, duals)
         done = torch.zeros(x.shape[: x.ndim - ndim], dtype=torch.bool, device=x.device)
-        tolerance, k = max(1e-7, 100 * eps(x)), 0
+        tolerance = max(1e-7, 100 * eps(x))
+        k = 0
         for _ in range(_MAX_CHUNKS if self.dualized else 0):
             for _ in range(_CHUNK):
                 duals, ahead = self._iterate(x, step, duals, ahead, k / (k + 3))
                 k += 1
-            previous, u = u, self._primal(x, step, duals)
+            previous = u
+            u = self._primal(x, step, duals)
             result = choose(done, result, u)
             with torch.no_grad():
                 moved = event_norm(u - previous, ndim)

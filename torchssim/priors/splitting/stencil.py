@@ -23,7 +23,8 @@ MAX_ITERATIONS = 12
 
 def variation_weight(term: Term) -> Tensor | None:
     """The weight, broadcastable against x, if ``term`` is isotropic total variation with a uniform one."""
-    function, operator = term.function, term.operator
+    function = term.function
+    operator = term.operator
     if type(function) is not GroupL1 or type(operator) is not FiniteDifference:
         return None
     weight = function.weight
@@ -54,7 +55,9 @@ def variation_prox(
     def window(t: Tensor, usual: slice, dim: int | None = None, special: slice | None = None) -> Tensor:
         return t[(..., *(special if d == dim else usual for d in dims))]
 
-    first, last, inner = slice(None, -1), slice(1, None), slice(1, -1)
+    first = slice(None, -1)
+    last = slice(1, None)
+    inner = slice(1, -1)
     masks = [
         materialize(nn.functional.pad(x.real.new_ones(x.shape[d] - 1), (num_iterations, num_iterations)))
         for d in dims
@@ -84,5 +87,6 @@ def variation_prox(
         ]
         source = window(source, inner)
         u = materialize(source + sum(flows[1:], flows[0]) * (1 / span))
-        duals, ahead = [window(part, inner) for part in moved], [window(part, inner) for part in ahead]
+        duals = [window(part, inner) for part in moved]
+        ahead = [window(part, inner) for part in ahead]
     return u, torch.stack([window(part, last) for part in moved], -term.ndim)

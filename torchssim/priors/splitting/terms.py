@@ -34,7 +34,9 @@ class _PerProblem:
     """Adds batch axes with ``vmap``, or with a loop for code that it cannot trace, such as NumPy's."""
 
     def __init__(self, function: Callable[..., Any], method: str, ndim: int) -> None:
-        self.function, self.method, self.ndim = function, method, ndim
+        self.function = function
+        self.method = method
+        self.ndim = ndim
 
     def __call__(self, x: Tensor, *steps: Tensor) -> Tensor:
         batch = x.shape[: x.ndim - self.ndim]
@@ -126,7 +128,8 @@ class Term:
     def rows(self) -> Tensor:
         """Kᵀ as a real matrix over the flat entries, ``(*batch, inputs, outputs)``."""
         x = self._example
-        batch_ndim, event = x.ndim - self.input_ndim, x.shape[x.ndim - self.input_ndim :]
+        batch_ndim = x.ndim - self.input_ndim
+        event = x.shape[x.ndim - self.input_ndim :]
         size = event.numel() * num_components(x)
         units = torch.eye(size, dtype=x.real.dtype, device=x.device).reshape(size, *(1,) * batch_ndim, size)
         return flatten(self.apply(unflatten(units, event, x.is_complex())), 1 + batch_ndim).movedim(0, -2)
