@@ -65,3 +65,22 @@ def test_the_api_reference_builds(tmp_path):
     command = ["--docformat", "google", "--output-directory", tmp_path, "torchssim", "torchssim.training"]
     subprocess.run([sys.executable, "-m", "pdoc", *command], check=True, capture_output=True)
     assert "bears ill-conditioned matrices" in (tmp_path / "torchssim" / "layers.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_site_sets_formulas_itself_and_names_whatever_is_broken(tmp_path):
+    """scripts/site.sh builds the real site, and fails on any warning. This is a small one with faults."""
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "README.md").write_text(
+        r"# Start" "\n\n" r"[a](no_page.md) [b](README.md#no-heading) ![c](no.png) $\frac{1}{x}$ $\nocommand$"
+    )
+    (tmp_path / "docs" / "page.rst").write_text("Page\n====\n\n:class:`NoClass`\n")
+    command = ["sphinx", "--quiet", "--conf-dir", ROOT / "docs" / "site", tmp_path, tmp_path / "site"]
+    warnings = subprocess.run(
+        [sys.executable, "-m", *command], check=True, capture_output=True, text=True
+    ).stderr
+    for fault in ("no_page", "no-heading", "no.png", "nocommand", "NoClass", "torchssim.Model is public"):
+        assert fault in warnings
+    page = (tmp_path / "site" / "README.html").read_text("utf-8")
+    assert "<mfrac>" in page
+    assert not re.search(r'<(script|link)[^>]*="https?:', page)

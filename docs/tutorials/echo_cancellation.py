@@ -41,6 +41,9 @@ def echo_level(signal):
     return 10 * (signal - near).reshape(-1, RATE // 4).square().mean(-1).log10()
 
 
+for name, signal in {"Microphone": microphone, "NLMS": nlms_cleaned, "Kalman": cleaned}.items():
+    print(f"{name}: {echo_level(signal)[16:24].mean():.0f} dB of echo during double talk")
+
 figure, (waves, levels) = plt.subplots(2, figsize=(10, 4.2), sharex=True, layout="constrained")
 waves.plot(time, microphone, color="0.7", linewidth=0.5)
 waves.plot(time, cleaned, color="C0", linewidth=0.5)
