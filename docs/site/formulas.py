@@ -17,6 +17,7 @@ from sphinx.util.docutils import SphinxDirective
 from sphinx.writers.html5 import HTML5Translator
 
 _LOG = logging.getLogger(__name__)
+_TILDE = ("<mi>&#x0007E;</mi>", "<mo>∼</mo>")  # the converter sets \sim as a letter, with no space around it
 # x_{…}, x^(…) with at most one level of inner parentheses, and x^word.
 _INDEX = re.compile(r"_\{(?P<lower>[^}]*)\}|\^\((?P<upper>(?:[^()]|\([^()]*\))*)\)|\^(?P<word>−?\w+)")
 
@@ -25,7 +26,7 @@ def _write_mathml(writer: HTML5Translator, node: nodes.math | nodes.math_block) 
     mathml = convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline")
     if unknown := re.search(r"\\\w+", mathml):  # the converter passes these through as text
         _LOG.warning("unknown LaTeX command %s", unknown[0], location=node)
-    writer.body.append(mathml)
+    writer.body.append(mathml.replace(*_TILDE))
     raise nodes.SkipNode
 
 

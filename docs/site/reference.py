@@ -27,6 +27,7 @@ _HOOKS = {
     "kernel",
     "needs_model",
     "objection",
+    "remedy",
     "transformed",
 }
 
