@@ -36,8 +36,8 @@ SERIES = {
 @pytest.mark.parametrize("name", SERIES)
 def test_estimators(name):
     x = SERIES[name]()
-    for method in ("bulk", "tail", "mean"):
-        close(diagnostics.ess(x, method), float(arviz.ess(array(x), method=method)), 1e-7)
+    for method, settings in {"bulk": {}, "tail": {"prob": (0.05, 0.95)}, "mean": {}}.items():
+        close(diagnostics.ess(x, method), float(arviz.ess(array(x), method=method, **settings)), 1e-7)
     close(diagnostics.rhat(x), float(arviz.rhat(array(x))), 1e-7)
     for ours, theirs in (("mean", "mean"), ("std", "sd")):
         close(diagnostics.mcse(x, ours), np.asarray(arviz.mcse(array(x), method=theirs)).item(), 1e-7)

@@ -108,7 +108,12 @@ def test_arviz_gets_what_its_checks_need(regression):
     close((stats["lp"] - fits.log_prob(y).sum(-1) + draws.samples.square().sum(-1) / 8).std(), 0.0)
     assert_mean(stats["energy"] + stats["lp"], 1.0)  # the kinetic energy, in two dimensions
     assert (stats["n_steps"] < 2 ** stats["tree_depth"]).all() and (stats["step_size"] > 0).all()
-    assert arviz.bfmi(data).min() > 0.3 and 0 < arviz.loo(data).p_loo < 6
+    assert arviz.bfmi(data.sample_stats["energy"].values).min() > 0.3
     arviz.plot_energy(data)
-    arviz.plot_ppc(data, num_pp_samples=2)
+    if arviz.__version__.startswith("0."):
+        assert 0 < arviz.loo(data).p_loo < 6
+        arviz.plot_ppc(data, num_pp_samples=2)
+    else:
+        assert 0 < arviz.loo(data).p < 6
+        arviz.plot_ppc_dist(data, num_samples=2)
     pyplot.close("all")
