@@ -62,6 +62,7 @@ def test_gradients_copies_precisions_and_autocast(kind):
 
 
 @every
+@pytest.mark.host_only
 def test_forward_and_backward_on_the_meta_device(kind):
     network = Network(kind).to("meta")
     assert all(gradient.is_meta for gradient in gradients(network, network(torch.empty(2, 3, device="meta"))))
@@ -94,6 +95,7 @@ def test_inside_a_compiled_network(kind, backend):
         close(first, second, 1e-4)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("kind", exported(estimation, Engine), ids=name)
 def test_estimators_on_the_meta_device_and_in_inference_mode(kind):
     """They fit or search, and have no backward pass."""

@@ -23,7 +23,9 @@ def half(shape=IMAGE):
 def physics():
     import deepinv
 
-    return op.DeepInvPhysics(deepinv.physics.Blur(torch.rand(1, 1, 3, 3), padding="reflect"), IMAGE)
+    return op.DeepInvPhysics(
+        deepinv.physics.Blur(torch.rand(1, 1, 3, 3), padding="reflect").to(torch.get_default_device()), IMAGE
+    )
 
 
 # name: (builder, whether the solve is direct)

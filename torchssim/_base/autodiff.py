@@ -34,6 +34,17 @@ def value_and_gradient(function: Function, x: Tensor, weights: Tensor | None = N
     return value, gradient
 
 
+def linearize_backward(function: Function, x: Tensor) -> Function:
+    """The map u ↦ Jᵀu, for the Jacobian J of ``function`` at ``x``."""
+    with torch.enable_grad():
+        if is_under_transform():
+            pull_back = torch.func.vjp(function, x)[1]
+            return lambda u: pull_back(u)[0]
+        point = x.detach().requires_grad_()
+        value = function(point)
+    return lambda u: torch.autograd.grad(value, point, u, retain_graph=True)[0]
+
+
 def require_differentiable(name: str, function: Function, x: Tensor) -> None:
     """Raise if ``function`` varies near ``x`` without autograd seeing it, as NumPy code does."""
     if not checks.readable(x):

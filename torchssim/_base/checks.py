@@ -8,13 +8,34 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .devices import wide_dtype
 
 
 def readable(x: Tensor) -> bool:
     """Whether the values of ``x`` can be looked at: not on the ``meta`` device, while tracing, or under ``vmap``."""
-    return not (x.is_meta or torch.compiler.is_compiling()) and torch.func.debug_unwrap(x).ndim == x.ndim
+    return has_values(x) and torch.func.debug_unwrap(x).ndim == x.ndim
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether ``x`` holds numbers: not on the ``meta`` device, or while tracing."""
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def anywhere(mask: Tensor) -> bool:
+    """Whether some entry is known to be true. Under ``vmap`` it looks at all examples, as it does at a batch."""
+    return has_values(mask) and bool(torch.func.debug_unwrap(mask.any()).any())
+
+
+def carries_gradient(x: Tensor) -> bool:
+    """``x.requires_grad``, also where a transform hides it: inside ``vmap``, or in forward mode."""
+    if x.requires_grad or torch.compiler.is_compiling():
+        return x.requires_grad
+    inner = torch.func.debug_unwrap(x, recurse=False)
+    if inner is not x and inner.ndim > x.ndim:  # a layer of vmap
+        return carries_gradient(inner)
+    return forward_ad.unpack_dual(x).tangent is not None or (inner is not x and carries_gradient(inner))
 
 
 def is_transformed(x: Tensor) -> bool:

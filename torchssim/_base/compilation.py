@@ -39,7 +39,7 @@ class Compiler:
         self.mode = mode
 
     def __call__(self, function: Callable[..., Any], *args: Any, loops: bool = False) -> Any:
-        if not self.enabled or Compiler._lacks_compiler:
+        if not self.enabled or Compiler._lacks_compiler or torch.compiler.is_compiling():
             return function(*args)
         try:
             return _compiled(function, self.mode, loops)(*args)

@@ -58,6 +58,8 @@ def draw(
 
     A CPU generator therefore gives the same numbers whatever the device.
     """
+    if generator is None:
+        return sampler(*arguments, device=device, **options)
     source = drawing_device(device, generator)
     return sampler(*arguments, device=source, generator=generator, **options).to(device)
 

@@ -10,11 +10,17 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import nn
 
+from .autodiff import is_under_transform
 from .compilation import Compiler
 from .devices import is_float64_refusal
 from .precision import full_precision
+from .tracing import is_in_full_graph, refuse_in_graph
 
 T = TypeVar("T")
+
+# How torch's messages begin when a transform meets what it cannot do.
+_REFUSALS_OF_TRANSFORMS = ("vmap:", "In order to use an autograd.Function", "Cannot access data pointer")
+_GRAPH_REMEDY = "Without fullgraph=True, the network around it is compiled."
 
 _family_loaders: list[Callable[[], Iterable[ModuleType]]] = []
 
@@ -90,10 +96,32 @@ class Engine(nn.Module):
 
     @staticmethod
     def _isolated(driver: Callable[..., T], *args: Any) -> T:
-        """Run a driver's loop in full precision, and outside any enclosing ``torch.compile``."""
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(_run)(driver, *args)
-        return _run(driver, *args)
+        """Run a driver's loop in full precision, and outside any enclosing ``torch.compile``.
+
+        Outside the graph, the checks and warnings stay, and the compiler need not unroll the loop.
+        """
+        if not torch.compiler.is_compiling():
+            return _run(driver, *args)
+        if is_in_full_graph():
+            refuse_in_graph(
+                f"Samplers, filters and estimators cannot be part of a full graph. {_GRAPH_REMEDY}"
+            )
+        return torch.compiler.disable(_run)(driver, *args)
+
+    def _traced_or_isolated(self, driver: Callable[..., T], *args: Any) -> T:
+        """The same for a layer, which becomes part of an enclosing graph if that may not break."""
+        if not is_in_full_graph():
+            return self._isolated(driver, *args)
+        if (reason := self._graph_objection()) is not None:
+            refuse_in_graph(
+                f"{type(self).__name__} cannot be part of a full graph: {reason}. {_GRAPH_REMEDY}"
+            )
+        with full_precision():
+            return driver(*args)
+
+    def _graph_objection(self) -> str | None:
+        """Why this layer cannot be part of a full graph, or ``None`` if it can."""
+        return None
 
 
 def _engines_that_solve(problem: Any) -> list[str]:
@@ -126,6 +154,13 @@ def _run(driver: Callable[..., T], *args: Any) -> T:
             raise
         raise ValueError(
             f"{_name_of(driver)} needs float64 for this problem, and the device has none. Solve it on the CPU."
+        ) from error
+    except RuntimeError as error:
+        if not (is_under_transform() and str(error).startswith(_REFUSALS_OF_TRANSFORMS)):
+            raise
+        raise RuntimeError(
+            f"{_name_of(driver)} cannot run under this transform of torch.func, as it reads values, draws random "
+            "numbers or has a gradient of its own. Give its problems a batch axis, and use torch.autograd.grad."
         ) from error
 
 

@@ -149,6 +149,12 @@ class Parametrized(nn.Module):
         self.hyperpriors = {name: distributions.convert(p, convert) for name, p in self.hyperpriors.items()}
         return super()._apply(convert, recurse=False)
 
+    def __copy__(self) -> Self:
+        """This is faster than the way through ``__getstate__``, and ``torch.compile`` can follow it."""
+        clone = object.__new__(type(self))
+        clone.__dict__.update(self.__dict__)
+        return clone
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A value that another network has computed is copied as a constant."""
         for value in self._buffers.values():
@@ -181,7 +187,7 @@ class Parametrized(nn.Module):
         Returns:
             A shallow copy, which shares everything else with this module.
         """
-        clone = copy.copy(self)
+        clone = self.__copy__()
         for table in ("_parameters", "_buffers", "_modules"):
             clone.__dict__[table] = dict(self.__dict__[table])
         for name, value in changes.items():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 _SECONDS_BEFORE_BAR = 1.5
@@ -39,6 +40,8 @@ class Reporter:
         self._callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         self.has_callbacks = bool(self._callbacks)
         self._bar = None
+        if torch.compiler.is_compiling():  # a bar is no part of a graph
+            return
         if show or (show is None and sys.stderr is not None and sys.stderr.isatty()):
             from tqdm.auto import tqdm
 

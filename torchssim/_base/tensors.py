@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .devices import draw, draw_given
+from .tracing import constant_in_graph
 
 Value = float | Tensor
 
@@ -129,8 +130,12 @@ def standard_exponential(shape: Sequence[int], x: Tensor, generator: torch.Gener
 
 def probe(x: Tensor) -> Tensor:
     """A fixed pseudo-random tensor shaped like ``x``. It leaves the global random stream alone."""
-    host = torch.empty(x.shape, dtype=x.dtype, device="cpu")
-    return standard_normal(host, torch.Generator().manual_seed(0)).to(x.device)
+    return _seeded_noise(tuple(map(int, x.shape)), x.dtype).to(x.device)
+
+
+@constant_in_graph
+def _seeded_noise(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return standard_normal(torch.empty(shape, dtype=dtype, device="cpu"), torch.Generator().manual_seed(0))
 
 
 def materialize(x: Tensor) -> Tensor:

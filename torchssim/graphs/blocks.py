@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .logspace import LOG_ZERO, all_but_one, holds, internal, is_zero, negligible, reduce, widest_range
 from .wiring import Wiring
 
@@ -78,9 +79,12 @@ class TableBlock(Block):
     others stay in logarithms.
     """
 
-    def __init__(self, wiring: Wiring, sizes: tuple[int, ...], table: Tensor) -> None:
+    def __init__(
+        self, wiring: Wiring, sizes: tuple[int, ...], table: Tensor, is_finite: bool = False
+    ) -> None:
         super().__init__(wiring, sizes)
-        self.has_zeros = not holds(~is_zero(table))
+        # In a compiled graph the table cannot be looked at, and only ``is_finite`` rules zeros out.
+        self.has_zeros = not (holds(~is_zero(table)) if checks.has_values(table) else is_finite)
         self.table = (internal(table) if self.has_zeros else table).contiguous()
         self.kernel: Tensor | None = None
         if len(sizes) == 2 and not self.has_zeros:

@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._base.tracing import constant_in_graph
 
+
+@constant_in_graph
 def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
     """A colour for each node, different within every clique. ``nodes[i]`` belongs to ``cliques[i]``.
 
@@ -30,6 +33,11 @@ def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
 
 def positions_by_value(values: Tensor) -> dict[int, Tensor]:
     """For each distinct integer of ``values``, in rising order, where it stands."""
-    ordered, order = values.sort(stable=True)
-    distinct, counts = ordered.unique_consecutive(return_counts=True)
-    return dict(zip(distinct.tolist(), order.split(counts.tolist()), strict=True))
+    distinct, counts = _tally(values)
+    return dict(zip(distinct, values.argsort(stable=True).split(counts), strict=True))
+
+
+@constant_in_graph
+def _tally(values: Tensor) -> tuple[list[int], list[int]]:
+    distinct, counts = values.unique(return_counts=True)
+    return distinct.tolist(), counts.tolist()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
+from .._base.tracing import listed
 from .factors import Factors, Parities, Tables, check_logarithms
 from .indices import as_scopes
 from .layout import Structure
@@ -58,7 +59,7 @@ class FactorGraph(nn.Module):
         checks.require("num_states", counts, counts > 0, "positive")
         self.num_states = counts.long().clone()
         self.num_variables = len(counts)
-        self.max_states = int(counts.max())
+        self.max_states = listed(counts.max())
         self.groups = nn.ModuleList()
         self.register_buffer("evidence", None, persistent=False)
         self.register_buffer("_anchor", torch.zeros(()), persistent=False)
@@ -187,7 +188,7 @@ class FactorGraph(nn.Module):
         tables = checks.as_floating("log_potentials", log_potentials)
         if not len(scopes):
             return self
-        wanted = tuple(self.num_states[scopes].amax(0).tolist())
+        wanted = tuple(listed(self.num_states[scopes].amax(0)))
         sizes = tables.shape[-len(wanted) :]
         if len(sizes) != len(wanted) or any(
             size not in (count, self.max_states) for size, count in zip(sizes, wanted, strict=True)
@@ -247,8 +248,10 @@ def _named(states: Any, names: Sequence[Any]) -> Any:
 
 def on_host(name: str, value: Any) -> Tensor:
     """``value``, which describes structure, as a tensor on the CPU."""
-    with torch.device("cpu"):
-        tensor = checks.as_tensor(name, value)
+    tensor = value
+    if not isinstance(value, Tensor):
+        with torch.device("cpu"):
+            tensor = checks.as_tensor(name, value)
     if tensor.is_meta:
         raise ValueError(f"{name} must have values, but is on the meta device; keep it on the CPU")
     return tensor.cpu()

@@ -20,6 +20,9 @@ class Factors(Parametrized, ABC):
     The structure stays on the host, where schedules are worked out, and is no part of the ``state_dict``.
     """
 
+    is_finite = False
+    """Whether the log-potentials are finite by construction, so that no factor has a zero."""
+
     def __init__(self, variables: Tensor, sizes: tuple[int, ...], lattice: Lattice | None = None) -> None:
         super().__init__()
         self.variables = variables
@@ -36,7 +39,7 @@ class Factors(Parametrized, ABC):
 
     def block(self, values: Tensor) -> Block:
         """The factors, ready for an engine."""
-        return TableBlock(self._wiring(values), self.sizes, self.tables(values).mT)
+        return TableBlock(self._wiring(values), self.sizes, self.tables(values).mT, self.is_finite)
 
     def has_short_form(self) -> bool:
         """Whether :meth:`block` is cheaper than the tables."""
@@ -82,6 +85,7 @@ class Spins(Factors):
     """log f = ``weight`` times the product of the spins, where state 0 is −1 and state 1 is +1."""
 
     weight: Tensor
+    is_finite = True
 
     def __init__(
         self, name: str, variables: Tensor, weight: Any, learnable: bool, lattice: Lattice | None = None
@@ -101,6 +105,7 @@ class Agreements(Factors):
     """log f = ``coupling`` where two variables agree, and 0 elsewhere."""
 
     coupling: Tensor
+    is_finite = True
 
     def __init__(
         self, variables: Tensor, num_states: int, coupling: Any, learnable: bool, lattice: Lattice | None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.tracing import specialize_on
 from .blocks import Block, TableBlock, outer, strides
 from .colouring import colour, positions_by_value
 from .factors import Factors
@@ -105,6 +106,8 @@ class Structure:
 
     def colours(self, blocks: Sequence[Block]) -> Tensor:
         """A colour for each variable, different within every factor."""
+        for group in self.groups if torch.compiler.is_compiling() else ():
+            specialize_on(group)
         if self._colours is None:
             self._colours = _colour_variables([block.wiring for block in blocks], len(self.num_states))
         return self._colours

@@ -61,7 +61,7 @@ def largest_message(x: Tensor) -> float:
 
 def holds(condition: Tensor) -> bool:
     """Whether ``condition`` is known to hold everywhere. On the ``meta`` device nothing is known."""
-    return checks.readable(condition) and bool(condition.all())
+    return checks.has_values(condition) and not checks.anywhere(~condition)
 
 
 def all_but_one(items: Sequence[T], combine: Callable[[T, T], T], identity: T) -> list[T]:

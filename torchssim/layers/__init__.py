@@ -20,6 +20,7 @@ from .ep.double_loop import DoubleLoopEP
 from .ep.factorized import FactorizedEP
 from .ep.full import ExpectationConsistent, ExpectationPropagation
 from .gaussian_bp import GaussianBeliefPropagation
+from .iteration import Iteration
 from .junction.solver import TooLarge
 from .learned.lista import LISTA
 from .learned.message_passing import LearnedAMP, LearnedVAMP
@@ -59,6 +60,7 @@ __all__ = [
     "GaussianVI",
     "GridCRF",
     "HalfQuadratic",
+    "Iteration",
     "JunctionTree",
     "LDPCDecoder",
     "Layer",

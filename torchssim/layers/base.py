@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
+from typing import Any, Generic, TypedDict
 
 import torch
 from torch import Tensor
@@ -14,10 +14,7 @@ from .._base.progress import Callback, Progress, Reporter
 from .._base.replay import recomputed
 from .._base.tensors import choose
 from ..linalg.fixed_point import attach_implicit_gradient
-
-Result = TypeVar("Result")
-State = dict[str, Tensor]
-"""Tensors whose leading axes are the batch. Keys that start with ``_`` are no part of the fixed point."""
+from .iteration import Iteration, Result, State, Verdict
 
 DEFAULT_TOLERANCE = 1e-3
 SETTLED = 1e-5
@@ -31,56 +28,6 @@ class Settings(TypedDict, total=False):
     tolerance: float | None
     gradient: str
     progress: bool | None
-
-
-class Verdict(NamedTuple):
-    """How a run ended, per problem."""
-
-    converged: Tensor
-    residual: Tensor
-    num_layers: Tensor
-
-
-class Iteration(ABC, Generic[Result]):
-    """One method, set up for one problem."""
-
-    batch_shape: torch.Size
-    compilable = True
-    """Whether ``step`` is free of loops that read values."""
-    has_units = True
-    """Whether the state's tensors change with the units of the data, each in its own way."""
-
-    @abstractmethod
-    def start(self, init: Tensor | None) -> State:
-        """The state before the first layer."""
-
-    @abstractmethod
-    def step(self, state: State) -> State:
-        """One layer: a pure function of tensors, which is what gets compiled."""
-
-    @abstractmethod
-    def residual(self, previous: State, state: State) -> Tensor:
-        """How far ``state``, one layer after ``previous``, is from optimal: relative, per problem."""
-
-    @abstractmethod
-    def position(self, state: State) -> Tensor:
-        """The current estimate."""
-
-    @abstractmethod
-    def result(self, state: State, verdict: Verdict) -> Result:
-        """What the layer returns."""
-
-    def adapt(self, state: State, layer: int) -> State:
-        """Retune before the layer with this index. It runs eagerly."""
-        return state
-
-    def at(self, layer: int) -> "Iteration[Result]":
-        """The iteration that runs the layer with this index, if layers have weights of their own."""
-        return self
-
-    def fixed_point_step(self, state: State) -> State:
-        """The map that implicit gradients linearise: ``step`` without any momentum."""
-        return self.step(state)
 
 
 class Layer(Engine, ABC, Generic[Result]):
@@ -116,58 +63,91 @@ class Layer(Engine, ABC, Generic[Result]):
 
     @abstractmethod
     def iteration(self, problem: Any) -> Iteration[Result]:
-        """Set the method up for ``problem``."""
+        """Set the method up for ``problem``. A subclass defines this alone.
+
+        Returns:
+            A new :class:`Iteration`, which serves one call.
+        """
 
     def forward(
         self, problem: Any, init: Tensor | None = None, *, callbacks: Iterable[Callback] = ()
     ) -> Result:
-        """Solve ``problem``, starting from ``init`` if given."""
-        return self._isolated(self._drive, problem, init, callbacks)
+        """Solve ``problem``.
+
+        Args:
+            problem: What calling a model or a graph gives.
+            init: Where to start. It broadcasts to the shape of the estimate.
+            callbacks: Each is called with a ``Progress`` after every chunk of layers.
+
+        Returns:
+            An :class:`Estimate`, :class:`Approximation`, :class:`Beliefs` or :class:`Decoding`, as the method says.
+            Its estimates are ``(*batch, *event)``, and ``converged``, ``residual`` and ``num_layers`` ``(*batch)``.
+        """
+        return self._traced_or_isolated(self._drive, problem, init, callbacks)
 
     def extra_repr(self) -> str:
         return f"num_layers={self.num_layers}, tolerance={self.tolerance}, gradient={self.gradient!r}"
 
+    def _graph_objection(self) -> str | None:
+        if self.gradient == "implicit" and torch.is_grad_enabled():
+            return "the backward pass of gradient='implicit' stops on its residual; use gradient='unroll'"
+        return None
+
     def _drive(self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> Result:
         iteration = self.iteration(problem)
-        implicit = self.gradient == "implicit" and torch.is_grad_enabled()
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
-            state, verdict = self._iterate(iteration, init, callbacks)
-        if implicit:
+        if self.gradient == "implicit" and torch.is_grad_enabled():
+            with torch.no_grad():
+                state, verdict = self._iterate(iteration, init, callbacks)
             state = _with_implicit_gradient(iteration, state)
-        self._warn(verdict, needs_fixed_point=implicit and iteration.position(state).requires_grad)
+            self._warn(verdict, needs_fixed_point=iteration.position(state).requires_grad)
+        else:
+            state, verdict = self._iterate(iteration, init, callbacks)
+            self._warn(verdict, needs_fixed_point=False)
         return iteration.result(state, verdict)
 
     def _iterate(
         self, iteration: Iteration[Result], init: Tensor | None, callbacks: Iterable[Callback]
     ) -> tuple[State, Verdict]:
-        # Distinct, contiguous tensors, as every later state has: otherwise the step would compile twice.
-        state = {k: v.clone(memory_format=torch.contiguous_format) for k, v in iteration.start(init).items()}
-        done = iteration.position(state).new_zeros(iteration.batch_shape, dtype=torch.bool)
-        verdict = Verdict(done, done.to(iteration.position(state).real.dtype), done.long())
+        """Run the layers in chunks. Residuals are measured, and values read, only between chunks."""
+        state = iteration.start(init)
+        if self._compiler.enabled:
+            # Every later state has distinct, contiguous tensors. Any other first one would be compiled apart.
+            state = {key: value.clone(memory_format=torch.contiguous_format) for key, value in state.items()}
+        verdict = None
         chunk = min(_MAX_CHUNK, math.ceil(math.sqrt(self.num_layers)))
         with Reporter(type(self).__name__, self.num_layers, self.progress, callbacks) as reporter:
             for first in range(0, self.num_layers, chunk):
                 last = min(first + chunk, self.num_layers)
-                if self.gradient == "checkpoint" and torch.is_grad_enabled():
-                    previous, new = recomputed(self._chunk, iteration, state, first, last)
-                else:
-                    previous, new = self._chunk(iteration, state, first, last)
-                if self.tolerance is not None or reporter.has_callbacks or last == self.num_layers:
-                    with torch.no_grad():
-                        residual = torch.where(done, verdict.residual, iteration.residual(previous, new))
-                    converged = residual <= (self.tolerance or DEFAULT_TOLERANCE)
-                    verdict = Verdict(converged, residual, torch.where(done, verdict.num_layers, last))
-                if self.tolerance is not None:
-                    new = {key: choose(done, state[key], value) for key, value in new.items()}
-                    done = verdict.converged | ~verdict.residual.isfinite()
+                previous, new = self._advance_chunk(iteration, state, first, last)
+                if self.tolerance is not None and verdict is not None:
+                    # A problem that has stopped keeps its state and its verdict, while the others go on.
+                    stopped = _has_stopped(verdict)
+                    new_verdict = self._judge(iteration, previous, new, last)
+                    verdict = Verdict(
+                        *(torch.where(stopped, a, b) for a, b in zip(verdict, new_verdict, strict=True))
+                    )
+                    new = {key: choose(stopped, state[key], value) for key, value in new.items()}
+                elif self.tolerance is not None or reporter.has_callbacks or last == self.num_layers:
+                    verdict = self._judge(iteration, previous, new, last)
                 state = new
                 reporter.advance(last)
+                if verdict is None:
+                    continue
                 if reporter.has_callbacks:
-                    position, metrics = iteration.position(state).detach(), {"residual": verdict.residual}
+                    position = iteration.position(state).detach()
+                    metrics = {"residual": verdict.residual}
                     reporter.notify(Progress("solving", last, self.num_layers, position, metrics))
-                if self.tolerance is not None and checks.readable(done) and done.all():
+                if self.tolerance is not None and _have_all_stopped(verdict):
                     break
+        assert verdict is not None
         return state, verdict
+
+    def _advance_chunk(
+        self, iteration: Iteration[Result], state: State, first: int, last: int
+    ) -> tuple[State, State]:
+        if self.gradient == "checkpoint" and torch.is_grad_enabled():
+            return recomputed(self._chunk, iteration, state, first, last)
+        return self._chunk(iteration, state, first, last)
 
     def _chunk(
         self, iteration: Iteration[Result], state: State, first: int, last: int
@@ -181,17 +161,39 @@ class Layer(Engine, ABC, Generic[Result]):
             )
         return previous, state
 
+    def _judge(self, iteration: Iteration[Result], previous: State, state: State, num_layers: int) -> Verdict:
+        """The verdict on ``state``, which ``num_layers`` have led to."""
+        with torch.no_grad():
+            residual = iteration.residual(previous, state)
+        if residual.shape != iteration.batch_shape:
+            if not checks.broadcasts_to(residual.shape, iteration.batch_shape):
+                raise ValueError(
+                    f"{type(iteration).__name__}.residual must give one value for each problem, of shape "
+                    f"{tuple(iteration.batch_shape)}; got {tuple(residual.shape)}"
+                )
+            residual = residual.expand(iteration.batch_shape).contiguous()
+        converged = residual <= (self.tolerance or DEFAULT_TOLERANCE)
+        return Verdict(converged, residual, torch.full_like(converged, num_layers, dtype=torch.long))
+
     def _warn(self, verdict: Verdict, needs_fixed_point: bool) -> None:
         name = type(self).__name__
-        if not checks.readable(verdict.converged):
-            return
-        if not verdict.residual.isfinite().all():
+        if checks.anywhere(~(verdict.residual < math.inf)):
             fixed_step = getattr(self, "step_size", None) is not None
             remedy = "Use a smaller step_size" if fixed_step else self.remedy
             distrust(f"{name} diverged (see `converged`). {remedy}.")
-        elif (self.tolerance or needs_fixed_point) and not verdict.converged.all():
+        elif (self.tolerance or needs_fixed_point) and checks.anywhere(~verdict.converged):
             consequence = ", so its implicit gradient is wrong" if needs_fixed_point else ""
             distrust(f"{name} did not converge (see `converged`){consequence}. {self.shortfall_remedy}.")
+
+
+def _has_stopped(verdict: Verdict) -> Tensor:
+    """For each problem, whether it has converged or diverged."""
+    return verdict.converged | ~verdict.residual.isfinite()
+
+
+def _have_all_stopped(verdict: Verdict) -> bool:
+    """Where values cannot be read, as in a compiled graph, all layers run."""
+    return checks.has_values(verdict.residual) and not checks.anywhere(~_has_stopped(verdict))
 
 
 def _step(iteration: Iteration[Any], state: State) -> State:

@@ -84,14 +84,18 @@ def total_energy(
 
 
 def newton_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, num_steps: int) -> Tensor:
-    """The root of a function that returns its value and slope. Only the last step carries gradients."""
-    with torch.no_grad():
-        for _ in range(num_steps - 1):
-            value, slope = residual(start)
-            start = start - value / slope
-    start = start.detach()
-    value, slope = residual(start)
-    return start - value / slope.detach()
+    """The root of a function that returns its value and slope.
+
+    Only the last two steps carry gradients. Each step doubles the number of right terms in the root's Taylor series,
+    so those two make its derivatives exact up to the third.
+    """
+    root = start
+    for index in range(num_steps):
+        if index <= num_steps - 2:
+            root = root.detach()
+        value, slope = residual(root)
+        root = root - value / slope
+    return root
 
 
 def require_real(name: str, y: Tensor) -> None:

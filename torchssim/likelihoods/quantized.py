@@ -110,7 +110,7 @@ class Quantized(WithMoments):
     def check(self, y: Tensor) -> Tensor:
         top = len(self.thresholds)
         parts = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
-        if top == 1 and checks.readable(y) and (parts.abs() == 1).all():
+        if top == 1 and not checks.anywhere(parts.abs() != 1):
             return _by_part(torch.relu, y)
         valid = (parts == parts.round()) & (parts >= 0) & (parts <= top)
         checks.require("y", parts, valid, f"the index of a quantiser's cell, from 0 to {top}")

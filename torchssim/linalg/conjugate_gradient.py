@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.adjoints import with_adjoint
 from .._base.engine import distrust
+from .._base.precision import full_precision
 from .._base.tensors import divide, eps, event_dot, spread
+from .._base.tracing import refuse_in_graph
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -35,10 +38,15 @@ def conjugate_gradient(
     Each problem stops on its own residual. The solution is differentiable, by one more solve, with
     respect to ``b`` and to whatever ``apply`` reads.
     """
+    refuse_in_graph(
+        "This problem needs conjugate gradients, which stop on their residual and so cannot be part of a full graph. "
+        "Compile without fullgraph=True, or use a layer that needs no solve, such as FISTA or PrimalDual."
+    )
 
+    @full_precision()
     def solve(rhs: Tensor) -> Tensor:
         result = iterate(partial(advance, apply, ndim), rhs, ndim, tolerance or 4 * eps(rhs), max_iterations)
-        if checks.readable(rhs) and (result.square > result.goal).any():
+        if checks.anywhere(result.square > result.goal):
             distrust(
                 "Conjugate gradients did not converge: the system is too ill-conditioned. Regularise it more."
             )
@@ -51,7 +59,7 @@ def conjugate_gradient(
 
 def with_solve_gradient(x: Tensor, residual: Tensor, solve: LinearMap) -> Tensor:
     """``x``, with the derivative ``solve(d residual)``."""
-    return _SolveGradient.apply(residual, x, solve) if residual.requires_grad else x
+    return with_adjoint(x, residual, solve, "A solve by conjugate gradients")
 
 
 def iterate(
@@ -65,7 +73,7 @@ def iterate(
     )
     for iteration in range(1, max_iterations + 1):
         progress = step(progress)
-        if iteration % _CHUNK == 0 and not (checks.readable(b) and (progress.square > progress.goal).any()):
+        if iteration % _CHUNK == 0 and not checks.anywhere(progress.square > progress.goal):
             break
     return progress
 
@@ -102,15 +110,3 @@ def preconditioned_steps(
             product = event_dot(residual, preconditioned, ndim)
             direction = preconditioned + spread(divide(product, previous), ndim) * direction
     return x
-
-
-class _SolveGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: LinearMap) -> Tensor:
-        ctx.solve = solve
-        return x.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve(grad), None, None

@@ -1,12 +1,14 @@
 """Differentiation through a fixed point, by the implicit function theorem."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.adjoints import with_adjoint
+from .._base.autodiff import linearize_backward
 from .._base.devices import wide_dtype, widen
 from .._base.engine import distrust
 from .._base.precision import full_precision
@@ -30,10 +32,10 @@ def attach_implicit_gradient(
     def flat_step(z: Tensor) -> Tensor:
         return layout.pack(step(layout.unpack(z)))
 
-    moved = flat_step(fixed)
-    if not moved.requires_grad:
-        return list(point)
-    return layout.unpack(_Implicit.apply(moved, fixed, flat_step, layout.sizes if balance else None))
+    adjoint = functools.partial(_solve_adjoint, flat_step, fixed, layout.sizes if balance else None)
+    return layout.unpack(
+        with_adjoint(fixed, flat_step(fixed), adjoint, "gradient='implicit', unlike 'unroll',")
+    )
 
 
 class _Layout:
@@ -61,52 +63,22 @@ class _Layout:
         ]
 
 
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, moved: Tensor, fixed: Tensor, step: Callable[[Tensor], Tensor], sizes: list[int] | None
-    ) -> Tensor:
-        ctx.step = step
-        ctx.sizes = sizes
-        ctx.save_for_backward(fixed, moved)
-        return fixed.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        with full_precision(), torch.no_grad():
-            with torch.enable_grad():
-                z = ctx.saved_tensors[0].detach().requires_grad_()
-                moved = ctx.step(z)
-
-            def pull_back(u: Tensor) -> Tensor:
-                return torch.autograd.grad(moved, z, u, retain_graph=True)[0]
-
-            scale = 1.0 if ctx.sizes is None else _natural_scales(pull_back, z.detach(), ctx.sizes)
-            scaled, error = gmres(lambda u: u - scale * pull_back(u / scale), scale * grad)
-            adjoint = scaled / scale
-            # A part without feedback has little weight in the solve, and follows from it.
-            if ctx.sizes is not None:
-                adjoint = grad + pull_back(adjoint)
-        if checks.readable(error) and not (error < 1e-2).all():
-            distrust(
-                "The implicit gradient is inaccurate: its linear system did not converge. The solution "
-                "may not be unique or not yet reached; use more layers, or gradient='checkpoint'."
-            )
-        if torch.is_grad_enabled():
-            adjoint = _LastDerivative.apply(adjoint, ctx.saved_tensors[1], grad)
-        return adjoint, None, None, None
-
-
-class _LastDerivative(torch.autograd.Function):
-    """Ties a gradient to all that it depends on. Autograd would otherwise skip it, and give zero for a Hessian."""
-
-    @staticmethod
-    def forward(ctx: Any, adjoint: Tensor, *sources: Tensor) -> Tensor:
-        return adjoint.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError("gradient='implicit' has no second derivative; use gradient='unroll'")
+@full_precision()
+def _solve_adjoint(
+    step: Callable[[Tensor], Tensor], z: Tensor, sizes: list[int] | None, gradient: Tensor
+) -> Tensor:
+    """(I − ∂step/∂z)⁻ᵀ times ``gradient``. With the ``sizes`` of the parts of z, each part is in its own units."""
+    pull_back = linearize_backward(step, z)
+    scale = 1.0 if sizes is None else _natural_scales(pull_back, z, sizes)
+    scaled, error = gmres(lambda u: u - scale * pull_back(u / scale), scale * gradient)
+    if checks.anywhere(~(error < 1e-2)):
+        distrust(
+            "The implicit gradient is inaccurate: its linear system did not converge. The solution "
+            "may not be unique or not yet reached; use more layers, or gradient='checkpoint'."
+        )
+    adjoint = scaled / scale
+    # A part without feedback has little weight in the solve, and follows from it.
+    return adjoint if sizes is None else gradient + pull_back(adjoint)
 
 
 def _natural_scales(pull_back: Callable[[Tensor], Tensor], z: Tensor, sizes: list[int]) -> Tensor:

@@ -31,7 +31,7 @@ def gmres(apply: LinearMap, b: Tensor) -> tuple[Tensor, Tensor]:
         x = torch.where(improved[..., None], candidate, x)
         residual = torch.where(improved[..., None], new_residual, residual)
         error = torch.where(improved, new_error, error)
-        if not (checks.readable(x) and active.any()):
+        if not checks.anywhere(active):
             break
     return x, divide(error, size)
 
@@ -65,6 +65,6 @@ def _cycle(apply: LinearMap, residual: Tensor, goal: Tensor) -> Tensor:
         misfit = (small @ weights)[..., 0]
         misfit[..., 0] -= 1
         done = done | (size * misfit.norm(dim=-1, keepdim=True) <= goal[..., None])
-        if not checks.readable(done) or done.all():
+        if not checks.anywhere(~done):
             break
     return correction

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .._base.tensors import divide, eps, event_dot, event_norm, spread
 from .conjugate_gradient import LinearMap
 
@@ -66,10 +67,11 @@ def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
     stored. The nodes carry the gradient bᵀf′(G)·dG·b, which estimates that of the trace.
     """
     first = apply(probes)
+    is_learned = checks.carries_gradient(first)
     overlaps, diagonal, couplings = [], [], []
     previous, vector, coupling = torch.zeros_like(first), probes.expand_as(first), first.real.new_zeros(())
     for _ in range(min(_RULE_STEPS, probes.shape[-1])):
-        overlaps.append(event_dot(vector, first, 1) if first.requires_grad else coupling)
+        overlaps.append(event_dot(vector, first, 1) if is_learned else coupling)
         with torch.no_grad():
             image = apply(vector)
             size = event_norm(image, 1)
@@ -83,7 +85,7 @@ def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
     tridiagonal = torch.stack(diagonal, -1).diag_embed() + torch.stack(couplings, -1)[..., :-1].diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal.nan_to_num())
     nodes, heads = nodes.clamp_min(0), vectors[..., 0, :]
-    if first.requires_grad:
+    if is_learned:
         moved = (torch.stack(overlaps, -1)[..., None, :] @ vectors)[..., 0, :]
         nodes = nodes + divide(moved - moved.detach(), torch.where(heads.abs() > eps(heads), heads, 0))
     return nodes.movedim(0, -2).flatten(-2), heads.square().movedim(0, -2).flatten(-2) / len(probes)

@@ -1,6 +1,5 @@
 """A posterior's energy as a list of terms: what engines set a run up from."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from .._base import checks
 from .._base.devices import wide_dtype
 from .._base.parameters import Parametrized
 from .._base.tensors import choose, coarse, divide, event_dot, like, probe, spread
+from .._base.tracing import cached_property
 from ..likelihoods.base import total_energy
 from ..operators.base import Operator
 from ..operators.gram import Gram
@@ -125,13 +125,13 @@ class Objective:
         what = "has no bound on its curvature to set a step_size from"
         return lacking(smooth, what, lambda term: term.smooth and term.lipschitz is not None)
 
-    @functools.cached_property
+    @cached_property
     def stiffness(self) -> tuple[Tensor, Tensor]:
         """About the largest curvature that the data, and that the prior, give the posterior."""
         data, *priors = (term.stiffness * term.norm_square for term in self.terms)
         return data, total(priors)
 
-    @functools.cached_property
+    @cached_property
     def variance(self) -> Tensor:
         """Each entry's posterior variance if every term were quadratic with its stiffness; it errs low.
 

@@ -168,12 +168,6 @@ class Operator(Parametrized):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_memory": {}}
 
-    def __copy__(self) -> Self:
-        """A stand-in shares what has been remembered."""
-        clone = object.__new__(type(self))
-        vars(clone).update(vars(self))
-        return clone
-
     def extra_repr(self) -> str:
         return f"{self.input_shape} -> {self.output_shape}"
 

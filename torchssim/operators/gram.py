@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._base.adjoints import first_order_only
 from .._base.tensors import abs_square, eps, event_max, event_mean, event_sum, probe, real_dtype, spread
 from ..linalg.conjugate_gradient import conjugate_gradient
 from ..linalg.lanczos import Spectrum, estimate_spectrum
@@ -166,7 +167,8 @@ class ProductGram(Gram):
 
     def _rayleigh_quotient(self, unit_vector: Tensor) -> Tensor:
         """At the top eigenvector, this has the gradient of ‖A‖² as well as its value."""
-        return event_sum(abs_square(self.operator.forward(unit_vector)), len(self.operator.output_shape))
+        quotient = event_sum(abs_square(self.operator.forward(unit_vector)), len(self.operator.output_shape))
+        return first_order_only(quotient, "The norm of a learned operator, which sets default steps,")
 
 
 class WoodburyGram(ProductGram):

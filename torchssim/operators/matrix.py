@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.adjoints import first_order_only
 from .._base.devices import in_float64_anywhere
 from .._base.tensors import abs_square, divide, like, real_dtype, spread
 from .base import Operator
@@ -72,10 +73,9 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
     return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
 
 
-@torch.no_grad()
 def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The min(M, N) largest eigenvalues of AᵀA, ascending, and their vectors as columns."""
-    matrix = in_float64_anywhere(matrix)
+    matrix = in_float64_anywhere(matrix.detach())
     wide = matrix.shape[-2] < matrix.shape[-1]
     values, vectors = torch.linalg.eigh(matrix @ matrix.mH if wide else matrix.mH @ matrix)
     values = torch.where(values > 1e-15 * values[..., -1:], values, 0)
@@ -92,14 +92,16 @@ class _EigenGram(ProductGram):
         super().__init__(operator)
         self.values, self.vectors = values, vectors
         self._complete = vectors.shape[-1] == vectors.shape[-2]
-        self._matrix, self._learned = operator.matrix, operator.matrix.requires_grad
+        self._matrix, self._learned = operator.matrix, checks.carries_gradient(operator.matrix)
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
         x = self._solve(b, shift)
         if not (self._learned and torch.is_grad_enabled()):
             return x
         change = -self.apply(x.detach())
-        return x + self._solve(change - change.detach(), shift.detach())
+        return first_order_only(
+            x + self._solve(change - change.detach(), shift.detach()), "A solve with a learned matrix"
+        )
 
     def rank(self) -> Tensor:
         return above_rounding(self.values, 1).sum(-1)
@@ -108,6 +110,7 @@ class _EigenGram(ProductGram):
         values = self.values
         if self._learned and torch.is_grad_enabled():
             values = abs_square(self._matrix.to(self.vectors) @ self.vectors).sum(-2)
+            values = first_order_only(values, "The spectrum of a learned matrix")
         return with_zeros(
             values, torch.full_like(values, 1 / values.shape[-1]), values.shape[-1] / self.shape[0]
         )

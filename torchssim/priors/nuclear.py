@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .._base.tensors import divide, eps, like
 from .sparsity import Weighted, group_dims
 
@@ -26,7 +27,7 @@ class NuclearNorm(Weighted):
         left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
         shrunk = (values[..., None, :] - step * like(self.weight, x)).relu()
         result = (left * shrunk) @ right
-        if x.requires_grad:
+        if checks.carries_gradient(x):
             result = result + _derivative(x - x.detach(), left, values[..., None, :], shrunk.detach(), right)
         return torch.where(valid, result, math.nan)
 

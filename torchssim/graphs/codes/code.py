@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..._base import checks
 from ..._base.tensors import like
+from ..._base.tracing import constant_in_graph
 from .. import loops
 from ..colouring import colour, positions_by_value
 from ..discrete import FactorGraph
@@ -133,6 +134,7 @@ class ParityCheckCode(nn.Module):
         checks.require("llr", llr, ~llr.isnan(), "a number")
         return CodeProblem(self, llr)
 
+    @constant_in_graph
     def stages(self, layered: bool) -> list[Tensor]:
         """Divide the checks into sets that a decoder updates at once.
 

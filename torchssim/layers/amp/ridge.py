@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base import checks
+from ..._base.adjoints import first_order_only
 from ..._base.devices import in_float64_anywhere, widen
 from ..._base.tensors import abs_square, eps, flatten, like, tiny
 from ...linalg.conjugate_gradient import conjugate_gradient
@@ -17,6 +19,7 @@ from .system import System, probes
 
 SOLVERS = ("auto", "svd", "direct", "cg")
 _MAX_FORMED = 1024
+_LEARNED_SOLVE = "A solve with a learned matrix"
 _MAX_FACTORED = 4096
 
 
@@ -71,10 +74,10 @@ class SingularRidge(Ridge):
         assert operator is not None
         key = ("singular", zero.dtype, zero.device, zero.ndim)
         self.left, self.values, self.right = operator.remember(key, self._factors)
-        self.learned = torch.is_grad_enabled() and system.forward(system.zero).requires_grad
+        self.learned = torch.is_grad_enabled() and checks.carries_gradient(system.forward(system.zero))
         self.nodes = self.values.square()
         if self.learned:
-            self.nodes = abs_square(self._matrix() @ self.right.mH).sum(-2)
+            self.nodes = first_order_only(abs_square(self._matrix() @ self.right.mH).sum(-2), _LEARNED_SOLVE)
         self.weights = like(1 / system.size, zero)
         self.null = 1 - self.values.shape[-1] / system.size
 
@@ -82,9 +85,8 @@ class SingularRidge(Ridge):
         matrix = matrix_of(self.system.data, self.system.objective.zero)
         return matrix if self.system.share == 1 else flatten(matrix.mT, matrix.ndim - 1).mT
 
-    @torch.no_grad()
     def _factors(self) -> tuple[Tensor, ...]:
-        matrix = self._matrix()
+        matrix = self._matrix().detach()
         factors = torch.linalg.svd(in_float64_anywhere(matrix), full_matrices=False)
         return tuple(like(factor, matrix).contiguous() for factor in factors)
 
@@ -97,7 +99,7 @@ class SingularRidge(Ridge):
             kept = kept + (1 - squares.sum(-1)).relu()
         if not (self.learned and torch.is_grad_enabled()):
             return learned, kept
-        change = _KeptShareGradient.apply(self._matrix(), shift.detach(), kept.shape)
+        change = _KeptShareGradient.apply(self._matrix(), shift.detach(), tuple(kept.shape))
         return learned - change, kept + change
 
     def prepare(self, y: Tensor) -> Tensor:
@@ -112,16 +114,23 @@ class SingularRidge(Ridge):
         change, shift = pull - pull.detach(), shift.detach()
         along = times(self.right, change)
         delta = delta + times(self.right.mH, inverse.detach() * along)
-        return delta + (change - times(self.right.mH, along)) / shift if self.null else delta
+        if self.null:
+            delta = delta + (change - times(self.right.mH, along)) / shift
+        return first_order_only(delta, _LEARNED_SOLVE)
 
 
 class _KeptShareGradient(torch.autograd.Function):
     """Zero, with the gradient in A of the diagonal of shift·R. Only a loss on the variances pays for the inverse."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, shift: Tensor, shape: torch.Size) -> Tensor:
-        ctx.save_for_backward(matrix, shift)
+    def forward(matrix: Tensor, shift: Tensor, shape: tuple[int, ...]) -> Tensor:
         return shift.new_zeros(shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -180,7 +189,7 @@ class IterativeRidge(Ridge):
             vectors = torch.cat([vectors, 1j * vectors])
         operator = system.data.operator
         assert operator is not None
-        if torch.is_grad_enabled() and system.forward(system.zero).requires_grad:
+        if torch.is_grad_enabled() and checks.carries_gradient(system.forward(system.zero)):
             self.nodes, weights = spectral_rule(self._product, vectors)
         else:
             key = ("rule", vectors.dtype, vectors.device, vectors.ndim)

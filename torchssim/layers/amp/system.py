@@ -1,6 +1,5 @@
 """A generalised linear model on flat vectors: what the AMP family iterates on."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import abs_square, complex_dtype, eps, num_components, probe, tiny
+from ..._base.tracing import cached_property
 from ...likelihoods import Quantized
 from ...model import Model, objective_of
 from ...model.objective import Objective
@@ -171,7 +171,7 @@ class System:
         full = precision.expand(self.output_zero.shape).unflatten(-1, self._output_shape)
         return self.squared.adjoint(full).flatten(-len(self._shape))
 
-    @functools.cached_property
+    @cached_property
     def prior_moments(self) -> tuple[Tensor, Tensor]:
         """The prior's means and variances; for one that is known by its estimates, a guess at them."""
         if self.prior.channel.has_evidence:

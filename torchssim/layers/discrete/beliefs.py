@@ -94,7 +94,7 @@ class Beliefs:
     @functools.cached_property
     def factor_marginals(self) -> list[Tensor]:
         """For each of the graph's ``groups``, ``(*batch, factors, s1, ..., sk)``. They are computed on first use."""
-        with full_precision(), torch.set_grad_enabled(self.marginals.requires_grad):
+        with full_precision(), torch.set_grad_enabled(checks.carries_gradient(self.marginals)):
             return self._factors()
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
@@ -156,7 +156,7 @@ def report(
     ``log_beliefs`` is ``(*batch, states, variables)``. ``exact_if`` says per problem whether the method's fixed point
     is exact.
     """
-    if checks.readable(impossible) and impossible.any():
+    if checks.anywhere(impossible):
         distrust(
             "The evidence is impossible (see `impossible`): a belief vanished, so every state has probability zero. "
             "Check the evidence against the zeros of the tables."
@@ -266,7 +266,7 @@ class ExactLayer(Engine, ABC):
     def forward(self, problem: Any, *, callbacks: Iterable[Callback] = ()) -> Beliefs:
         """Solve ``problem``. That takes one pass, so each callback is called once."""
         self._check_pairing(conditioned(problem))
-        beliefs = self._isolated(self._solve, problem)
+        beliefs = self._traced_or_isolated(self._solve, problem)
         for callback in callbacks:
             callback(Progress("solving", 1, 1, beliefs.marginals.detach(), {"residual": beliefs.residual}))
         return beliefs

@@ -66,7 +66,7 @@ class GridCRF(Parametrized):
 
     def forward(self, logits: Tensor, guide: Tensor | None = None) -> Tensor:
         """Log-marginals, from ``logits``, ``(batch, classes, *spatial)``, and ``guide``, ``(batch, any, *spatial)``."""
-        return self.engine._isolated(self._refine, logits, guide)
+        return self.engine._traced_or_isolated(self._refine, logits, guide)
 
     def problem(self, logits: Tensor, guide: Tensor | None = None) -> DiscreteProblem:
         """The field, with its pixels in row-major order: for log Z, or for another engine."""
@@ -83,6 +83,8 @@ class GridCRF(Parametrized):
         if self.full:
             table = like(self.compatibility, logits)
             graph = grid(shape, spread(weights, 2) * (table + table.mT) / 2)
+            for group in graph.groups:
+                group.is_finite = True  # type: ignore[assignment]
         else:
             graph = potts(shape, self.num_classes, weights)
         return graph(logits.flatten(2).mT)

@@ -61,7 +61,7 @@ class Pass(Iteration[Decoding]):
         self.tanner = tanner
         self.dtype = llr.dtype
         near_overflow = message_limit(llr) >= largest_limit(llr)
-        self.llr = widen(llr) if checks.readable(llr) and near_overflow.any() else llr
+        self.llr = widen(llr) if checks.anywhere(near_overflow) else llr
         self.batch_shape = llr.shape[:-1]
         self.offset = offset
         self.stopping = stopping
@@ -140,9 +140,9 @@ class Pass(Iteration[Decoding]):
         return state["total"][..., :-1]
 
     def result(self, state: State, verdict: Verdict) -> Decoding:
-        if "messages" in state and state["total"].requires_grad and checks.readable(state["total"]):
+        if "messages" in state and state["total"].requires_grad:
             with torch.no_grad():
-                if (self.residual(state, self.fixed_point_step(state)) > 1e-3).any():
+                if checks.anywhere(self.residual(state, self.fixed_point_step(state)) > 1e-3):
                     distrust(
                         "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
                     )

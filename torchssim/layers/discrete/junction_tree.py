@@ -43,6 +43,9 @@ class JunctionTree(ExactLayer):
     def extra_repr(self) -> str:
         return f"rule={self.rule!r}, max_entries={self.max_entries}"
 
+    def _graph_objection(self) -> str | None:
+        return "its tree depends on which variables are observed"
+
     def _solve(self, problem: DiscreteProblem) -> Beliefs:
         solver = Solver(problem, self.max_entries)
         maximum = self.rule != "sum-product"

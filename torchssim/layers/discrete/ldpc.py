@@ -12,6 +12,7 @@ from ..._base import checks
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.replay import recomputed
 from ..._base.tensors import like
+from ..._base.tracing import constant_in_graph
 from ...graphs.codes.code import CodeProblem, ParityCheckCode
 from ...graphs.problem import conditioned
 from ..base import Iteration, Layer, State, Verdict
@@ -109,7 +110,7 @@ class LDPCDecoder(Layer[Decoding]):
             for first in range(0, self.num_layers, chunk):
                 last = min(first + chunk, self.num_layers)
                 tiles = [self._advance(iteration, tile, first, last) for tile in tiles]
-                if self.early_stopping and last < self.num_layers and not words.is_meta:
+                if self.early_stopping and last < self.num_layers and checks.readable(words):
                     tiles, places = self._retire(iteration, tiles, places, finished, keep)
                 reporter.advance(last)
                 if reporter.has_callbacks:
@@ -131,8 +132,9 @@ class LDPCDecoder(Layer[Decoding]):
         return self._layers(iteration, tile, first, last)
 
     def _layers(self, iteration: Pass, tile: State, first: int, last: int) -> State:
+        compiles = self._compiler.enabled and not torch.compiler.is_compiling()
         for layer in range(first, last):
-            for tensor in tile.values() if self._compiler.enabled and iteration.compilable else ():
+            for tensor in tile.values() if compiles and iteration.compilable else ():
                 torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)  # one kernel for tiles of any width
             current = iteration.at(layer)
             tile = self._compiler(_step, current, tile) if current.compilable else _step(current, tile)
@@ -186,9 +188,13 @@ class LearnedLDPCDecoder(LDPCDecoder):
         self.weights = nn.Parameter(torch.ones(1 if tied else num_layers, code.edges.shape[1]))
 
     def objection(self, problem: Any) -> str | None:
-        if isinstance(problem, CodeProblem) and not torch.equal(problem.code.edges, self._edges):
+        if isinstance(problem, CodeProblem) and not self._has_edges_of(problem.code):
             return "its weights belong to another code"
         return super().objection(problem)
+
+    @constant_in_graph
+    def _has_edges_of(self, code: ParityCheckCode) -> bool:
+        return torch.equal(code.edges, self._edges)
 
 
 def _step(current: Pass, tile: State) -> State:

@@ -115,7 +115,7 @@ class _Ascent(GraphIteration[Beliefs]):
         layout = self.layout
         impossible = self.impossible
         stuck = self._meets_zeros(_support(beliefs))
-        if checks.readable(stuck) and (stuck & ~impossible).any():
+        if checks.anywhere(stuck & ~impossible):
             distrust(
                 "MeanField found no distribution that avoids the zeros of the tables, so its bound is −inf (see "
                 "`converged`). The evidence may be impossible; if not, give a possible state, one-hot, as init."

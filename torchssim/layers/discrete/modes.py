@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._base import checks
 from ..._base.tensors import choose, eps, probe
 from ...graphs.problem import DiscreteProblem
 from ..junction.solver import MAX_ENTRIES, Solver, TooLarge
@@ -27,7 +28,9 @@ def consistent_mode(
 ) -> tuple[Tensor, Tensor]:
     """The best state found, ``(*batch, variables)``, and per problem whether its probability is still zero.
 
-    On a forest it is the optimum. ``decode`` gives each variable's best state by a new run of max-product.
+    On a forest it is the optimum. ``decode`` gives each variable's best state by a new run of max-product. Under
+    ``vmap`` or in a compiled graph no search is possible. Each variable then keeps its best state, and problems with
+    ties are flagged too.
     """
     mode = beliefs.mode.clamp_min(0)
     possible = ~beliefs.impossible
@@ -36,6 +39,8 @@ def consistent_mode(
     tied = possible & (gap < eps(gap) ** 0.7)
     forbidden = possible & problem.log_prob(mode).isinf()
     doubtful = possible & (beliefs.residual > eps(gap) * gap.clamp_max(1))
+    if not checks.readable(tied):
+        return beliefs.mode, tied | forbidden
     if not (tied | forbidden | doubtful).any():
         return beliefs.mode, forbidden
     forest = problem.is_forest()

@@ -102,7 +102,7 @@ class BeliefPropagation(DiscreteLayer):
         with torch.no_grad():
             mode, forbidden = consistent_mode(problem, beliefs, decode)
         beliefs = dataclasses.replace(beliefs, mode=mode, converged=beliefs.converged & ~forbidden)
-        return beliefs, bool(forbidden.any())
+        return beliefs, checks.readable(forbidden) and bool(forbidden.any())
 
 
 class Sweep(GraphIteration[Beliefs]):

@@ -50,14 +50,14 @@ def break_symmetry(
     """The outcome of a run, or for problems that are stuck, the best that ``run`` reaches from tilted marginals."""
     with torch.no_grad():
         marginals = iteration.position(state)
-        if not (checks.readable(marginals) and iteration.layout.blocks and verdict.converged.any()):
+        if not (iteration.layout.blocks and checks.anywhere(verdict.converged)):
             return state, verdict
         stuck = verdict.converged & _looks_symmetric(marginals)
-        if stuck.any():
+        if checks.anywhere(stuck):
             stuck = stuck & _is_unstable(iteration, state)
-        if stuck.any():
+        if checks.anywhere(stuck):
             stuck = stuck & iteration.may_get_stuck()
-        if not stuck.any():
+        if not checks.anywhere(stuck):
             return state, verdict
         best = iteration.log_partition(state)
     improved = torch.zeros_like(stuck)
@@ -71,7 +71,7 @@ def break_symmetry(
         better = stuck & ending.converged & (value > best + margin)
         state, verdict = _either(better, other, ending, state, verdict)
         best = torch.where(better, value, best)
-        improved |= better
+        improved = improved | better
     # The last tilt has no symmetry. If even that run did not settle, the problem has not converged.
     return _either(stuck & ~improved & ~ending.converged, other, ending, state, verdict)
 
@@ -111,7 +111,7 @@ def _tilts(layout: Layout) -> list[Tensor]:
 def _either(
     mask: Tensor, state: State, verdict: Verdict, other_state: State, other_verdict: Verdict
 ) -> tuple[State, Verdict]:
-    if not mask.any():
+    if not checks.anywhere(mask):
         return other_state, other_verdict
     chosen = {key: choose(mask, value, other_state[key]) for key, value in state.items()}
     return chosen, Verdict(*(torch.where(mask, a, b) for a, b in zip(verdict, other_verdict, strict=True)))

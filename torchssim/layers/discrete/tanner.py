@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ..._base import checks
 from ..._base.compilation import Compiler
 from ..._base.tensors import soft_threshold
 from ...graphs.codes.code import ParityCheckCode
@@ -132,7 +133,7 @@ def _sum_product_check(cavities: Tensor) -> Tensor:
     odds = (shift - sizes).masked_fill(is_below, 0).clamp_min(-2 * nearly_sure).exp().unbind()
     lowered = -torch.stack(all_but_one(odds, _sum_product, odds[0])).log()
     # A bit below the shift was raised to it. For the others it alone then counts, as in min-sum.
-    least = sizes.amin(0) if sizes.requires_grad else least
+    least = sizes.amin(0) if checks.carries_gradient(sizes) else least
     restored = torch.where(is_below, shift, torch.where(least < shift, least, shift))
     return ((lowered + restored) * (signs * math.prod(signs.unbind()))).flatten(0, 1)
 

@@ -159,7 +159,7 @@ class _Iteration(Iteration[Approximation]):
             unresolved = unresolved | group.is_unresolved(cavity, tilted)
             count = count + is_improper(cavity, tilted).any(-1).sum(-1)
             rest.append(site.plus(site, -1.0) if isinstance(group, cliques.Unary) else site)
-        if checks.readable(unresolved) and unresolved.any():
+        if checks.anywhere(unresolved):
             distrust(
                 "A factor on several variables has separate narrow peaks or ridges, of which cubature sees only one "
                 "(see `converged`). Give it as measurements of a weighted sum, or use a sampler."

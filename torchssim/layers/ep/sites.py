@@ -79,7 +79,7 @@ def overlap(cavity: Site, site: Site, power: float) -> Tensor:
 
 def report_improper(name: str, count: Tensor, rule: str | None) -> None:
     """Warn about improper sites, unless the user has chosen what to do with them."""
-    if rule is None and checks.readable(count) and count.any():
+    if rule is None and checks.anywhere(count):
         distrust(
             f"{name} clipped sites whose precision was negative (see `num_improper`), so variances may be too small. "
             "Pass improper='clip' to accept that, or use improper='allow' or DoubleLoopEP."

@@ -101,7 +101,7 @@ def conclude(
         sound = (mean.abs() + var).isfinite().all(-1)
         sound = sound if free_energy is None else sound & ~free_energy.isnan()
         reported = ~verdict.residual.isfinite()
-    if checks.readable(sound) and not (sound | reported).all():
+    if checks.anywhere(~(sound | reported)):
         distrust(
             "The result is not finite for some problems (see `diverged`). Use float64, or rescale the problem."
         )

@@ -1,6 +1,5 @@
 """What the layers that find a posterior's mode have in common."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import eps, event_mean, event_norm, tiny
+from ..._base.tracing import cached_property
 from ...model import objective_of
 from ...model.objective import Objective, total
 from ...priors.splitting.terms import Term
@@ -112,7 +112,7 @@ class ModeIteration(Iteration[Estimate], ABC):
                 worst = worst.maximum(gap / (event_norm(term.apply(x), term.ndim) + _FLOOR * reach + tiny(x)))
         return worst.maximum((imbalance - excused).relu() / (scale + tiny(x)))
 
-    @functools.cached_property
+    @cached_property
     def _least_curvature(self) -> Tensor:
         """Where the data leave directions open, a penalty's far weaker force decides the mode."""
         objective = self.objective

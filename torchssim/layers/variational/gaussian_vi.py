@@ -88,7 +88,7 @@ class GaussianVI(Layer[Approximation]):
 
         The latter needs ``init``, the first mean, of shape ``(*batch, *event)``.
         """
-        return self._isolated(self._drive, (problem, init, generator), None, callbacks)
+        return self._traced_or_isolated(self._drive, (problem, init, generator), None, callbacks)
 
     def iteration(self, problem: Any) -> Iteration[Approximation]:
         target, init, generator = problem

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
-from torch.distributions import Dirichlet, kl_divergence
 
 from ..._base import checks
 from ..._base.tensors import like, probe
@@ -195,11 +194,9 @@ class _Iteration(Iteration[Clusters]):
             )
             / 2
         )
-        weights = (
-            Dirichlet(a, validate_args=False)
-            for a in (q.counts + self.alpha, torch.full_like(q.counts, self.alpha))
+        return both.sum(-1) + _dirichlet_divergence(
+            q.counts + self.alpha, torch.full_like(q.counts, self.alpha)
         )
-        return both.sum(-1) + kl_divergence(*weights)
 
     def step(self, state: State) -> State:
         return {"shares": self._scores(self._components(state["shares"])).softmax(-1)}
@@ -226,6 +223,15 @@ class _Iteration(Iteration[Clusters]):
 
 def _squares(points: Tensor, centers: Tensor) -> Tensor:
     return (points[..., None, :] - centers[..., None, :, :]).square().sum(-1)
+
+
+def _dirichlet_divergence(posterior: Tensor, prior: Tensor) -> Tensor:
+    """KL(posterior ‖ prior), from their concentrations. Torch's ``kl_divergence`` cannot be compiled."""
+    total = posterior.sum(-1, keepdim=True)
+    entries = (
+        prior.lgamma() - posterior.lgamma() + (posterior - prior) * (posterior.digamma() - total.digamma())
+    )
+    return total[..., 0].lgamma() - prior.sum(-1).lgamma() + entries.sum(-1)
 
 
 def _log_determinant(root: Tensor) -> Tensor:

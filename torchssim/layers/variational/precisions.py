@@ -95,9 +95,13 @@ class Precision:
         """What the free energy has beyond that with λ fixed at its mean."""
         if self.hyperprior is None:
             return 0.0
-        prior = Gamma(self.prior_shape, self.prior_rate, validate_args=False)
-        divergence = torch.distributions.kl_divergence(
-            Gamma(self.shape, state[self.key].exp(), validate_args=False), prior
+        rate = state[self.key].exp()
+        divergence = (  # between two gamma distributions; torch's kl_divergence cannot be compiled
+            self.prior_shape * (rate / self.prior_rate).log()
+            + self.prior_shape.lgamma()
+            - self.shape.lgamma()
+            + (self.shape - self.prior_shape) * self.shape.digamma()
+            + (self.prior_rate - rate) * self.shape / rate
         )
         return (
             (divergence + self.count * (self.shape.log() - self.shape.digamma()))

@@ -76,9 +76,9 @@ class Prox:
             with torch.no_grad():
                 moved = event_norm(u - previous, ndim)
                 done = done | ~(moved > tolerance * event_norm(u - x, ndim) + eps(x) * event_norm(x, ndim))
-            if not checks.readable(x) or done.all():
+            if not checks.anywhere(~done):
                 return result
-        if self.dualized and (moved > 1e-3 * event_norm(u - x, ndim)).any():
+        if self.dualized and checks.anywhere(moved > 1e-3 * event_norm(u - x, ndim)):
             distrust("The prox did not converge. Use a smaller step, or solve it with layers.ADMM.")
         return result
 

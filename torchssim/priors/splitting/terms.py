@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ..._base.autodiff import require_differentiable, value_and_gradient
 from ..._base.devices import wide_dtype, widen
 from ..._base.parameters import Parametrized
 from ..._base.tensors import event_max, event_sum, flatten, like, num_components, spread, unflatten
+from ..._base.tracing import cached_property, constant_in_graph
 from ...operators.base import Operator
 from ...operators.gram import DiagonalGram, Gram
 from ..base import ClosedForm
@@ -25,9 +27,23 @@ def offers(function: object, method: str) -> bool:
 def batched(prior: object, method: str, ndim: int) -> Callable[..., Tensor]:
     """A method of ``prior`` for problems of ``ndim`` axes, even if it was written for a single one."""
     function = getattr(prior, method)
-    if "event_ndim" in inspect.signature(function).parameters:
-        return functools.partial(function, event_ndim=ndim)
-    return _PerProblem(function, method, ndim)
+    if method not in getattr(prior, "__dict__", ()) and isinstance(
+        getattr(type(prior), method, None), FunctionType
+    ):
+        takes_batches = _method_takes_batches(type(prior), method)
+    else:
+        takes_batches = "event_ndim" in inspect.signature(function).parameters
+    return (
+        functools.partial(function, event_ndim=ndim) if takes_batches else _PerProblem(function, method, ndim)
+    )
+
+
+@constant_in_graph
+def _method_takes_batches(kind: type, method: str) -> bool:
+    return "event_ndim" in _signature(getattr(kind, method)).parameters
+
+
+_signature = functools.lru_cache(maxsize=256)(inspect.signature)  # reading one takes as long as a small layer
 
 
 class _PerProblem:
@@ -142,12 +158,12 @@ class Term:
         shifted = dual + self.apply(x)
         return shifted - self.prox(shifted, step)
 
-    @functools.cached_property
+    @cached_property
     def zero(self) -> Tensor:
         """A z of zeros."""
         return torch.zeros_like(self.apply(self._example), memory_format=torch.contiguous_format)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Gram:
         """KᵀK."""
         x = self._example
@@ -155,18 +171,18 @@ class Term:
             return DiagonalGram(like(1.0, x), tuple(x.shape[x.ndim - self.ndim :]))
         return self.operator.gram(x)
 
-    @functools.cached_property
+    @cached_property
     def norm_square(self) -> Tensor:
         """‖K‖²; 1 for a K of zeros, where any bound holds."""
         largest = self.gram.largest()
         return torch.where(largest > 0, largest, 1)
 
-    @functools.cached_property
+    @cached_property
     def lipschitz(self) -> Tensor | None:
         """A bound on the curvature of h, if it has one."""
         return self._bound("lipschitz")
 
-    @functools.cached_property
+    @cached_property
     def stiffness(self) -> Tensor:
         """About 1 / variance of an entry of z under h alone; 0 if unknown."""
         known = self._bound("stiffness") if "stiffness" in self._methods else self.lipschitz
