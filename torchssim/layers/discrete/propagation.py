@@ -7,6 +7,7 @@ from typing import Any, Unpack, cast
 import torch
 from torch import Tensor
 
+from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.progress import Callback
 from ...graphs.blocks import TableBlock
