@@ -72,7 +72,7 @@ def parts(kind):
         return grid, engine, lambda g, engine, h: engine(g(h.reshape(4, 2))).marginals[:, 0]
     described = model()
     if kind.needs_model:
-        return described.requires_grad_(False), kind(described, 2), lambda m, engine, h: point(engine(m(h)))
+        return described, kind(described, 2), lambda m, engine, h: point(engine(m(h)))
     return described, kind(2), lambda m, engine, h: point(engine(m(h)))
 
 

@@ -5,15 +5,18 @@ import functools
 import inspect
 import io
 
+import benchmark_launches
 import pytest
 import simulated_device
 import torch
 from engine_cases import SOLVERS, name, parts
 from oracles import close, exported, short_run
 from torch import nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchssim as ts
 from torchssim import estimation, layers, likelihoods, operators, priors, samplers
+from torchssim._base import compilation
 from torchssim._base.engine import Engine
 
 pytestmark = short_run
@@ -186,3 +189,36 @@ def test_a_cpu_generator_simulates_the_same_data(prior, likelihood, device):
     expected = simulate(model)
     close(simulate(model.to(device)).cpu(), expected)
     model.cpu()
+
+
+@every
+def test_a_replay_that_overwrites_its_outputs_changes_no_result(kind, device, monkeypatch):
+    """As a CUDA graph's does, under ``mode="reduce-overhead"``."""
+    outputs = []
+
+    def compile_as_cuda_graph(function, options, **settings):
+        assert not options.get("cpp_wrapper")
+
+        def replay(*arguments):
+            result = tree_map_only(torch.Tensor, torch.clone, function(*arguments))
+            while outputs:
+                outputs.pop().zero_()
+            if options["triton.cudagraphs"]:
+                outputs.extend(leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
+            return result
+
+        return replay
+
+    solver = Solver(kind).to(device)
+    features = torch.randn(2, 4).to(device)
+    monkeypatch.setattr(torch, "compile", compile_as_cuda_graph)
+    monkeypatch.setattr(compilation, "_compiled", compilation._compiled.__wrapped__)
+    with torch.no_grad():
+        expected = solver(features)
+        getattr(solver.engine, "engine", solver.engine).compile("reduce-overhead")
+        close(solver(features), expected)
+
+
+def test_sk_rock_launches_few_kernels_and_never_waits(simulated, float32):
+    launches, waits = benchmark_launches.per_iteration(benchmark_launches.CASES["SKROCK"])
+    assert launches < 800 and waits == 0

@@ -15,9 +15,13 @@ def test_total_variation_prox_equals_scikit_image():
     close(priors.TotalVariation(0.1).prox(x[None], 0.5)[0], expected, 1e-4)
 
 
-@pytest.mark.parametrize("shape", [(1, 9), (2, 5, 6), (1, 3, 4, 5)])
-def test_the_fast_stencil_equals_the_general_iteration(shape):
-    x, step = torch.randn(2, *shape), torch.tensor([0.2, 0.5])
+@pytest.mark.parametrize("shape", [(1, 9), (2, 5, 6), (1, 4, 1), (1, 1, 4), (1, 3, 2), (1, 3, 4, 5)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("is_compiling", [False, True])
+def test_the_fast_stencils_equal_the_general_iteration(shape, dtype, is_compiling, monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: is_compiling)
+    x = torch.randn(2, *shape, dtype=dtype)
+    step = torch.tensor([0.2, 0.5])
     fast, general = (
         Prox([Term(*priors.TotalVariation(0.8).parts(shape)[0], x, len(shape))]) for _ in range(2)
     )

@@ -190,3 +190,30 @@ def test_an_edge_inside_a_density_puts_the_gradient_in_doubt():
     mean = samplers.RandomWalkMetropolis(20, 20)(lambda x: log_prob(x, edge), torch.ones(8)).mean
     with pytest.warns(ts.ConvergenceWarning, match="if that edge moves"):
         mean.backward()
+
+
+@short_run
+@pytest.mark.parametrize("sampler", [samplers.MYULA, samplers.SKROCK, samplers.ProximalULA])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda gain: operators.Convolution(torch.stack([gain, gain**2 / 3]), 6),
+        lambda gain: operators.Convolution(torch.stack([gain, gain**2 / 3]), 6, "reflect"),
+        lambda gain: operators.Matrix(torch.linspace(0, 9, 48).sin().view(6, 8) + gain * torch.eye(6, 8)),
+    ],
+    ids=["circulant", "iterative", "dense"],
+)
+def test_the_gradient_with_default_steps_follows_the_trend_of_the_loss(sampler, make):
+    """The integral of the gradient along a long path is the change of the loss, although the steps change too."""
+    y = torch.randn(6)
+
+    def loss(t):
+        model = ts.Model(make(1 + t), likelihoods.Gaussian(0.5 + t), priors.Gaussian(std=(2 * t).exp()))
+        return sampler(3, 0)(
+            model(y), 0 * model.operator.adjoint(y), generator=torch.Generator().manual_seed(0)
+        ).mean.sum()
+
+    path = torch.linspace(0, 0.4, 9)
+    slopes = torch.stack([gradient(loss, t) for t in path])
+    change = loss(path[-1]) - loss(path[0])
+    assert (torch.trapezoid(slopes, path) - change).abs() < 0.02 * torch.trapezoid(slopes.abs(), path)

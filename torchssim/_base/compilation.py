@@ -2,27 +2,64 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 # Every model and shape is one more variant of a driver's iteration; torch's default allows only 8.
 _MAX_VARIANTS = 256
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], mode: str | None, loops: bool) -> Callable[..., Any]:
+def _compiled(
+    function: Callable[..., Any], mode: str | None, loops: bool, on_cpu: bool
+) -> Callable[..., Any]:
     # Complex FFTs run in torch's own kernels between the fused ones, which is what we want.
     warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
-    settings: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": _MAX_VARIANTS}
-    if mode is None:  # torch takes a mode or options, not both
+    options = _options(mode, loops, on_cpu)
+    compiled = torch.compile(
+        function, fullgraph=True, dynamic=False, recompile_limit=_MAX_VARIANTS, options=options
+    )
+    if not options.get("triton.cudagraphs"):
+        return compiled
+    # A CUDA graph's next replay overwrites its outputs, and drivers hold on to earlier states and draws.
+    return lambda *args: tree_map_only(torch.Tensor, torch.clone, compiled(*args))
+
+
+def _options(mode: str | None, loops: bool, on_cpu: bool) -> dict[str, Any]:
+    """Inductor's options: those that ``mode`` stands for, with ours. Torch takes a mode or options, not both."""
+    from torch._inductor import list_mode_options
+
+    options = dict(list_mode_options(mode or "default"))
+    if on_cpu or loops:  # no CUDA graph can hold a loop that reads its condition
+        options["triton.cudagraphs"] = False
+    if on_cpu:
         # Trusting the processor's flags spares a first run the trial compilation of each vector instruction set.
-        # A loop inside the graph would run in Python without the C++ wrapper.
+        options["cpp.vec_isa_ok"] = True
+        # A loop inside the graph would run in Python without the C++ wrapper. On a card, that wrapper would need
+        # CUDA's headers, and torch would switch CUDA graphs off for it.
+        options["cpp_wrapper"] = loops
         # Such loops run over many short rows, which torch's tiling heuristics would leave unvectorised.
-        settings["options"] = {"cpp.vec_isa_ok": True, "cpp_wrapper": loops}
-        settings["options"]["cpp.enable_tiling_heuristics"] = not loops
-    return torch.compile(function, mode=mode, **settings)
+        options["cpp.enable_tiling_heuristics"] = not loops
+    return options
+
+
+def _is_on_cpu(values: Iterable[Any]) -> bool:
+    """Whether the first tensor among ``values``, or in a dict or a tuple of them, is. True if there is none."""
+    for value in values:
+        inner = (
+            value.values()
+            if isinstance(value, dict)
+            else value
+            if isinstance(value, tuple | list)
+            else (value,)
+        )
+        for entry in inner:
+            if isinstance(entry, torch.Tensor):
+                return entry.is_cpu
+    return True
 
 
 class Compiler:
@@ -42,7 +79,7 @@ class Compiler:
         if not self.enabled or Compiler._lacks_compiler or torch.compiler.is_compiling():
             return function(*args)
         try:
-            return _compiled(function, self.mode, loops)(*args)
+            return _compiled(function, self.mode, loops, _is_on_cpu(args))(*args)
         except Exception as error:
             if type(error).__module__ == "torch.utils.checkpoint":
                 raise  # how a checkpoint stops its recomputation early

@@ -217,11 +217,25 @@ class Parametrized(nn.Module):
         """
         return {name: getattr(self, name) for name in self._domains}
 
+    def _value_shapes(self) -> dict[str, torch.Size]:
+        """The shapes with which this module's own values broadcast against its input."""
+        shapes = {}
+        for name in self._domains:
+            if name not in self.fixed_values:
+                shape = getattr(self, self._free_key(name) if name in self._logarithmic else name).shape
+                shapes[name] = shape[:-1] if self.has_components else shape
+        return shapes
+
     def extra_repr(self) -> str:
         return ", ".join(
             f"{name}={self.hyperpriors.get(name) or _brief(value)}"
             for name, value in self.named_values().items()
         )
+
+
+def parameters_of(part: object) -> list[Tensor]:
+    """Those of a prior or a likelihood, which need not be a module."""
+    return list(part.parameters()) if isinstance(part, nn.Module) else []
 
 
 def _check_hyperprior(name: str, hyperprior: Distribution, domain: Domain) -> None:

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.engine import Engine, distrust
 from .._base.progress import Callback, Progress, Reporter
 from .._base.replay import recomputed
-from .._base.tensors import choose
+from .._base.tensors import choose, like
 from ..linalg.fixed_point import attach_implicit_gradient
 from .iteration import Iteration, Result, State, Verdict
 
@@ -103,7 +103,13 @@ class Layer(Engine, ABC, Generic[Result]):
         else:
             state, verdict = self._iterate(iteration, init, callbacks)
             self._warn(verdict, needs_fixed_point=False)
+        if torch.is_grad_enabled():
+            state = _with_zero_gradients(state, self._unread_parameters(problem))
         return iteration.result(state, verdict)
+
+    def _unread_parameters(self, problem: Any) -> list[Tensor]:
+        """The parameters, its own or the problem's, that this layer may not read. Each still gets a gradient."""
+        return []
 
     def _iterate(
         self, iteration: Iteration[Result], init: Tensor | None, callbacks: Iterable[Callback]
@@ -198,6 +204,18 @@ def _have_all_stopped(verdict: Verdict) -> bool:
 
 def _step(iteration: Iteration[Any], state: State) -> State:
     return {key: value.contiguous() for key, value in iteration.step(state).items()}
+
+
+def _with_zero_gradients(state: State, parameters: list[Tensor]) -> State:
+    """``state``, with a gradient of zero for these parameters. DistributedDataParallel waits for every gradient."""
+    empties = [parameter.flatten()[:0].real for parameter in parameters if parameter.requires_grad]
+    if not empties:
+        return state
+    zero = torch.cat([empty.to(empties[0]) for empty in empties]).sum()
+    return {
+        key: value + like(zero, value) if value.is_floating_point() or value.is_complex() else value
+        for key, value in state.items()
+    }
 
 
 def _with_implicit_gradient(iteration: Iteration[Any], state: State) -> State:

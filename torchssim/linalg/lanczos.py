@@ -35,7 +35,19 @@ def estimate_spectrum(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
     return first._replace(top_vector=last.top_vector)
 
 
-def _lanczos(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
+def mean_inverse(apply: LinearMap, start: Tensor, ndim: int, shift: Tensor) -> Tensor:
+    """What the rule of :func:`estimate_spectrum` gives for the mean of 1 / (eigenvalue + shift), differentiably."""
+    _, diagonal, couplings = _tridiagonalize(apply, start, ndim)
+    pivot = diagonal[-1] + shift
+    for entry, coupling in zip(diagonal[-2::-1], couplings[-2::-1], strict=True):  # a continued fraction
+        pivot = (entry + shift - coupling.square() / pivot).maximum(shift)
+    return 1 / pivot
+
+
+def _tridiagonalize(
+    apply: LinearMap, start: Tensor, ndim: int
+) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """A basis of the Krylov subspace, and the diagonal and the off-diagonal of the map in that basis."""
     vector = divide(start, spread(event_norm(start, ndim), ndim))
     basis: list[Tensor] = []
     diagonal, couplings = [], []
@@ -50,11 +62,16 @@ def _lanczos(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
         coupling = torch.where(coupling > 100 * eps(image) * size, coupling, 0)  # the subspace is exhausted
         couplings.append(coupling)
         vector = divide(image, spread(coupling, ndim))
+    return basis, diagonal, couplings
+
+
+def _lanczos(apply: LinearMap, start: Tensor, ndim: int) -> Spectrum:
+    basis, diagonal, couplings = _tridiagonalize(apply, start, ndim)
     tridiagonal = torch.stack(diagonal, -1).diag_embed() + torch.stack(couplings[:-1], -1).diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal.nan_to_num())
     top = torch.zeros_like(basis[0])
     for index, earlier in enumerate(basis):
-        top += spread(vectors[..., index, -1], ndim) * earlier
+        top = top + spread(vectors[..., index, -1], ndim) * earlier
     return Spectrum(
         divide(top, spread(event_norm(top, ndim), ndim)), nodes.clamp_min(0), vectors[..., 0, :] ** 2
     )

@@ -15,6 +15,7 @@ from ..priors import Prior
 from ..priors.flat import Flat
 from ..priors.splitting.terms import batched, offers
 from .objective import Objective
+from .per_problem import check_unambiguous
 
 _METHODS = ("energy", "grad", "prox", "moments")
 
@@ -62,6 +63,9 @@ class Model(nn.Module):
         checks.ends_with("y", y, self.operator.output_shape)
         if y.numel() == 0:
             raise ValueError(f"y must hold at least one problem, got shape {tuple(y.shape)}")
+        check_unambiguous(
+            self.likelihood, self.prior, self.operator, y.shape[: -len(self.operator.output_shape)]
+        )
         y = self._in_working_precision(y)
         checks.finite("y", y)
         if offers(self.likelihood, "check"):
@@ -82,6 +86,7 @@ class Model(nn.Module):
             )
         x = self._in_working_precision(checks.as_tensor("x", x))
         checks.finite("x", x)
+        check_unambiguous(self.likelihood, None, self.operator, x.shape[: -len(self.operator.input_shape)])
         with full_precision():
             return self.likelihood.sample(self.operator(x), generator)
 

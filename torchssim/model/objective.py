@@ -137,11 +137,23 @@ class Objective:
 
         It broadcasts against x, and carries no gradient.
         """
-        (data, prior), weight = self.stiffness, self.data.stiffness  # these are cached with their gradients
+        # These are cached, so they must be computed with their gradients.
+        stiffness = self.stiffness
+        weight = self.data.stiffness
         with torch.no_grad():
-            shift = torch.where(prior > 0, prior, 1e-6 * data)
-            variance = self.data.gram.inverse_diagonal(shift / weight) / spread(weight, self.ndim)
-            return torch.where(spread(weight > 0, self.ndim), variance, spread(1 / shift, self.ndim))
+            return self._variance(*stiffness, weight)
+
+    @cached_property
+    def differentiable_variance(self) -> Tensor:
+        """:attr:`variance`, with its gradient."""
+        return self._variance(*self.stiffness, self.data.stiffness)
+
+    def _variance(self, data: Tensor, prior: Tensor, weight: Tensor) -> Tensor:
+        shift = torch.where(prior > 0, prior, 1e-6 * data)
+        has_data = weight > 0
+        weight = torch.where(has_data, weight, 1)
+        variance = self.data.gram.inverse_diagonal(shift / weight) / spread(weight, self.ndim)
+        return torch.where(spread(has_data, self.ndim), variance, spread(1 / shift, self.ndim))
 
     def guess(self, interior: bool = False) -> Tensor:
         """A cheap x that roughly explains the data, moved into the prior's support or to its ``interior``."""
@@ -196,9 +208,9 @@ def _check_values(term: Term) -> None:
     if not isinstance(term.function, Parametrized):
         return
     term.function.check_parameters()
-    for name, value in term.function.named_values().items():
-        shape = value.shape[:-1] if term.function.has_components else value.shape
-        if name not in term.function.fixed_values and not checks.broadcasts_to(shape, term.zero.shape):
+    for name, shape in term.function._value_shapes().items():
+        if shape and not checks.broadcasts_to(shape, term.zero.shape):
+            value = getattr(term.function, name)
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, which does not broadcast to {tuple(term.zero.shape)}. "
                 "A value per problem needs the batch axes of y, then axes of size 1."

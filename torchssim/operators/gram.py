@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._base import checks
 from .._base.adjoints import first_order_only
 from .._base.tensors import abs_square, eps, event_max, event_mean, event_sum, probe, real_dtype, spread
 from ..linalg.conjugate_gradient import conjugate_gradient
-from ..linalg.lanczos import Spectrum, estimate_spectrum
+from ..linalg.lanczos import Spectrum, estimate_spectrum, mean_inverse
 
 
 class Linear(Protocol):
@@ -239,7 +240,13 @@ class IterativeGram(ProductGram):
 
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
         _, nodes, weights = self._estimate()
-        return spread((weights / (nodes + spread(shift, 1))).sum(-1), self.ndim)
+        mean = (weights / (nodes + spread(shift, 1))).sum(-1)
+        if torch.is_grad_enabled() and checks.carries_gradient(self.apply(start := self._start())):
+            again = mean_inverse(
+                self.apply, start, self.ndim, shift.detach()
+            )  # the stored rule has no gradient
+            mean = mean + (again - again.detach())
+        return spread(mean, self.ndim)
 
     def _estimate(self) -> Spectrum:
         if self._spectrum is None:
@@ -247,8 +254,11 @@ class IterativeGram(ProductGram):
         assert self._spectrum is not None
         return self._spectrum
 
-    @torch.no_grad()
     def _run_lanczos(self) -> Spectrum:
+        return estimate_spectrum(self.apply, self._start(), self.ndim)
+
+    @torch.no_grad()
+    def _start(self) -> Tensor:
         dtype, device = self._kind
         zero = torch.zeros(self.shape, dtype=dtype, device=device)
-        return estimate_spectrum(self.apply, probe(zero.to(self.apply(zero).dtype)), self.ndim)
+        return probe(zero.to(self.apply(zero).dtype))

@@ -128,6 +128,14 @@ class _EigenGram(ProductGram):
         return self.values[..., -1]
 
     def inverse_diagonal(self, shift: Tensor) -> Tensor:
-        shift, shares = spread(shift, 1), abs_square(self.vectors)
-        diagonal = _times(shares, 1 / (self.values + shift))
-        return diagonal if self._complete else diagonal + (1 - shares.sum(-1)).clamp_min(0) / shift
+        shares = abs_square(self.vectors)
+        diagonal = _times(shares, 1 / (self.values + spread(shift, 1)))
+        if not self._complete:
+            diagonal = diagonal + (1 - shares.sum(-1)).clamp_min(0) / spread(shift, 1)
+        if not (self._learned and torch.is_grad_enabled()):
+            return diagonal
+        # With the inverse R held fixed, the squared norms of the columns of AR change by minus what its diagonal does.
+        matrix = like(self._matrix, shift)
+        rows = matrix.expand(*diagonal.shape[:-1], -1, -1).movedim(-2, 0).conj()
+        squares = abs_square(self._solve(rows, shift.detach())).sum(0)
+        return diagonal - (squares - squares.detach())

@@ -1,12 +1,13 @@
 """Approximate message passing."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.parameters import parameters_of
 from ..._base.tensors import abs_square, like, num_components
 from ...model.objective import Objective
 from ...moments.base import Channel, log_normal
@@ -78,6 +79,10 @@ class AMP(PosteriorLayer):
 
     def _channel(self, objective: Objective) -> Channel | None:
         return None if self.threshold is None else ScaledThreshold(like(self.threshold, objective.zero))
+
+    def _unread_parameters(self, problem: Any) -> list[Tensor]:
+        """A threshold takes the place of the prior, and a measured variance that of the noise level."""
+        return [*parameters_of(problem.likelihood), *parameters_of(problem.prior)]
 
     def _objection(self, objective: Objective) -> str | None:
         return white_noise_objection(objective) or objection(

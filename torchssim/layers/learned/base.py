@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._base import checks
-from ..._base.parameters import BOUNDED, Parametrized
+from ..._base.parameters import BOUNDED, Parametrized, parameters_of
 from ..._base.tensors import abs_square, like
 from ...model import Model, objective_of
 from ...model.objective import Objective
@@ -61,6 +61,11 @@ class LearnedLayer(Layer[Result], ABC):
             raise ValueError(f"num_layers is {self.num_layers}, but there are weights for only {self.depth}")
         self._check_pairing(objective)
         return objective
+
+    def _unread_parameters(self, problem: Any) -> list[Tensor]:
+        """It has weights of its own in place of the problem's, and may run fewer layers than it has weights for."""
+        own = list(self.parameters()) if self.num_layers < self.depth else []
+        return [*own, *parameters_of(problem.likelihood), *parameters_of(problem.prior)]
 
     def _per_layer(self, value: Tensor) -> nn.Parameter:
         return nn.Parameter(value.detach().expand(self.depth).clone())

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.engine import distrust
 from ..._base.tensors import choose, eps, event_norm, like, materialize, spread
+from .flat_stencil import FlatVariationProx
 from .stencil import MAX_ITERATIONS, variation_prox, variation_weight
 from .terms import Term
 
@@ -37,6 +38,8 @@ class Prox:
         self.dualized = [term for term in terms if term is not self.direct]
         self.spans = [len(self.dualized) * term.norm_square for term in self.dualized]
         self._variation = variation_weight(terms[0]) if len(terms) == 1 else None
+        if self._variation is not None:
+            self._flat_variation = FlatVariationProx(terms[0], self._variation, self.spans[0])
 
     def zeros(self) -> list[Tensor]:
         """Duals for a cold start."""
@@ -48,9 +51,12 @@ class Prox:
         """The result of exactly ``num_iterations``, and the duals, which can start a nearby problem."""
         if self._variation is not None and num_iterations <= MAX_ITERATIONS:
             start = None if duals is None else (self._primal(x, step, duals), duals[0])
-            u, dual = variation_prox(
-                self.dualized[0], x, step, self._variation, self.spans[0], num_iterations, start
-            )
+            if torch.compiler.is_compiling():
+                u, dual = variation_prox(
+                    self.dualized[0], x, step, self._variation, self.spans[0], num_iterations, start
+                )
+            else:
+                u, dual = self._flat_variation(x, step, num_iterations, start)
             return u, [dual]
         if duals is None:
             duals = [torch.zeros_like(term.apply(x)) for term in self.dualized]

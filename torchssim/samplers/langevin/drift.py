@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..._base.tensors import coarse, event_mean, like, spread
+from ..._base.tensors import event_mean, like, spread
 from ...model.objective import Objective, lipschitz_bound, total
 from ...priors.splitting.dual import Prox
 from ..driver.target import Target
@@ -10,6 +10,16 @@ from ..driver.target import Target
 # Smoothing stays this far below the posterior's variance, which it would otherwise inflate. A constraint's
 # envelope lets a share of order √λ of the mass leak out, so it needs less still.
 _SMOOTHING_SHARE, _CONSTRAINT_SHARE = 0.1, 0.02
+_CAUTION = 0.92
+
+
+def guiding_variance(objective: Objective) -> Tensor:
+    """Each entry's rough posterior variance, from which default steps and smoothing are set.
+
+    The draws of a short chain depend on those as much as on the model. So this is a smooth function of the model, and
+    carries its gradient.
+    """
+    return _CAUTION * objective.differentiable_variance
 
 
 def smoothing_objection(objective: Objective, smoothing: float | None) -> str | None:
@@ -69,7 +79,7 @@ class Drift:
         share = (
             _CONSTRAINT_SHARE if any(term.is_constraint for term in objective.priors) else _SMOOTHING_SHARE
         )
-        narrow = share * event_mean(coarse(objective.variance), objective.ndim)
+        narrow = share * event_mean(guiding_variance(objective), objective.ndim)
         if self.rough_data is not None:
             narrow = narrow.minimum(_SMOOTHING_SHARE / objective.stiffness[0])
         narrow = narrow.clamp_min(least)
@@ -81,9 +91,9 @@ class Drift:
         slopes = [term.gradient(x) for term in self.smooth]
         if self.prox is not None:
             nearest, _ = self.prox(x, self.smoothing, self.prox_iterations)
-            slopes.append((x - nearest) * spread(1 / self.smoothing, self.target.ndim))
+            slopes.append((x - nearest) / spread(self.smoothing, self.target.ndim))
         if (data := self.rough_data) is not None:
             z = data.apply(x)
             excess = data.adjoint(z - data.prox(z, self.data_smoothing))
-            slopes.append(excess * spread(1 / self.data_smoothing, self.target.ndim))
+            slopes.append(excess / spread(self.data_smoothing, self.target.ndim))
         return -total(slopes)

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.tensors import coarse, event_max, like, spread
+from ..._base.tensors import event_max, like, spread
 from ...model.objective import Objective, lipschitz_bound, total
 from ...priors.splitting.dual import Prox
 from ..driver.base import Settings
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.score import anchor_of
 from ..driver.target import Target
+from .drift import guiding_variance
 from .unadjusted import LangevinKernel, Unadjusted, is_picture
 
 
@@ -72,7 +73,7 @@ class _Kernel(Kernel):
         if step_size is None:
             curvature = lipschitz_bound(self.smooth, objective.zero)
             assert curvature is not None
-            narrowest = event_max(1 / coarse(objective.variance), target.ndim)  # a prox takes one step
+            narrowest = event_max(1 / guiding_variance(objective), target.ndim)  # a prox takes one step
             self._step_size = 1 / curvature.maximum(narrowest / LangevinKernel.share)
         else:
             self._step_size = like(step_size, objective.zero)

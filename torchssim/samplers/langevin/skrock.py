@@ -3,6 +3,7 @@
 import math
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
 from ..._base import checks
@@ -106,4 +107,4 @@ class _Kernel(LangevinKernel):
 
 
 def _stage(drift: Drift, last: Tensor, before: Tensor, step_size: Tensor, weights: Tensor) -> Tensor:
-    return before + weights[1] * (last - before) + weights[0] * step_size * drift(last)
+    return torch.addcmul(before, weights[1], last - before).addcmul(weights[0] * step_size, drift(last))

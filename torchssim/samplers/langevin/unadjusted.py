@@ -15,7 +15,7 @@ from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.score import anchor_of
 from ..driver.target import Target
 from .curvature import start_curvature, track_curvature
-from .drift import Drift
+from .drift import Drift, guiding_variance
 
 _MIN_PIXELS = 1024
 
@@ -77,7 +77,7 @@ class LangevinKernel(Kernel):
             self._warn_if_unstable(step_size)
         elif drift.curvature is not None and target.objective is not None:
             stable = spread(self.reach / drift.curvature, target.ndim)
-            self._step_size = stable.minimum(self.share * coarse(target.objective.variance))
+            self._step_size = stable.minimum(self.share * guiding_variance(target.objective))
 
     def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
         x, step_size = state["position"], self.step_size(tuning)
