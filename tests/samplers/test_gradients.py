@@ -217,3 +217,11 @@ def test_the_gradient_with_default_steps_follows_the_trend_of_the_loss(sampler, 
     slopes = torch.stack([gradient(loss, t) for t in path])
     change = loss(path[-1]) - loss(path[0])
     assert (torch.trapezoid(slopes, path) - change).abs() < 0.02 * torch.trapezoid(slopes.abs(), path)
+
+
+def test_a_second_derivative_of_the_score_gradient_raises():
+    def mean(centre):
+        return samplers.MALA(5, 1)(lambda x: -(x - centre).square().sum(-1), torch.zeros(2, 1)).mean.sum()
+
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.functional.hessian(mean, torch.ones(()))

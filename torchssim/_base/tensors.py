@@ -135,7 +135,10 @@ def probe(x: Tensor) -> Tensor:
 
 @constant_in_graph
 def _seeded_noise(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    return standard_normal(torch.empty(shape, dtype=dtype, device="cpu"), torch.Generator().manual_seed(0))
+    with torch._C._DisableFuncTorch():  # these numbers are a constant, but vmap would refuse to draw them
+        return standard_normal(
+            torch.empty(shape, dtype=dtype, device="cpu"), torch.Generator().manual_seed(0)
+        )
 
 
 def materialize(x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.adjoints import first_order_only
 from ..._base.distributions import tensors_of
 from ..._base.engine import distrust
 from ..._base.replay import replayed
@@ -66,7 +67,7 @@ class Score:
         if self._obstacle is not None or values is None:
             return self.refuse(estimate, self._obstacle or "")
         log_prob = self._log_prob.reshape(len(values), -1).sum(1) if joint else self._log_prob
-        return _Covariance.apply(estimate, values.detach(), log_prob)
+        return first_order_only(_Covariance.apply(estimate, values.detach(), log_prob), "The score gradient")
 
     def refuse(self, value: Tensor, reason: str) -> Tensor:
         """``value``, with a backward pass that raises instead of leaving a gradient out."""
@@ -150,13 +151,15 @@ def _shapers(objective: Objective) -> Iterator[Tensor]:
 
 class _Covariance(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, estimate: Tensor, values: Tensor, log_prob: Tensor) -> Tensor:
-        ctx.save_for_backward(values)
-        ctx.shape = log_prob.shape
+    def forward(estimate: Tensor, values: Tensor, log_prob: Tensor) -> Tensor:
         return estimate.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.shape = inputs[2].shape
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, Tensor]:
         (values,) = ctx.saved_tensors
         centred = (values - values.mean(0)).mul_(grad.conj()).real
@@ -165,9 +168,12 @@ class _Covariance(torch.autograd.Function):
 
 class _Refusal(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, log_prob: Tensor, reason: str) -> Tensor:
-        ctx.reason = reason
+    def forward(value: Tensor, log_prob: Tensor, reason: str) -> Tensor:
         return value.view_as(value)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.reason = inputs[2]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> None:
