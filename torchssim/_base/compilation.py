@@ -19,9 +19,8 @@ def _compiled(
     # Complex FFTs run in torch's own kernels between the fused ones, which is what we want.
     warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
     options = _options(mode, loops, on_cpu)
-    compiled = torch.compile(
-        function, fullgraph=True, dynamic=False, recompile_limit=_MAX_VARIANTS, options=options
-    )
+    settings: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": _MAX_VARIANTS}
+    compiled = torch.compile(function, options=options, **settings)
     if not options.get("triton.cudagraphs"):
         return compiled
     # A CUDA graph's next replay overwrites its outputs, and drivers hold on to earlier states and draws.
