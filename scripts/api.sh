@@ -3,4 +3,4 @@
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 use_environment docs
-exec python -m pdoc --docformat google --no-show-source --output-directory "${1:-$root/build/api}" torchssim torchssim.training
+exec python "$root/scripts/api.py" "${1:-$root/build/api}"

@@ -62,8 +62,10 @@ def test_every_class_in_the_survey_table_exists_and_every_engine_is_in_the_manua
 
 @pytest.mark.slow
 def test_the_api_reference_builds(tmp_path):
-    command = ["--docformat", "google", "--output-directory", tmp_path, "torchssim", "torchssim.training"]
-    subprocess.run([sys.executable, "-m", "pdoc", *command], check=True, capture_output=True)
+    command = [sys.executable, ROOT / "scripts" / "api.py", tmp_path]
+    assert (
+        "does not resolve" not in subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    )
     assert "bears ill-conditioned matrices" in (tmp_path / "torchssim" / "layers.html").read_text("utf-8")
 
 
