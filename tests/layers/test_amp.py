@@ -242,3 +242,14 @@ def test_signs_alone_do_not_mind_the_scale(layer):
         y = model.simulate(model.prior.sample(30)) if y is None else y
         found.append(layer(model(y)).mean / scale)
     assert decibels(found[1], found[0]) < -20 and decibels(found[2], found[0]) < -20
+
+
+def test_a_free_energy_that_is_read_late_is_that_of_the_call():
+    prior = priors.BernoulliGaussian(torch.tensor(0.2), torch.tensor(1.0))
+    model = ts.Model(operators.Matrix(torch.randn(20, 30)), likelihoods.Gaussian(torch.tensor(0.5)), prior)
+    y = torch.randn(2, 20)
+    expected = layers.AMP(3)(model(y.clone().requires_grad_())).free_energy
+    late = layers.AMP(3)(model(y))
+    for tensor in (*model.buffers(), y, late.mean, late.var, late.message.mean):
+        tensor.mul_(0.5)
+    close(late.free_energy, expected.detach())

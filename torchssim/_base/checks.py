@@ -1,5 +1,6 @@
 """Checks of users' arguments. Each failure is a ``ValueError`` that names the argument."""
 
+import cmath
 import math
 import numbers
 import operator
@@ -25,7 +26,9 @@ def has_values(x: Tensor) -> bool:
 
 def anywhere(mask: Tensor) -> bool:
     """Whether some entry is known to be true. Under ``vmap`` it looks at all examples, as it does at a batch."""
-    return has_values(mask) and bool(torch.func.debug_unwrap(mask.any()).any())
+    if not has_values(mask):
+        return False
+    return bool(torch.func.debug_unwrap(mask.any()).any() if is_transformed(mask) else mask.any())
 
 
 def carries_gradient(x: Tensor) -> bool:
@@ -94,7 +97,7 @@ def require(name: str, x: Tensor, valid: Tensor, wanted: str) -> None:
 
 def finite(name: str, x: Tensor) -> None:
     """Raise on NaN or infinite entries."""
-    if readable(x) and x.detach().sum().isfinite():  # far cheaper than a mask
+    if not readable(x) or cmath.isfinite(x.detach().sum().item()):  # far cheaper than a mask
         return
     require(name, x, x.isfinite(), "finite (no NaN or infinity)")
 

@@ -14,10 +14,13 @@ from .tracing import constant_in_graph
 
 Value = float | Tensor
 
+_REAL_PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+
 
 def real_dtype(x: Tensor) -> torch.dtype:
     """The dtype of the real part of ``x``."""
-    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(x.dtype, x.dtype)
+    dtype = x.dtype
+    return _REAL_PARTS.get(dtype, dtype)
 
 
 def complex_dtype(x: Tensor) -> torch.dtype:
@@ -29,7 +32,7 @@ def like(value: Value, x: Tensor) -> Tensor:
     """``value`` on the device and in the precision of ``x``; a real value stays real."""
     if not isinstance(value, Tensor):
         return torch.full((), value, dtype=real_dtype(x), device=x.device)
-    return value.to(device=x.device, dtype=complex_dtype(x) if value.is_complex() else real_dtype(x))
+    return value.to(x.device, complex_dtype(x) if value.is_complex() else real_dtype(x))
 
 
 def eps(x: Tensor) -> float:

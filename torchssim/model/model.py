@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.precision import full_precision
-from .._base.tensors import complex_dtype, real_dtype
+from .._base.tensors import real_dtype
 from ..likelihoods import Likelihood
 from ..likelihoods.base import total_energy
 from ..operators import Operator
@@ -92,12 +92,14 @@ class Model(nn.Module):
 
     def _in_working_precision(self, values: Tensor) -> Tensor:
         """The wider of the precisions of ``values`` and of the operator, and float32 at least."""
-        exact = not (values.is_floating_point() or values.is_complex())
-        own = (self.operator.dtype or torch.get_default_dtype()) if exact else real_dtype(values)
-        wide = values.new_empty(
-            (), dtype=torch.float64 if torch.float64 in (own, self.operator.dtype) else torch.float32
-        )
-        return values.to(complex_dtype(wide) if values.is_complex() else wide.dtype)
+        operator_dtype = self.operator.dtype
+        if values.is_floating_point() or values.is_complex():
+            own = real_dtype(values)
+        else:
+            own = operator_dtype or torch.get_default_dtype()
+        if torch.float64 in (own, operator_dtype):
+            return values.to(torch.complex128 if values.is_complex() else torch.float64)
+        return values.to(torch.complex64 if values.is_complex() else torch.float32)
 
 
 class Posterior:

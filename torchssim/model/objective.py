@@ -76,12 +76,14 @@ class Objective:
         ndim: How many axes one problem has.
         needs: What only some engines can treat (``"hyperpriors"``, ``"atoms"``, ``"messages"``), and where
             the model has it.
+        derived: Where an engine keeps what it has derived from the terms, by keys of its own.
     """
 
     def __init__(self, operator: Operator, likelihood: Any, prior: Any, y: Tensor) -> None:
         with torch.no_grad():
             self.zero = torch.zeros_like(operator.adjoint(y), memory_format=torch.contiguous_format)
         self.ndim = len(operator.input_shape)
+        self.derived: dict[Any, Any] = {}
         self.batch_shape = self.zero.shape[: -self.ndim]
         self.data = DataTerm(likelihood, operator, y, self.zero)
         self.priors = [Term(*part, self.zero, self.ndim) for part in parts_of(prior, operator.input_shape)]

@@ -102,6 +102,10 @@ class Channel(ABC):
         """One EM update of the ``tunable`` fields, for each problem of ``ndim`` axes."""
         return {}
 
+    def own_moments(self) -> tuple[Tensor, Tensor] | None:
+        """The mean and the variance of f alone, if a formula gives them."""
+        return None
+
     def raised(self, power: float) -> "Channel":
         """f to this power; a factor without a density is returned as it is."""
         return self
@@ -139,14 +143,15 @@ def in_float64(x: Tensor) -> Tensor:
 def log_normal(offset: Tensor, variance: Tensor) -> Tensor:
     """log N(offset; 0, variance)."""
     k = num_components(offset)
-    return -k / 2 * (abs_square(offset) / variance + (2 * math.pi / k * variance).log())
+    return torch.addcdiv((variance * (2 * math.pi / k)).log(), abs_square(offset), variance) * (-k / 2)
 
 
 def divergence(moments: Moments, mean: Tensor, variance: Tensor) -> Tensor:
     """KL(q ‖ f) of each entry, for the q that has these ``moments`` under the message."""
     offset = moments.mean - mean
-    expected = log_normal(offset, variance) - num_components(offset) / 2 * moments.var / variance
-    return expected - moments.log_evidence
+    k = num_components(offset)
+    expected = torch.addcdiv((variance * (2 * math.pi / k)).log(), abs_square(offset) + moments.var, variance)
+    return -torch.add(moments.log_evidence, expected, alpha=k / 2)
 
 
 def mix(parts: Moments, dim: int = -1) -> Moments:

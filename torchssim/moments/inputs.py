@@ -125,6 +125,9 @@ class SpikeSlab(Restrictable):
     def power(self) -> Tensor:
         return self.std.square()
 
+    def own_moments(self) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(self.std), self.p_nonzero * self.std.square()
+
 
 @dataclass(frozen=True)
 class Mixture(Restrictable, Continuous):

@@ -1,7 +1,6 @@
 """The interface of a linear operator."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -185,7 +184,10 @@ class Operator(Parametrized):
         return all(type(part).__module__.startswith("torchssim.") and not part._opaque for part in parts)
 
     def _tensors(self) -> list[Tensor]:
-        return list(itertools.chain(self.parameters(), self.buffers()))
+        if self._modules:
+            return [*self.parameters(), *self.buffers()]
+        own = (*self._parameters.values(), *self._buffers.values())  # several times faster
+        return [tensor for tensor in own if tensor is not None]
 
     def _example(self) -> Tensor:
         device = next((t.device for t in self._tensors() if t.device.type != "cpu"), self._anchor.device)

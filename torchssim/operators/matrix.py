@@ -68,8 +68,10 @@ class Matrix(Operator):
 
 
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
-    dtype = torch.promote_types(matrix.dtype, x.dtype)
-    matrix, x = matrix.to(dtype), x.to(dtype)
+    if matrix.dtype != x.dtype:
+        dtype = torch.promote_types(matrix.dtype, x.dtype)
+        matrix = matrix.to(dtype)
+        x = x.to(dtype)
     return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
 
 

@@ -1,5 +1,6 @@
 """Approximate message passing."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -22,6 +23,7 @@ from ..messages.approximation import (
     relative_change,
 )
 from ..messages.channels import ScaledThreshold
+from ..messages.port import Port
 from .system import System, as_tune, objection
 
 _GUARD, _FADE = 100.0, 0.85
@@ -108,6 +110,12 @@ def noise_variance(system: System, state: State) -> Tensor:
     return variance.reshape(*variance.shape[: max(0, variance.ndim - system.data.ndim)], 1)
 
 
+def _free_energy(prior: Port, r: Tensor, tau: Tensor, residual: Tensor, nu: Tensor, noise: Tensor) -> Tensor:
+    """The Bethe free energy of a large system, whose ``residual`` is y − Ax."""
+    spread = num_components(residual) / 2 * (nu / noise).log1p()
+    return (prior.divergence(r, tau) + (spread - log_normal(residual, noise)).sum(-1)).to(nu.dtype)
+
+
 class AMPIteration(Iteration[Approximation]):
     """The state holds x, ν, the message (r, τ), and s times ``total``, which is σ² + ν. Variances are logarithms."""
 
@@ -122,6 +130,7 @@ class AMPIteration(Iteration[Approximation]):
         self.guarded = variance_from is None
         self.y = system.data.y.flatten(-system.data.ndim)
         self.column_power = system.row_power * (system.output_size / system.size)
+        self._gain = system.share * self.column_power
         self.floor = system.floor * system.row_power
 
     def start(self, init: Tensor | None) -> State:
@@ -173,30 +182,42 @@ class AMPIteration(Iteration[Approximation]):
 
     def message_variance(self, total: Tensor) -> Tensor:
         """τ."""
-        return total / (self.system.share * self.column_power)
+        return total / self._gain
 
     def residual(self, previous: State, state: State) -> Tensor:
-        old, new = (
-            [
-                (s["x"], s["log_nu"].exp() / self.system.row_power),
-                (s["r"], self.message_variance(s["log_total"].exp())),
-            ]
-            for s in (previous, state)
+        change = torch.maximum(
+            relative_change(
+                previous["x"], self._mean_variance(previous), state["x"], self._mean_variance(state)
+            ),
+            relative_change(previous["r"], self._tau(previous), state["r"], self._tau(state)),
         )
-        change = torch.maximum(*(relative_change(*a, *b) for a, b in zip(old, new, strict=True)))
         return self.system.judge(state["x"], change / (1 - self.damping), previous, state)
 
     def position(self, state: State) -> Tensor:
         return state["x"].reshape(self.system.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        system, prior = self.system, self.system.prior.given(state)
-        r, tau = state["r"], self.message_variance(state["log_total"].exp())
+        system = self.system
+        prior = system.prior.given(state)
+        r = state["r"]
+        tau = self._tau(state)
         x, var = prior.denoise(r, tau)
-        energy = None
-        if prior.channel.has_evidence:  # the Bethe free energy of a large system
-            noise, misfit = noise_variance(system, state), self.y - system.forward(x)
-            spread = num_components(misfit) / 2 * (system.spread(var, False) / noise).log1p()
-            energy = prior.divergence(r, tau) + (spread - log_normal(misfit, noise)).sum(-1)
-        shape, values = system.objective.zero.shape, system.final_values(state)
+        energy: Any = None
+        if prior.channel.has_evidence:
+            noise = noise_variance(system, state)
+            of_data = (self.y - system.forward(x), system.spread(var, False), noise)
+            snapshot = None if checks.carries_gradient(x) else prior.snapshot()
+            if snapshot is not None and checks.readable(x):  # it costs as much as a layer, and is seldom read
+                energy = functools.partial(_free_energy, snapshot, r.clone(), tau.clone(), *of_data)
+            else:
+                energy = _free_energy(prior, r, tau, *of_data)
+        shape = system.objective.zero.shape
+        values = system.final_values(state)
         return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values, pooled_var=True)
+
+    def _tau(self, state: State) -> Tensor:
+        return self.message_variance(state["log_total"].exp())
+
+    def _mean_variance(self, state: State) -> Tensor:
+        """mean(v), which ν is a multiple of."""
+        return state["log_nu"].exp() / self.system.row_power

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.tensors import abs_square, complex_dtype, eps, num_components, probe, tiny
+from ..._base.tensors import abs_square, complex_dtype, eps, event_norm, like, num_components, probe, tiny
 from ..._base.tracing import cached_property
 from ...likelihoods import Quantized
 from ...model import Model, objective_of
@@ -17,7 +17,7 @@ from ...operators import Diagonal, Identity, Mask, Matrix, Operator
 from ...priors.splitting.terms import offers
 from ..base import State
 from ..messages.channels import likelihood_channel, mode_channel, posterior_channel
-from ..messages.port import Port, event_shape, input_power, output_power
+from ..messages.port import Port, event_shape, output_power, plus_prior_power
 from . import units
 
 _PROBE_ENTRIES = 2**16
@@ -54,12 +54,23 @@ def prior_channel(objective: Objective, mode: bool) -> Channel | None:
     return mode_channel(terms) if mode else posterior_channel(terms)
 
 
+def _channels(
+    objective: Objective, mode: bool, prior: Channel | None
+) -> tuple[Channel | None, Channel | None]:
+    """The prior's channel, unless ``prior`` takes its place, and the likelihood's."""
+    key = ("channels", mode)
+    if key not in objective.derived:
+        output = likelihood_channel(objective.data.function, objective.data.y, mode)
+        objective.derived[key] = prior_channel(objective, mode), output
+    own, output = objective.derived[key]
+    return prior or own, output
+
+
 def objection(
     objective: Objective, mode: bool, tune: Sequence[str], prior: Channel | None = None
 ) -> str | None:
     """Why the model has no :class:`System`."""
-    prior = prior or prior_channel(objective, mode)
-    output = likelihood_channel(objective.data.function, objective.data.y, mode)
+    prior, output = _channels(objective, mode, prior)
     wanted = "no prox" if mode else "no moments"
     names = {"prior": " + ".join(term.name for term in objective.priors), "likelihood": objective.data.name}
     if prior is None:
@@ -126,8 +137,7 @@ class System:
         self._shape = tuple(objective.zero.shape[-objective.ndim :])
         self._output_shape = event_shape(data)
         self.share = num_components(self.output_zero) / num_components(self.zero)
-        prior = prior or prior_channel(objective, mode)
-        output = likelihood_channel(data.function, data.y, mode)
+        prior, output = _channels(objective, mode, prior)
         assert prior is not None and output is not None
         rotation = (
             first if first.operator is not None and first.direct and len(objective.priors) == 1 else None
@@ -137,8 +147,8 @@ class System:
         self.output = Port(output, self._output_shape, "likelihood" if "likelihood" in tune else None)
         self.squared = squared(data.operator)
         self.row_power = self._row_power().clamp_min(tiny(self.zero))
-        self.power = input_power(objective, self.row_power)
         self.output_power = output_power(objective)
+        self.power = plus_prior_power(objective, self.output_power / self.row_power)
         self.compilable = prior.compilable and output.compilable
         if tune:
             self._take_units_from_data()
@@ -147,10 +157,12 @@ class System:
             self.prior.unobserved(self.zero, self.power) if prior.has_evidence else (self.zero, size)
         )
         second_moment = (abs_square(self._first[0]) + self._first[1]).mean(-1, keepdim=True)
-        self.floor = eps(self.zero) ** 2 * size.minimum(second_moment).detach().clamp_min(tiny(size))
+        self.floor = size.minimum(second_moment).detach().clamp_min(tiny(size)) * eps(self.zero) ** 2
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax."""
+        if len(self._shape) == len(self._output_shape) == 1:
+            return self.data.apply(x)
         return self.data.apply(x.unflatten(-1, self._shape)).flatten(-len(self._output_shape))
 
     def adjoint(self, z: Tensor) -> Tensor:
@@ -213,10 +225,15 @@ class System:
             scale = self.power.sqrt() if "mean" in key else new.amax(-1, keepdim=True)
             residual = residual.maximum(((new - old).abs() / scale).amax(-1))
         mean, var = self._first if self.prior.channel.has_evidence else self.prior_moments
+        z = self.forward(x)
         if mean.shape[-1] == 1:  # one product serves all problems
-            z, first = self.forward(x), mean * self.forward(self.zero.new_ones(self.size))
+            first = mean * self.forward(self.zero.new_ones(self.size))
         else:
-            z, first = self.forward(x), self.forward(mean.expand_as(self.zero))
+            first = self.forward(mean.expand_as(self.zero))
+        if self.data.quadratic and checks.has_values(z):  # the usual case is decided at once
+            y = self.data.y.flatten(-self.data.ndim)
+            if not checks.anywhere(~(event_norm(z - y, 1) < event_norm(first - y, 1))):
+                return residual
         allowed = self.spread(var, False) + self.output_power + abs_square(first).mean(-1, keepdim=True)
         blown = abs_square(z - first).mean(-1) > 2 * allowed[..., 0]
         if offers(self.data.function, "energy"):
@@ -247,6 +264,8 @@ class System:
 
     def _row_power(self) -> Tensor:
         data, zero = self.data, self.objective.zero
+        if type(self.squared) is Matrix and self.squared.pattern is None:
+            return like(self.squared.matrix, zero).sum(-1).mean(-1, keepdim=True)
         if self.squared is not None:
             rows = self.squared.forward(zero.real.new_ones(self._shape))
             return rows.flatten(-data.ndim).mean(-1, keepdim=True)

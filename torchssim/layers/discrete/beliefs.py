@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.deferred import Deferred
 from ..._base.engine import Engine, distrust
 from ..._base.precision import full_precision
 from ..._base.progress import Callback, Progress
@@ -24,23 +25,6 @@ from .symmetry import GraphIteration, break_symmetry
 
 MAX_COMPILED_PARTS = 48
 """A step with more messages than this takes longer to compile than a run could win back."""
-
-
-class _Deferred:
-    """A field of a dataclass that may be given as a function, which is then called on first use."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor]) -> None:
-        vars(instance)[self._name] = value
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        if callable(value := vars(instance)[self._name]):
-            value = vars(instance)[self._name] = value()
-        return value
 
 
 @dataclass(frozen=True)
@@ -111,7 +95,7 @@ class Beliefs:
         return states.masked_fill(self.marginals.sum(-1) == 0, -1)
 
 
-Beliefs.mode = _Deferred("mode")  # type: ignore[assignment]
+Beliefs.mode = Deferred("mode")  # type: ignore[assignment]
 
 
 def conclude(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._base import checks
+from ..._base.deferred import Deferred
 from ..._base.engine import distrust
 from ..._base.tensors import abs_square, num_components, tiny
 from ...model import objective_of
@@ -89,19 +90,27 @@ class Approximation:
         return self.mean - half, self.mean + half
 
 
+Approximation.free_energy = Deferred("free_energy")  # type: ignore[assignment]
+
+
 def conclude(
-    shape: torch.Size, mean: Tensor, var: Tensor, free_energy: Tensor | None, verdict: Verdict, **more: Any
+    shape: torch.Size, mean: Tensor, var: Tensor, free_energy: Any, verdict: Verdict, **more: Any
 ) -> Approximation:
-    """The result, with flat means and variances in the given ``shape``. Whatever is not finite is reported."""
+    """The result, with flat means and variances in the given ``shape``. Whatever is not finite is reported.
+
+    ``free_energy`` is a tensor, ``None``, or a function that gives it, in its final shape and dtype, on first use.
+    """
 
     def shaped(x: Tensor) -> Tensor:
-        return x.expand(mean.shape).reshape(shape)
+        return x if x.shape == shape == mean.shape else x.expand(mean.shape).reshape(shape)
 
-    with torch.no_grad():
-        sound = (mean.abs() + var).isfinite().all(-1)
-        sound = sound if free_energy is None else sound & ~free_energy.isnan()
-        reported = ~verdict.residual.isfinite()
-    if checks.anywhere(~(sound | reported)):
+    # NaN fails any comparison, and one comparison is several times cheaper than isfinite.
+    sound = (mean.abs() + var).amax(-1) < math.inf
+    if isinstance(free_energy, Tensor):
+        sound = sound & ~free_energy.isnan()
+        free_energy = free_energy.to(var.dtype).expand(sound.shape)
+    unreported = verdict.residual < math.inf
+    if checks.anywhere(unreported & ~sound):
         distrust(
             "The result is not finite for some problems (see `diverged`). Use float64, or rescale the problem."
         )
@@ -112,9 +121,9 @@ def conclude(
     return Approximation(
         shaped(mean),
         shaped(var),
-        None if free_energy is None else free_energy.to(var.dtype).expand(sound.shape),
+        free_energy,
         verdict.converged & sound,
-        reported | ~sound,
+        ~(unreported & sound),
         verdict.residual,
         verdict.num_layers,
         **more,

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..._base.tensors import abs_square, like, tiny
+from ..._base.tensors import abs_square, event_mean, like, tiny
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, Score, divergence
 from ...priors.splitting.terms import Term, offers
@@ -86,6 +86,15 @@ class Port:
         """The same port, with another channel of the same kind."""
         return type(self)(channel, self.shape, self.name, self.rotation)
 
+    def snapshot(self) -> Self | None:
+        """A copy that later changes to the model cannot reach; ``None`` if the port holds more than tensors."""
+        values = vars(self.channel)
+        if self.rotation is not None or not all(isinstance(value, Tensor) for value in values.values()):
+            return None
+        return self.with_channel(
+            self.channel.replace(**{key: value.clone() for key, value in values.items()})
+        )
+
     def rescaled(self, gain: Tensor) -> Self:
         """The port for values that are ``gain``, ``(*batch, 1)``, times as large."""
         gain = gain.reshape(*gain.shape[:-1], *(1,) * self._kept)
@@ -132,13 +141,18 @@ class Port:
             all(isinstance(v, Tensor) and v.ndim <= self.channel.has_components for v in values)
             and not self.pooled
         ):
-            one, zero = Port(self.channel, (1,)), example[..., :1]
+            zero = example[..., :1]
+            if (own := self.channel.own_moments()) is not None:
+                return zero + own[0], own[1].expand(zero.shape)
+            one = Port(self.channel, (1,))
             return one.denoise(zero, one.first_message(zero, power))
         return self.denoise(example, self.first_message(example, power))
 
     def _inward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         if self.pooled:
             variance = variance.mean(-1, keepdim=True)
+        if len(self.shape) == 1 and self.rotation is None:
+            return mean, variance
         spread = variance.unflatten(-1, self.shape if variance.shape[-1] > 1 else (1,) * len(self.shape))
         if self.rotation is None or self.rotation.operator is None:
             return mean.unflatten(-1, self.shape), spread
@@ -151,6 +165,8 @@ class Port:
         return x, self._flat(var).mean(-1, keepdim=True).expand(x.shape)
 
     def _flat(self, value: Tensor) -> Tensor:
+        if len(self.shape) == 1 and value.shape[-1:] == self.shape:
+            return value
         batch = value.shape[: max(0, value.ndim - len(self.shape))]
         return value.expand(*batch, *self.shape).reshape(*batch, math.prod(self.shape))
 
@@ -178,18 +194,19 @@ def event_shape(term: Term) -> tuple[int, ...]:
 def output_power(objective: Objective) -> Tensor:
     """About E|z|² by the data alone, as ``(*batch, 1)``."""
     data = objective.data
-    power = torch.where(data.stiffness > 0, data.stiffness, 1).reciprocal().expand(objective.batch_shape)
+    power = data.stiffness.masked_fill(data.stiffness <= 0, 1).reciprocal()
     if offers(data.function, "guess"):
-        power = power + abs_square(data.function.guess(data.y)).expand(data.zero.shape).flatten(
-            -data.ndim
-        ).mean(-1)
-    return power[..., None]
+        power = power + event_mean(abs_square(data.function.guess(data.y)), data.ndim)
+    return power.expand(objective.batch_shape).unsqueeze(-1)
 
 
 def input_power(objective: Objective, row_power: Tensor) -> Tensor:
     """About E|x|² by the data and by the prior, for an operator whose rows have this squared norm."""
-    power = output_power(objective) / row_power.clamp_min(tiny(row_power))
+    return plus_prior_power(objective, output_power(objective) / row_power.clamp_min(tiny(row_power)))
+
+
+def plus_prior_power(objective: Objective, power: Tensor) -> Tensor:
+    """``power``, ``(*batch, 1)``, plus about the variance of each prior that states one."""
     for term in objective.priors:
-        known = term.stiffness > 0
-        power = power + torch.where(known, 1 / torch.where(known, term.stiffness, 1), 0)[..., None]
+        power = power + term.stiffness.masked_fill(term.stiffness <= 0, math.inf).reciprocal().unsqueeze(-1)
     return like(power, objective.zero)
