@@ -17,7 +17,6 @@ from torchssim.experiments import Curves, Job, fit, processes
 from torchssim.experiments.imaging.measures import psnr
 from torchssim.experiments.prior_training import examples, pictures, tasks
 from torchssim.experiments.prior_training.pictures import Draws, Pictures
-from torchssim.imaging.method import LEVEL
 from torchssim.io import atomic_write
 from torchssim.networks import Denoiser, ErrorScale, PriorNetworks
 
@@ -118,9 +117,8 @@ def _examples(job: Job, name: str, source: Pictures, denoiser: Denoiser) -> Tens
 
 def _calibrate(network: ErrorScale, held_out: Tensor) -> dict[str, float]:
     ratios = torch.cat([batch[:, -1:] / network(batch[:, :-1]) for batch in held_out.split(16)])
-    laplace = -np.log1p(-LEVEL)
     network.calibrate(ratios)
-    return {"uncalibrated_coverage": (ratios <= laplace).double().mean().item()}
+    return {"uncalibrated_coverage": (ratios <= tasks.UNCALIBRATED_HALF_WIDTH).double().mean().item()}
 
 
 def _denoising_psnr(denoiser: Denoiser, held_out: Pictures, device: torch.device) -> float:

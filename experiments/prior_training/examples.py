@@ -16,18 +16,18 @@ from torchssim.networks import Denoiser
 from .pictures import MIN_SIDE, Pictures
 
 SIDE = 96
-_NOISE_LEVELS = (0.0015, 0.05)
-_COLOUR_SHARE = 0.25
+_NOISE_LEVELS = (0.001, 0.05)
+_COLOUR_SHARE = 0.3
 # Shrinking has made the photographs sharper than a camera's own pixels are, and has taken their grain out.
 _SOFT_SHARE = 0.3
 _GRAIN_SHARE = 0.4
-_WRONG_PSF_SHARE = 0.25
+_WRONG_PSF_SHARE = 0.3
 _CORRELATED_SHARE = 0.12
 _MAX_REACH = 13
 
 
 def example(pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator) -> Tensor:
-    """One channel of a restored patch, ``(clues + 1, 96, 96)``: its clues, and last its absolute error."""
+    """One channel of a restored patch, ``(clues + traits + 1, 96, 96)``: what is known, and last its absolute error."""
     scene = pictures.patch(MIN_SIDE, 3 if rng.random() < _COLOUR_SHARE else 1)
     if rng.random() < _SOFT_SHARE:
         width = rng.uniform(0.5, 1.2)
@@ -46,7 +46,7 @@ def example(pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator) ->
 
 def _observed(scene: Tensor, rng: np.random.Generator) -> tuple[Problem, Tensor]:
     """A picture of ``scene``, and the part of the scene that its restoration shows."""
-    kind = rng.choice(["blur", "holes", "binning"], p=[0.76, 0.12, 0.12])
+    kind = rng.choice(["blur", "holes", "binning"], p=[0.7, 0.2, 0.1])
     degradation = Degradation()
     image = scene
     has_wrong_psf = kind == "blur" and rng.random() < _WRONG_PSF_SHARE
@@ -59,7 +59,7 @@ def _observed(scene: Tensor, rng: np.random.Generator) -> tuple[Problem, Tensor]
         factor = int(rng.choice([2, 2, 3, 4]))
         degradation = Binning(factor, (MIN_SIDE % factor,) * 2)
         image = ts.operators.Downsample(scene.shape, factor)(scene)
-    std = _log_uniform(_NOISE_LEVELS[0], 0.015 if has_wrong_psf else _NOISE_LEVELS[1], rng)
+    std = _log_uniform(_NOISE_LEVELS[0], 0.01 if has_wrong_psf else _NOISE_LEVELS[1], rng)
     is_correlated = rng.random() < _CORRELATED_SHARE
     image = image + std * _noise(image.shape, rng.uniform(0.4, 0.9) * is_correlated, rng)
     has_holes = kind == "holes" or rng.random() < 0.04
@@ -105,7 +105,7 @@ def _shake(rng: np.random.Generator) -> Tensor:
 
 def _perturbed(psf: Tensor, rng: np.random.Generator) -> Tensor:
     """As a measured PSF differs from the actual one: in its weights, and in its sharpness."""
-    factors = (_log_uniform(0.08, 0.6, rng) * _noise(psf.shape, rng.uniform(0, 1), rng)).exp()
+    factors = (_log_uniform(0.1, 0.8, rng) * _noise(psf.shape, rng.uniform(0, 1), rng)).exp()
     width = rng.uniform(0, 0.5)
     actual = torch.from_numpy(scipy.ndimage.gaussian_filter((psf * factors).numpy(), (0, width, width)))
     return _centred_like(actual / actual.sum(), psf)

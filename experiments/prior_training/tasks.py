@@ -7,6 +7,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from torchssim.imaging.method import LEVEL
 from torchssim.networks import to_opponent
 
 from .muon import Muon
@@ -15,6 +16,8 @@ from .pictures import Pictures
 _NOISE_LEVELS = (0.004, 0.25)
 _COLOUR_SHARE = 0.4
 _ERROR_PATCH = 64
+_LEAST_ERROR = 1e-4  # as a share of the first clue; it keeps the logarithm finite
+UNCALIBRATED_HALF_WIDTH = -math.log1p(-LEVEL)  # that of Laplace errors, as a multiple of the predicted scale
 _WARMUP_STEPS = 100
 _DECAY_SHARE = 0.7
 
@@ -75,12 +78,16 @@ def noisy_patch(pictures: Pictures, side: int) -> tuple[Tensor, ...]:
 
 
 class PredictingErrors(Task):
-    """The negative log-likelihood of Laplace errors, in units of the first clue."""
+    """Quantile regression of the logarithm of the error, so that the intervals hold in every kind of problem.
+
+    A fit of the mean error would not do that, as the errors' tails are heavier in holes than under a blur.
+    """
 
     def loss(self, *batch: Tensor) -> Tensor:
         clues, error = batch
-        scale = self.network(clues)
-        return (error / scale + (scale / clues[:, :1]).log()).mean()
+        half_width = UNCALIBRATED_HALF_WIDTH * self.network(clues)
+        excess = ((error + _LEAST_ERROR * clues[:, :1]) / half_width).log()
+        return torch.maximum(LEVEL * excess, (LEVEL - 1) * excess).mean()
 
 
 def example_patch(examples: Tensor) -> tuple[Tensor, ...]:

@@ -1,6 +1,7 @@
 """Restores with the learned prior: half-quadratic splitting, and then the predicted error."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -40,7 +41,7 @@ class Scene(Estimate):
     """An estimate on the encoded scale, margins included.
 
     Attributes:
-        clues: ``(channels, clues, height, width)``, for the network that predicts its errors.
+        clues: ``(channels, clues + traits, height, width)``, for the network that predicts its errors.
     """
 
     clues: Tensor
@@ -167,7 +168,7 @@ class _Iteration(HalfQuadraticIteration):
         return Scene(state["x"], *verdict, self._clues(state))
 
     def _clues(self, state: State) -> Tensor:
-        """None of them names the operator, so one network serves every kind of problem."""
+        """What ``ErrorScale`` reads. One network serves every kind of problem."""
         x = state["x"]
         problem = self.problem
         assert self.gram is not None
@@ -193,4 +194,13 @@ class _Iteration(HalfQuadraticIteration):
             plane(self.last_level, texture),
             plane(self.last_level * problem.psf_error_std / problem.level, texture),
         ]
-        return torch.cat(clues, 1)
+        colour_contrast = local_rms(texture - texture.mean(0), self.last_level / 10)
+        traits = [
+            unseen,
+            colour_contrast / contrast,
+            plane(len(x) > 1, texture),
+            plane(problem.degradation.kernel is not None, texture),
+            plane(problem.psf_error_std / problem.level, texture),
+            plane(math.tanh(math.log(problem.level / problem.noise_std)), texture),  # 0 for white noise
+        ]
+        return torch.cat(clues + traits, 1)

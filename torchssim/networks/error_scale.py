@@ -8,14 +8,16 @@ from torch import Tensor, nn
 from .unet import UNet, local_rms
 
 NUM_CLUES = 11
+NUM_TRAITS = 6
 _LEVELS = torch.tensor([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.999])
 _LEAST_SHARE = 1e-2
 
 
 class ErrorScale(nn.Module):
-    """Predicts the mean absolute error of each pixel from clues that a restoration leaves, and calibrates it.
+    """Predicts the scale of each pixel's error from clues that a restoration leaves, and calibrates it.
 
-    All clues are in the picture's units, and so is the prediction. The first clue is a positive reference scale.
+    The clues are in the picture's units, and so is the prediction. The first clue is a positive reference scale. After
+    the clues come the traits, which have no unit and tell the kinds of problem apart.
 
     Attributes:
         quantiles: Those of the absolute error over its prediction, on held-out pictures.
@@ -27,16 +29,17 @@ class ErrorScale(nn.Module):
 
     def __init__(self, widths: Sequence[int] = (24, 32, 48)) -> None:
         super().__init__()
-        self.unet = UNet(2 * NUM_CLUES - 1, 1, widths)
+        self.unet = UNet(2 * NUM_CLUES - 1 + NUM_TRAITS, 1, widths)
         self.register_buffer("quantiles", -torch.log1p(-_LEVELS))  # Laplace's, until it is calibrated
         self.register_buffer("std_factor", torch.tensor(2**0.5))
 
     def forward(self, clues: Tensor) -> Tensor:
-        """``(batch, 1, height, width)``, from ``(batch, clues, height, width)``."""
-        reference = clues[:, :1]
-        relative = clues[:, 1:] / reference
-        inputs = [torch.ones_like(reference), relative.asinh(), local_rms(relative, _LEAST_SHARE).log() / 2]
-        return reference * (nn.functional.softplus(self.unet(torch.cat(inputs, 1))) + _LEAST_SHARE)
+        """``(batch, 1, height, width)``, from ``(batch, clues + traits, height, width)``."""
+        reference, others, traits = clues.split([1, NUM_CLUES - 1, NUM_TRAITS], 1)
+        relative = others / reference
+        spread = local_rms(relative, _LEAST_SHARE).log() / 2
+        inputs = torch.cat([torch.ones_like(reference), relative.asinh(), spread, traits], 1)
+        return reference * (nn.functional.softplus(self.unet(inputs)) + _LEAST_SHARE)
 
     def calibrate(self, ratios: Tensor) -> None:
         """Take the quantiles of these absolute errors over their predictions."""

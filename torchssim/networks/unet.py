@@ -75,7 +75,7 @@ def detail(x: Tensor) -> Tensor:
     return x - mean[..., :height, :width]
 
 
-def plane(value: Tensor, like: Tensor) -> Tensor:
+def plane(value: Tensor | float, like: Tensor) -> Tensor:
     """``value``, spread over one channel of the pictures ``like``."""
     return value * torch.ones_like(like[:, :1])
 

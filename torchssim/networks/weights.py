@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from .._base.files import replacing
 from .denoiser import Denoiser
-from .error_scale import ErrorScale
+from .error_scale import NUM_TRAITS, ErrorScale
 
 SHIPPED = Path(__file__).with_name("prior.safetensors")
-_FORMAT = {"format": "torchssim learned prior", "version": "1"}
+_FORMAT = {"format": "torchssim learned prior", "version": "2"}
 
 
 class PriorNetworks(nn.Module):
@@ -38,7 +38,9 @@ class PriorNetworks(nn.Module):
             raise ValueError(f"cannot read {str(file)!r}: {cause}") from error
         if metadata.get("format") != _FORMAT["format"]:
             raise ValueError(f"cannot read {str(file)!r}: it was not written by experiment=train_prior")
-        if metadata.get("version") != _FORMAT["version"]:
+        if metadata.get("version") == "1":
+            state = _blind_to_traits(state)
+        elif metadata.get("version") != _FORMAT["version"]:
             raise ValueError(f"cannot read {str(file)!r}: a later release of torchssim wrote it")
         with (
             torch.device("cpu"),
@@ -55,6 +57,12 @@ class PriorNetworks(nn.Module):
         state = {key: value.cpu().contiguous() for key, value in self.state_dict().items()}
         with replacing(path) as partial:
             partial.write_bytes(safetensors.torch.save(state, _FORMAT))
+
+
+def _blind_to_traits(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The error network of version 1 read no traits, so they get zero weights: four each, for a 2×2 block."""
+    key = "error.unet.head.weight"
+    return state | {key: nn.functional.pad(state[key], (0, 0, 0, 0, 0, 4 * NUM_TRAITS))}
 
 
 def _widths(state: dict[str, Tensor], network: str) -> list[int]:
