@@ -77,16 +77,17 @@ def test_calibration_recovers_a_known_distribution():
         assert network.half_width(level) == pytest.approx(scipy.stats.norm.ppf((1 + level) / 2), rel=0.015)
 
 
-def test_a_file_of_version_1_opens_and_gives_what_it_gave():
+@pytest.mark.parametrize(("name", "error"), [("learned_prior", 1.255765), ("learned_prior_2", 2.184553)])
+def test_a_file_of_each_version_opens_and_gives_what_it_gave(name, error):
     saved = Path(__file__).parents[1] / "saved"
-    networks = PriorNetworks.load(saved / "learned_prior.safetensors")
-    x = torch.arange(11 * 64.0).sin().reshape(1, 11, 8, 8).float() + 2
+    networks = PriorNetworks.load(saved / f"{name}.safetensors")
+    x = torch.arange(17 * 64.0).sin().reshape(1, 17, 8, 8).float() + 2
     found = [
         networks.denoiser(x[:, :3], 0.1).std().item(),
         networks.error(x).mean().item(),
         networks.error.half_width(0.9),
     ]
-    assert found == pytest.approx([0.772098, 1.255765, 0.905083], rel=1e-4)
+    assert found == pytest.approx([0.772098, error, 0.905083], rel=1e-4)
 
 
 def test_the_file(tmp_path):
