@@ -21,6 +21,7 @@ _LOG = logging.getLogger(__name__)
 # What a driver asks of its subclasses. Only someone who writes a subclass needs these.
 _HOOKS = {
     "disperses",
+    "extra_repr",
     "handles",
     "independent",
     "iteration",
@@ -71,14 +72,27 @@ def _skip_listed(app: Sphinx, kind: str, name: str, member: Any, skip: bool, opt
     return True if f"\n    {name}:" in f"\n{listed}" else None
 
 
-def _skip_hooks(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
-    """Show a hook once, on the first public class that has it."""
-    if kind == "module" or name not in {*_HOOKS, "extra_repr"}:
+def _skip_repeats(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
+    """Show an inherited member, or a hook, only on the first public class that has it."""
+    if kind == "module" or skip:
         return None
+    owner = _current_class(app)
     package = sys.modules[app.env.current_document.autodoc_module]
     public_names = {*torchssim.__all__, *package.__all__, "Module"}
-    bases = inspect.getmro(_current_class(app))[1:]
-    return True if any(base.__name__ in public_names and hasattr(base, name) for base in bases) else None
+    for base in inspect.getmro(owner)[1:]:
+        if base.__name__ in public_names and hasattr(base, name):
+            is_inherited = inspect.getattr_static(base, name) is inspect.getattr_static(owner, name)
+            return True if is_inherited or name in _HOOKS else None
+    return None
+
+
+def _keep_colons(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """Napoleon takes the words before a colon for a type, in an attribute or a ``Returns``. Give it an empty one."""
+    for number, line in enumerate(lines):
+        opens_attribute = number == 0 and kind in ("attribute", "property", "data")
+        opens_returns = number > 0 and lines[number - 1].strip() in ("Returns:", "Yields:")
+        if line.strip() and (opens_attribute or opens_returns):
+            lines[number] = re.sub(r"^\s*", r"\g<0>: ", line)
 
 
 def _drop_foreign_docstring(
@@ -100,6 +114,11 @@ def _escape_bars(app: Sphinx, kind: str, name: str, value: Any, options: Any, li
     for number, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
             lines[number] = re.sub(r"(``.*?``)|\|", lambda match: match[1] or r"\|", line)
+
+
+def _escape_letters(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """An argument that is described as "p. At 0, ..." names its symbol, and does not start a lettered list."""
+    lines[:] = [re.sub(r"^(\s+\w+: )(?=[A-Za-z]\.( |$))", r"\1\\", line) for line in lines]
 
 
 def _show_public_bases(app: Sphinx, name: str, kind: type, options: Any, bases: list[Any]) -> None:
@@ -161,11 +180,13 @@ def _check_complete(app: Sphinx, environment: BuildEnvironment) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-skip-member", _skip_foreign)
     app.connect("autodoc-skip-member", _skip_listed)
-    app.connect("autodoc-skip-member", _skip_hooks)
+    app.connect("autodoc-skip-member", _skip_repeats)
     app.connect("env-check-consistency", _check_complete)
     app.connect("autodoc-process-docstring", _drop_foreign_docstring, priority=10)
     app.connect("autodoc-process-docstring", _add_overview)
     app.connect("autodoc-process-docstring", _escape_bars, priority=50)
+    app.connect("autodoc-process-docstring", _escape_letters, priority=50)
+    app.connect("autodoc-process-docstring", _keep_colons, priority=200)
     app.connect("autodoc-process-bases", _show_public_bases)
     app.connect("missing-reference", _find_in_other_packages)
     app.connect("warn-missing-reference", _excuse)
