@@ -66,6 +66,7 @@ autodoc_default_options = {
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autosummary_generate = False
+napoleon_numpy_docstring = False
 add_module_names = False
 python_use_unqualified_type_names = True
 maximum_signature_line_length = 110
