@@ -134,6 +134,10 @@ NAMES: dict[str, dict[str, str]] = {
         "standing": "samplers.driver.kernel:contiguous_copies",
         "Trouble": "samplers.driver.kernel:Finding",
     },
+    "samplers.hamiltonian.tree": {
+        "Walker": "samplers.hamiltonian.tree:Endpoint",
+        "leap": "samplers.hamiltonian.tree:leapfrog",
+    },
     "samplers.driver.record": {"Digest": "samplers.driver.record:ChunkSummary"},
     "samplers.driver.checkpoint": {"Keeper": "samplers.driver.checkpoint:CheckpointWriter"},
     "samplers.metropolis.geometry": {

@@ -66,7 +66,14 @@ class Trace:
 
 
 class ChunkSummary(NamedTuple):
-    """What is left of a chunk of draws. Draws and statistics are ``(draws, chains, ...)``."""
+    """What is left of a chunk of draws.
+
+    Attributes:
+        sums: By estimand, over the draws since the moments were last brought up to date.
+        kept: By variable, the draws to store, ``(draws, chains, ...)``.
+        watched: The draws of the entries whose traces are kept in any case.
+        stats: The statistics of every transition, ``(draws, chains, *batch)``.
+    """
 
     sums: dict[str, Sums]
     kept: Variables
@@ -257,6 +264,10 @@ class Record:
         """The trace of the variable's entries :attr:`picks`, ``(chains, draws, *batch, entries)``."""
         sizes = [len(picks) for picks in self.picks.values()]
         return self._watch.collect().split(sizes, -1)[list(self.picks).index(name)]
+
+    def batch_ends(self) -> list[int]:
+        """After how many draws each batch ends. A long chunk must stop there."""
+        return [-(-batch * self.num_draws // self._num_batches) for batch in range(1, self._num_batches)]
 
     def _batch_of(self, draw: int) -> int:
         return draw * self._num_batches // self.num_draws

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -12,9 +12,11 @@ from torch import Tensor
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.replay import replayed
 from ..._base.tensors import event_mean
+from ..._native import Backend
 from . import ranks
 from .checkpoint import Checkpoint, CheckpointWriter
 from .coordinates import Variables, map_position
+from .fused import fuse
 from .interruption import is_called_directly, uninterrupted
 from .kernel import Info, Kernel, State, Tuning, contiguous_copies
 from .record import ChunkSummary, Record
@@ -26,6 +28,9 @@ T = TypeVar("T", bound=tuple)
 # fewer for large problems, since it holds on to its draws.
 _CHUNK_COST = 25
 _CHUNK_ENTRIES = 2**22
+# A chunk that is one compiled loop is longer, so that the bookkeeping stays cheap beside it.
+_FUSED_LENGTH = 1000
+_FUSED_ENTRIES = 2**19
 
 
 class Plan(NamedTuple):
@@ -48,6 +53,7 @@ class Run:
     Attributes:
         state, tuning: As they stand after the last whole chunk.
         record: What has been kept of the draws. After a distributed run, it holds those of all ranks.
+        backend: What has moved the chains, and why.
     """
 
     def __init__(
@@ -82,6 +88,15 @@ class Run:
         self._stream = generator.get_state()
         size = sum(values.numel() for values in estimands.values())
         self._length = max(1, min(_CHUNK_COST, _CHUNK_ENTRIES // max(size, 1)) // kernel.cost)
+        self._fused, self._why_not_fused = fuse(kernel, self.state, self.tuning)
+        if self._fused is not None:
+            self._length = max(1, min(_FUSED_LENGTH, _FUSED_ENTRIES // max(size, 1)))
+
+    @property
+    def backend(self) -> Backend:
+        if self._fused is not None:
+            return self._fused.backend
+        return Backend("inductor" if self.kernel.compiler.enabled else "eager", self._why_not_fused)
 
     def __call__(self, callbacks: Iterable[Callback], keeps_partial: bool = True) -> Tensor:
         """Run to the end, or to Ctrl-C. That is raised again unless ``keeps_partial``, and draws can be returned.
@@ -108,15 +123,18 @@ class Run:
         return judge(self.plan.name, self.kernel, self.record, ends, self.plan.independent)
 
     def _iterate(self, reporter: Reporter) -> None:
-        warmup, record = self.plan.warmup, self.record
-        for steps in _chunks(self._done, warmup, self._length):
+        warmup = self.plan.warmup
+        record = self.record
+        pauses = () if self._fused is None else self._fused.kernel.pauses()
+        for steps in _chunks(self._done, warmup, self._length, pauses):
             state, tuning, stats = self._replayable(partial(self._learn, self.state, self.tuning, steps))
             with uninterrupted():
                 self._commit(state, tuning, len(steps))
             self._report(reporter, "warmup", stats)
         self.tuning = contiguous_copies(self.kernel.settle(self.tuning))
         length = min(self._length, math.ceil(record.num_draws / 2))  # the verdict compares halves
-        for steps in _chunks(self._done - warmup, record.num_draws, length):
+        pauses = () if self._fused is None else tuple(record.batch_ends())
+        for steps in _chunks(self._done - warmup, record.num_draws, length, pauses):
             work = partial(self._draw, self.state, self.tuning, steps, record.summarizer())
             state, summary = self._replayable(work)
             with uninterrupted():
@@ -137,6 +155,8 @@ class Run:
     def _learn(
         self, state: State, tuning: Tuning, steps: range, generator: torch.Generator
     ) -> tuple[State, Tuning, Info]:
+        if self._fused is not None:
+            return self._fused.learn(state, tuning, generator, steps)
         infos = []
         for index in steps:
             state, tuning, info = self.kernel.learn(state, tuning, generator, index)
@@ -151,16 +171,22 @@ class Run:
         summarizer: Callable[..., ChunkSummary],
         generator: torch.Generator,
     ) -> tuple[State, ChunkSummary]:
-        states, infos = [], []
+        kernel = self.kernel
+        if self._fused is not None:
+            state, positions, stats = self._fused.draw(state, tuning, generator, len(steps))
+            draws = kernel.target.coordinates.constrain(positions)
+            return state, summarizer(draws, draws, stats, steps.start)
+        states = []
+        infos = []
         for _ in steps:
-            state, info = self.kernel.move(state, tuning, generator)
-            states.append({key: state[key] for key in self.kernel.recorded if key in state})
+            state, info = kernel.move(state, tuning, generator)
+            states.append({key: state[key] for key in kernel.recorded if key in state})
             infos.append(info)
-        draws = self.kernel.target.coordinates.constrain(torch.stack([own["position"] for own in states]))
+        draws = kernel.target.coordinates.constrain(torch.stack([own["position"] for own in states]))
         stats = self._stacked(infos)
         if "log_prob" in state:
             stats["log_prob"] = torch.stack([own["log_prob"] for own in states]).detach()
-        return state, summarizer(draws, self.kernel.estimands(draws, states), stats, steps.start)
+        return state, summarizer(draws, kernel.estimands(draws, states), stats, steps.start)
 
     def _stacked(self, infos: list[Info]) -> Info:
         return {
@@ -233,5 +259,9 @@ class Run:
         return max(plan.thinning, math.ceil(plan.num_samples / room))
 
 
-def _chunks(done: int, total: int, length: int) -> Iterator[range]:
-    return (range(total)[first : first + length] for first in range(done, total, length))
+def _chunks(done: int, total: int, length: int, pauses: Sequence[int]) -> Iterator[range]:
+    """The iterations that are left, in runs of at most ``length`` that also end at each of ``pauses``."""
+    while done < total:
+        stop = min(done + length, total, *(pause for pause in pauses if pause > done))
+        yield range(done, stop)
+        done = stop

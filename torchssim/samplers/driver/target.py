@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
+from torch.overrides import TorchFunctionMode
 
 from ..._base.autodiff import value_and_gradient
 from ..._base.tensors import choose, flatten, num_components, unflatten
@@ -34,12 +35,14 @@ class Target:
         temperature: What annealing has divided the log-density by.
         objective: The model's terms, if kernels may use them.
         hierarchy: The model, if some of its values are unknown.
+        masks_validation: Whether a distribution's checks give NaN without raising first, as a recorded loop needs.
     """
 
     problem: Any = None
     temperature: Tensor | None = None
     objective: Objective | None = None
     hierarchy: Hierarchy | None = None
+    masks_validation = False
 
     def __init__(self, log_density: LogDensity, coordinates: Coordinates, start: Tensor) -> None:
         self.log_density = log_density
@@ -104,7 +107,11 @@ class Target:
     def guarded(self, function: Several, x: Tensor) -> tuple[Tensor, ...]:
         """``function(x)``, with NaN for each chain at which it raises, and only for that chain."""
         try:
-            return function(x)
+            if not self.masks_validation or torch.compiler.is_compiling():
+                return function(x)
+            with _Validation(x.shape[: x.ndim - self.ndim]) as validation:
+                results = function(x)
+            return validation.masked(results)
         except DOMAIN_ERRORS:
             return self._isolate_failures(function, x)
 
@@ -125,6 +132,37 @@ class Target:
             else:
                 results = tuple(choose(tested, new, old) for new, old in zip(parts, results, strict=True))
         return results
+
+
+class _Validation(TorchFunctionMode):
+    """Collects the checks of ``torch.distributions`` by chain, and lets them pass.
+
+    A check whose first axes are not the chains and the batch, or that runs under ``torch.vmap``, is left as it is.
+    """
+
+    def __init__(self, lead_shape: torch.Size) -> None:
+        super().__init__()
+        self._lead_shape = lead_shape
+        self._valid: Tensor | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (
+            func is not torch._is_all_true
+            or args[0].shape[: len(self._lead_shape)] != self._lead_shape
+            or torch._C._are_functorch_transforms_active()
+        ):
+            return func(*args, **(kwargs or {}))
+        valid = (
+            args[0] if args[0].shape == self._lead_shape else args[0].flatten(len(self._lead_shape)).all(-1)
+        )
+        self._valid = valid if self._valid is None else self._valid & valid
+        return True
+
+    def masked(self, results: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """``results``, with NaN for each chain that has failed a check."""
+        if self._valid is None:
+            return results
+        return tuple(choose(self._valid, part, torch.full_like(part, math.nan)) for part in results)
 
 
 def no_density(position: Position) -> Tensor:

@@ -17,8 +17,11 @@ from ..metropolis.geometry import whiten
 START = 2.5
 """About the best duration for a standard normal target, in which each trajectory takes a uniform share."""
 
-_COST_POWER, _GOLDEN = 0.15, (5**0.5 - 1) / 2
-_RATE, _MEMORY, _CENTRE_MEMORY = 0.1, 0.1, 0.05
+_COST_POWER = 0.15
+_GOLDEN = (5**0.5 - 1) / 2
+_RATE = 0.1
+_MEMORY = 0.1
+_CENTRE_MEMORY = 0.05
 # The slope does not see trajectories that were lost at a boundary, so each of those shortens the duration.
 _LOSS_WEIGHT = 1.5
 
@@ -34,7 +37,7 @@ def start_duration(duration: Tensor, position: Tensor) -> Tuning:
     }
 
 
-def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int) -> Tuning:
+def adapt_duration(tuning: Tuning, info: Info, weights: Tensor, max_steps: int | Tensor) -> Tuning:
     """One step of ascent on the log of the duration, scaled by the slope's recent size."""
     before, after = (whiten(tuning, info[key] - tuning["centre"]) for key in ("origin", "end"))
     change = after.square().sum(-1) - before.square().sum(-1)

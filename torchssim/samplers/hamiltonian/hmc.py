@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo."""
 
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -8,9 +8,10 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.loops import repeat
 from ..driver.base import Settings
+from ..driver.flat import at_most
 from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
-from ..metropolis.base import accept, half_square, uniforms
+from ..metropolis.base import accept, half_square
 from ..metropolis.geometry import unwhiten, whiten_gradient
 from ..metropolis.step_size import pooling_weights
 from . import chees
@@ -69,14 +70,37 @@ class HMC(Hamiltonian):
         return TrajectoryKernel(target, self)
 
 
+class Trajectory(NamedTuple):
+    """A transition in progress. Vectors are flat, ``(chains, *batch, dimension)``.
+
+    Attributes:
+        position, momentum: Where the chains are. The momentum is whitened, and half a step ahead.
+        step: ε, ``(chains, *batch, 1)``.
+        num_steps, num_taken: L, and how many of those steps are done, ``(chains, *batch)``.
+        normal, uniform: The first momentum, and the number that decides on acceptance.
+    """
+
+    position: Tensor
+    momentum: Tensor
+    step: Tensor
+    num_steps: Tensor
+    num_taken: Tensor
+    normal: Tensor
+    uniform: Tensor
+
+
 class TrajectoryKernel(HamiltonianKernel):
+    """:meth:`advance` takes all steps but the last, which alone needs the value of the density."""
+
     has_loop = True
     expects_walls = False
     """Whether a trajectory that ends at zero density is an ordinary rejection, rather than a divergence."""
 
     def __init__(self, target: Target, sampler: HMC) -> None:
         super().__init__(target, sampler, sampler.covariance)
-        self.num_steps, self.max_steps = sampler.num_steps, sampler.max_steps
+        self.num_steps = sampler.num_steps
+        self.max_steps = sampler.max_steps
+        self.pools_chains = self.pools_chains or self.num_steps is None
         self.jitters_step = self.num_steps is not None and self.fixed_step is None
 
     def force(self, x: Tensor, controls: Tuning) -> Tensor:
@@ -87,8 +111,9 @@ class TrajectoryKernel(HamiltonianKernel):
         """:meth:`force` at either end, where the state holds it already."""
         return state["gradient"]
 
-    def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        return *super().noise(x, generator), uniforms(self.target, generator)
+    def uniform_shapes(self) -> list[tuple[int, ...]]:
+        """One number for each accept step, and one that varies the length of all trajectories alike."""
+        return [*super().uniform_shapes(), ()]
 
     def controls(self, tuning: Tuning) -> Tuning:
         if self.num_steps is not None:
@@ -99,30 +124,50 @@ class TrajectoryKernel(HamiltonianKernel):
         }
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (normal, uniform, jitter), target, step = noise, self.target, controls["step"]
+        start = self.begin(state, controls, noise)
+
+        def leapfrog(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
+            return self._leapfrog(start._replace(position=x, momentum=momentum, num_taken=index), controls)
+
+        count = start.num_steps.amax().long() - 1
+        x, momentum = repeat(count, leapfrog, (start.position, start.momentum))
+        return self.end(state, controls, start._replace(position=x, momentum=momentum))
+
+    def begin(self, state: State, controls: Tuning, noise: Noise) -> Trajectory:
+        normal, uniform, jitter = noise
+        step = controls["step"]
         if self.num_steps is None:
             share = torch.where(controls["share"] > 0, controls["share"], jitter)
-            num_steps = (share * controls["reach"]).ceil().clamp(1, self.max_steps)
+            num_steps = (share * controls["reach"]).ceil().clamp(1, self.max_steps).expand_as(uniform)
         else:
-            num_steps = torch.full_like(jitter, self.num_steps)
+            num_steps = torch.full_like(uniform, self.num_steps)
         if self.jitters_step:
-            step = step * (1 + _STEP_JITTER * (jitter - 0.5))
+            step = step * (1 + _STEP_JITTER * (jitter[..., None] - 0.5))
+        momentum = normal + step / 2 * self._kick(self.force_at(state, controls), controls)
+        x = self.target.flat(state["position"])
+        return Trajectory(x, momentum, step, num_steps, torch.zeros_like(uniform), normal, uniform)
 
-        def kick(gradient: Tensor) -> Tensor:
-            return whiten_gradient(controls, target.flat(gradient))
+    def advance(self, work: Trajectory, controls: Tuning) -> Trajectory:
+        x, momentum = self._leapfrog(work, controls)
+        return work._replace(position=x, momentum=momentum, num_taken=work.num_taken + 1)
 
-        def leap(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
-            # A problem that has taken all its steps stands still.
-            own = step if (self.num_steps or 1) > 1 else step * (index < num_steps - 1)[..., None]
-            x = x + unwhiten(controls, momentum) * own
-            return x, momentum + kick(self.force(target.shaped(x), controls)) * own
+    def is_finished(self, work: Trajectory) -> Tensor:
+        return work.num_taken >= work.num_steps - 1
 
-        origin = target.flat(state["position"])
-        momentum = normal + step / 2 * kick(self.force_at(state, controls))
-        x, momentum = repeat(num_steps.amax().long() - 1, leap, (origin, momentum))
+    def _leapfrog(self, work: Trajectory, controls: Tuning) -> tuple[Tensor, Tensor]:
+        """The next position and momentum. A problem that has taken all its steps stands still."""
+        step = work.step if (self.num_steps or 1) > 1 else work.step * ~self.is_finished(work)[..., None]
+        x = work.position + unwhiten(controls, work.momentum) * step
+        return x, work.momentum + self._kick(self.force(self.target.shaped(x), controls), controls) * step
+
+    def _kick(self, force: Tensor, controls: Tuning) -> Tensor:
+        return whiten_gradient(controls, self.target.flat(force))
+
+    def end(self, state: State, controls: Tuning, work: Trajectory) -> tuple[State, Info]:
+        x, momentum, step, num_steps, _, normal, uniform = work
         end = x + step * unwhiten(controls, momentum)
-        proposal = self.state_at(target.shaped(end))
-        momentum = momentum + step / 2 * kick(self.force_at(proposal, controls))
+        proposal = self.state_at(self.target.shaped(end))
+        momentum = momentum + step / 2 * self._kick(self.force_at(proposal, controls), controls)
 
         kinetic = half_square(normal) - half_square(momentum)
         new, info = accept(state, proposal, kinetic, uniform)
@@ -133,6 +178,7 @@ class TrajectoryKernel(HamiltonianKernel):
         kept = torch.where(uniform < info["acceptance"], half_square(momentum), half_square(normal))
         info["energy"] = kept - new["log_prob"]
         if self.num_steps is None:
+            origin = self.target.flat(state["position"])
             info |= {"origin": origin, "end": end, "momentum": momentum, "time": num_steps * step[..., 0]}
         return new, info
 
@@ -143,13 +189,12 @@ class TrajectoryKernel(HamiltonianKernel):
         duration = tuning["step_size"] * (chees.START / self.typical_step())
         return tuning | chees.start_duration(duration, self.target.flat(state["position"]))
 
-    def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
+    def tune(self, tuning: Tuning, info: Info, index: int | Tensor) -> Tuning:
         if self.num_steps is None:
-            limit = min(
-                self.max_steps, _FIRST_MAX_STEPS + index
-            )  # long trajectories are wasted on a poor mass
+            # Long trajectories are wasted on the poor mass with which warm-up starts.
+            limit = at_most(_FIRST_MAX_STEPS + index, self.max_steps)
             tuning = chees.adapt_duration(tuning, info, pooling_weights(tuning, info["acceptance"]), limit)
-        return super().adapt(tuning, state, info, index)
+        return super().tune(tuning, info, index)
 
     def restart(self, tuning: Tuning, state: State, changed: Tensor) -> Tuning:
         if self.num_steps is None:

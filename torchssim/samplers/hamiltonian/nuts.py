@@ -1,22 +1,45 @@
 """The No-U-Turn sampler."""
 
-from typing import Unpack
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, Unpack
 
 import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.tensors import standard_normal
+from ..._base.tensors import spread
+from ..._native import when
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
+from ..driver.flat import at_most
 from ..driver.kernel import Finding, Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
-from ..metropolis.base import half_square, rounding_tolerance, uniforms
+from ..metropolis.base import half_square, rounding_tolerance
+from ..metropolis.geometry import KEYS
 from .base import Hamiltonian, HamiltonianKernel
-from .tree import Tree, Walker, change_ends, extend, kinetic, leaf, leap, merge
+from .subtrees import Start, Starts, check_subtrees, no_starts
+from .tree import (
+    Endpoint,
+    Origin,
+    Tree,
+    change_ends,
+    extend,
+    is_sound,
+    kinetic,
+    leaf,
+    leapfrog,
+    merge,
+    momentum_of,
+)
+
+T = TypeVar("T")
 
 # Long trajectories are wasted on the poor mass with which warm-up starts.
-_FIRST_MAX_DEPTH, _ITERATIONS_PER_DEPTH = 4, 15
+_FIRST_MAX_DEPTH = 4
+_ITERATIONS_PER_DEPTH = 15
+# How many trees tell how deep the next will be at least.
+_REMEMBERED_DEPTHS = 8
 _MAX_SATURATION = 0.1
 # A limit up to this one is a budget that the user chose, and is at fault only if the chains do not mix.
 _BUDGET_DEPTH = 6
@@ -26,8 +49,8 @@ _SATURATED = "Many trajectories were cut short at max_depth. Raise it, use mass=
 class NUTS(Hamiltonian):
     """Hamiltonian trajectories that double in length until they turn back: the first choice for a smooth density.
 
-    The draw is one of the trajectory's points, weighted by e^−H. All chains double together, and those that have
-    turned wait for the rest, so with hundreds of chains :class:`HMC` is faster.
+    The draw is one of the trajectory's points, weighted by e^−H. In warm-up, and without :meth:`compile`, chains that
+    have turned wait for the rest, so with hundreds of chains :class:`HMC` is faster.
 
     References: Hoffman and Gelman (2014), "The No-U-Turn sampler"; Betancourt (2017), "A conceptual introduction to
     Hamiltonian Monte Carlo".
@@ -65,76 +88,222 @@ class NUTS(Hamiltonian):
         return _Kernel(target, self)
 
 
-class _Kernel(HamiltonianKernel):
-    """Chains move in lock-step, so the shape of the tree is known on the host. Only the leapfrog step is compiled.
+class Choices(NamedTuple):
+    """The random choices of one trajectory.
 
-    A call of compiled code costs as much as a join does eagerly. With the loops inside the graph, compiling takes
-    three times as long, to save a third of the run.
+    Attributes:
+        switches: For each doubling, whether it grows from the other end, ``(chains, *batch, max_depth)``.
+        log_uniforms: For each doubling, what decides whether its draw is taken.
+        spacing, phase: What picks the draw within a branch; see :func:`merge`.
+    """
+
+    switches: Tensor
+    log_uniforms: Tensor
+    spacing: Tensor
+    phase: Tensor
+
+
+class Trajectory(NamedTuple):
+    """A transition in progress. The counters are ``int`` if all chains are in step, and else ``(chains,)``.
+
+    Attributes:
+        origin, choices: Fixed from the start.
+        end, other_end: The end that grows, and the point at the other.
+        tree: The trajectory up to the last doubling.
+        branch: What has been added to it since.
+        starts: Of the subtrees of the branch that are not yet complete.
+        saturated: Whether the limit on the depth has stopped the chain, ``(chains, *batch, 1)``.
+        depth: How many doublings are complete.
+        size, index: How many points the branch is to have, and how many it has.
+    """
+
+    origin: Origin
+    choices: Choices
+    end: Endpoint
+    other_end: Tensor
+    tree: Tree
+    branch: Tree
+    starts: Starts
+    saturated: Tensor
+    depth: int | Tensor
+    size: int | Tensor
+    index: int | Tensor
+
+
+class _Kernel(HamiltonianKernel):
+    """Outside a compiled loop, :meth:`transition` keeps the chains in step, and only the leapfrog step is compiled.
+
+    The host then knows the shape of the tree, and skips all that the loop does under masks.
     """
 
     compiles_itself = True
     statistics = (*HamiltonianKernel.statistics, "tree_depth", "saturation")
+    tuning_per_chain = (*HamiltonianKernel.tuning_per_chain, "depth_limit")
 
     def __init__(self, target: Target, sampler: NUTS) -> None:
         super().__init__(target, sampler, sampler.covariance)
-        self.max_depth = self._depth_limit = sampler.max_depth
+        self.max_depth = sampler.max_depth
+        self.pools_chains = self.pools_chains or self.geometry.learns
+        self._recent_depths: deque[int] = deque(maxlen=_REMEMBERED_DEPTHS)
 
-    def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        """One uniform number serves all joins at a level of the tree: the draw passes through only one of them."""
-        target = self.target
-        normal = standard_normal(target.flat(x), generator)
-        sides, within, between = uniforms(target, generator, 3, self.max_depth, *target.lead_shape, 1)
-        return normal, sides < 0.5, within.log(), between.log()
+    def uniform_shapes(self) -> list[tuple[int, ...]]:
+        return [(*self.target.lead_shape, 2 * self.max_depth + 3)]
 
-    def learn(
-        self, state: State, tuning: Tuning, generator: torch.Generator, index: int
-    ) -> tuple[State, Tuning, Info]:
-        if self.geometry.learns:
-            self._depth_limit = min(self.max_depth, _FIRST_MAX_DEPTH + index // _ITERATIONS_PER_DEPTH)
-        result = super().learn(state, tuning, generator, index)
-        self._depth_limit = self.max_depth
-        return result
+    def controls(self, tuning: Tuning) -> Tuning:
+        return super().controls(tuning) | {key: tuning[key] for key in ("depth_limit",) if key in tuning}
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (momentum, switches, within, between), target, step = noise, self.target, controls["step"]
-        point = torch.stack([target.flat(state["position"]), target.flat(state["gradient"]), momentum])
-        log_prob = state["log_prob"][..., None]
-        tally = step.new_zeros(*target.lead_shape, 4)
-        start = log_prob, kinetic(momentum), rounding_tolerance(log_prob).to(step.dtype)
-
-        def grow(depth: int, walker: Walker) -> tuple[Walker, Tree]:
-            if depth == 0:
-                walker, log_weight, log_prob = self.compiler(leap, target, walker, controls, start)
-                return walker, leaf(walker.point, log_weight, log_prob)
-            walker, near = grow(depth - 1, walker)
-            walker, far = grow(depth - 1, walker)
-            return merge(walker, near, far, within[depth - 1])
-
-        walker, other_end = Walker(point, torch.where(switches[-1], -step, step), tally), point
-        tree = leaf(point, torch.zeros_like(step), log_prob)
-        unbraked = step == step.amax(0)  # the others wait for no chain that warm-up has slowed down
-        for depth in range(self._depth_limit):
-            walker, branch = grow(depth, walker)
-            walker, tree = extend(walker, tree, branch, between[depth])
-            if not (checks.readable(step) and (unbraked * walker.step).any()):
+        trajectory = self.begin(state, controls, noise, in_step=True)
+        # Reading a value makes the host wait for a device, so that is put off until the tree may well be complete.
+        least_depth = 0 if controls["step"].is_cpu else min(self._recent_depths, default=0)
+        for depth in range(1, self.max_depth + 1):
+            for _ in range(2 ** (depth - 1)):
+                trajectory = self.advance(trajectory, controls)
+            if depth >= least_depth and self._have_all_stopped(trajectory.end):
                 break
-            walker, tree, other_end = change_ends(switches[depth], walker, tree, other_end)
-        acceptance, failure, divergence, num_steps = walker.tally.unbind(-1)
-        x, gradient, momentum = tree.draw.unbind()
-        log_prob = tree.log_prob[..., 0]
+        return self.end(state, controls, trajectory)
+
+    def begin(self, state: State, controls: Tuning, noise: Noise, in_step: bool = False) -> Trajectory:
+        momentum, uniforms = noise
+        target = self.target
+        step = controls["step"]
+        sides, doublings, gammas, phase = uniforms.split([self.max_depth, self.max_depth, 2, 1], -1)
+        point = torch.cat([target.flat(state["position"]), target.flat(state["gradient"]), momentum], -1)
+        log_prob = state["log_prob"][..., None]
+        tree = leaf(point, torch.zeros_like(step), log_prob)
+        zero = 0 if in_step else step.new_zeros(len(step), dtype=torch.int64)
+        return Trajectory(
+            origin=Origin(log_prob, kinetic(momentum), rounding_tolerance(log_prob).to(step.dtype)),
+            choices=Choices(sides < 0.5, doublings.log(), -(1 - gammas).prod(-1, keepdim=True).log(), phase),
+            end=Endpoint(point, step, *map(torch.zeros_like, (step, step, step, log_prob))),
+            other_end=point,
+            tree=tree,
+            branch=tree,
+            starts=no_starts(momentum, self.max_depth, stacked=not in_step),
+            saturated=torch.zeros_like(step, dtype=torch.bool),
+            depth=zero,
+            size=zero + 1,
+            index=zero,
+        )
+
+    def advance(self, work: Trajectory, controls: Tuning) -> Trajectory:
+        choices = work.choices
+        end, tree, other_end = _when(
+            work.index == 0,
+            lambda: change_ends(_entry(choices.switches, work.depth), work.end, work.tree, work.other_end),
+            (work.end, work.tree, work.other_end),
+        )
+
+        previous = momentum_of(end.point)
+        arguments = self.target, end, {key: controls[key] for key in KEYS if key in controls}, work.origin
+        end = self.compiler(leapfrog, *arguments) if isinstance(work.index, int) else leapfrog(*arguments)
+        new = leaf(end.point, end.last_log_weight, end.last_log_prob)
+        branch = _when(work.index > 0, lambda: merge(work.branch, new, choices.spacing, choices.phase), new)
+
+        total = branch.span.total
+        here = Start(new.span.first, previous, total - new.span.first)
+        starts, step = check_subtrees(work.starts, work.index, here, total, end.step)
+        work = work._replace(
+            end=end._replace(step=step),
+            other_end=other_end,
+            tree=tree,
+            branch=branch,
+            starts=starts,
+            index=work.index + 1,
+        )
+        return _when(work.index == work.size, lambda: self._doubled(work, controls), work)
+
+    def is_finished(self, work: Trajectory) -> Tensor:
+        return work.end.step[..., 0] == 0
+
+    def end(self, state: State, controls: Tuning, work: Trajectory) -> tuple[State, Info]:
+        x, gradient, momentum = work.tree.draw.chunk(3, -1)
+        log_prob = work.tree.log_prob[..., 0]
+        num_steps = work.end.num_steps[..., 0]
+        last_log_weight = work.end.last_log_weight[..., 0]
+        # A zero density is a divergence. NaN, or an infinite density, is also a failure to report.
+        failed = ~((last_log_weight < torch.inf) | work.end.last_log_prob[..., 0].isneginf())
         info = {
-            "acceptance": acceptance / num_steps,
-            "failure": failure,
-            "divergence": divergence,
+            "acceptance": work.end.acceptance[..., 0] / num_steps,
+            "failure": failed.to(x.dtype),
+            "divergence": (~is_sound(last_log_weight)).to(x.dtype),
             "num_steps": num_steps,
             "energy": half_square(momentum) - log_prob,
             "tree_depth": (num_steps + 0.5).log2().ceil(),
-            "saturation": (walker.step[..., 0] != 0).to(step.dtype),
+            "saturation": work.saturated[..., 0].to(x.dtype),
         }
-        return {"position": target.shaped(x), "log_prob": log_prob, "gradient": target.shaped(gradient)}, info
+        shaped = self.target.shaped
+        return {"position": shaped(x), "log_prob": log_prob, "gradient": shaped(gradient)}, info
+
+    def _doubled(self, work: Trajectory, controls: Tuning) -> Trajectory:
+        """The trajectory after its branch is complete."""
+        end, tree = extend(work.end, work.tree, work.branch, _entry(work.choices.log_uniforms, work.depth))
+        depth = work.depth + 1
+        work = work._replace(end=end, tree=tree, depth=depth, size=2 * work.size, index=0 * work.index)
+        limit = controls["depth_limit"][..., None] if "depth_limit" in controls else self.max_depth
+        is_deepest = (depth if isinstance(depth, int) else spread(depth, end.step.ndim - 1)) >= limit
+        if is_deepest is False:
+            return work
+        cut_short = (end.step != 0) & is_deepest
+        return work._replace(
+            end=end._replace(step=end.step * ~cut_short), saturated=work.saturated | cut_short
+        )
+
+    def _have_all_stopped(self, end: Endpoint) -> bool:
+        """One read of the device tells this, and how deep the deepest tree was."""
+        if not checks.readable(end.step):
+            return True
+        if end.step.is_cpu:
+            return not end.step.any()
+        num_steps = int(torch.where(end.step == 0, end.num_steps, 2.0**self.max_depth).amax())
+        if num_steps < 2**self.max_depth:
+            self._recent_depths.append(num_steps.bit_length())
+        return num_steps < 2**self.max_depth
+
+    def first_tuning(self, state: State) -> Tuning:
+        tuning = super().first_tuning(state)
+        return tuning | {"depth_limit": self._per_problem(int(self._depth_limit_at(0)))}
+
+    def tunable(self, tuning: Tuning) -> Tuning:
+        limit = tuning["depth_limit"] if "depth_limit" in tuning else self._per_problem(self.max_depth)
+        return super().tunable(tuning) | {"depth_limit": limit.expand(self.target.lead_shape)}
+
+    def tune(self, tuning: Tuning, info: Info, index: int | Tensor) -> Tuning:
+        depths = info["tree_depth"]
+        limit = torch.zeros_like(depths) + self._depth_limit_at(index + 1)
+        tuned = super().tune(tuning, info, index)
+        if "brake" in tuned:  # the others do not wait long for a chain that warm-up has slowed down
+            is_braked = tuned["brake"] < 1
+            deepest = torch.where(is_braked, 1, depths).amax(0)
+            limit = torch.where(is_braked, limit.minimum(deepest), limit)
+        return tuned | {"depth_limit": limit}
+
+    def settle(self, tuning: Tuning) -> Tuning:
+        return {key: value for key, value in super().settle(tuning).items() if key != "depth_limit"}
+
+    def _depth_limit_at(self, index: int | Tensor) -> int | Tensor:
+        """The most doublings in the transition of warm-up with this index."""
+        if not self.geometry.learns:
+            return self.max_depth
+        return at_most(_FIRST_MAX_DEPTH + index // _ITERATIONS_PER_DEPTH, self.max_depth)
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(stats["saturation"] > _MAX_SATURATION, _SATURATED)] if self.max_depth > _BUDGET_DEPTH else []
 
     def hindrances(self, stats: Info) -> list[Finding]:
         return [] if self.max_depth > _BUDGET_DEPTH else [(stats["saturation"] > _MAX_SATURATION, _SATURATED)]
+
+
+def _when(condition: bool | Tensor, new: Callable[[], T], old: T) -> T:
+    """``new()`` in the chains for which ``condition`` holds, and ``old`` in the others."""
+    if isinstance(condition, bool):
+        return new() if condition else old
+    return when(condition, new, old)
+
+
+def _entry(values: Tensor, depth: int | Tensor) -> Tensor:
+    """Each chain's value for the doubling ``depth``. A chain that has stopped goes on counting, and gets the last."""
+    if isinstance(depth, int):
+        return values[..., depth : depth + 1]
+    index = spread(depth.clamp_max(values.shape[-1] - 1), values.ndim - 1)
+    return values.gather(-1, index.expand(*values.shape[:-1], 1))

@@ -81,6 +81,7 @@ class ManifoldHMC(Manifold):
 
 
 class _Kernel(HamiltonianKernel):
+    is_flat = False
     compiles_itself = True
     cost = 25
     statistics = (*HamiltonianKernel.statistics, "unsolved")

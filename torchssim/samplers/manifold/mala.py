@@ -61,6 +61,7 @@ class ManifoldMALA(Manifold):
 
 
 class _Kernel(MetropolisKernel):
+    is_flat = False
     cost = 5
     step_power = 0
 

@@ -1,6 +1,8 @@
 """What the samplers with an accept step have in common."""
 
+import math
 from abc import ABC
+from collections.abc import Sequence
 from typing import Unpack
 
 import torch
@@ -12,10 +14,11 @@ from ..._base.moved import former_names
 from ..._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
 from ...model.objective import total
 from ..driver.base import Sampler, Settings
-from ..driver.kernel import Info, Kernel, Noise, State, Tuning
+from ..driver.flat import FlatKernel
+from ..driver.kernel import Info, Noise, State, Tuning
 from ..driver.target import Target
-from .geometry import KEYS, Geometry, settle_geometry
-from .step_size import adapt_step, pooling_weights, restart_step, settle_step, start_step
+from .geometry import KEYS, Geometry, settle_geometry, window_ends
+from .step_size import adapt_step, restart_step, settle_step, start_step
 
 
 class Adjusted(Sampler, ABC):
@@ -75,19 +78,22 @@ def uniforms(target: Target, generator: torch.Generator, *shape: int) -> Tensor:
     return draw(torch.rand, shape, dtype=x.dtype, device=x.device, generator=generator)
 
 
-class MetropolisKernel(Kernel):
+class MetropolisKernel(FlatKernel):
     """Learns a step and a :class:`Geometry` in warm-up. Its noise is a flat normal vector and a uniform number.
 
     A step that the user has fixed is in the units of x, so ``"auto"`` then leaves the geometry alone.
     """
 
     statistics: tuple[str, ...] = ("acceptance", "failure", "outside")
+    tuning_per_chain: tuple[str, ...] = ("recent", "brake")
     step_power = 1
     """The step is in proportion to this power of the target's width."""
 
     def __init__(self, target: Target, sampler: Adjusted, covariance: str | Tensor = "identity") -> None:
         super().__init__(target)
-        self.fixed_step, self.goal = sampler.step_size, sampler.target_acceptance
+        self.fixed_step = sampler.step_size
+        self.goal = sampler.target_acceptance
+        self.pools_chains = self.fixed_step is None
         plain = self.fixed_step is not None and isinstance(covariance, str) and covariance == "auto"
         self.geometry = Geometry(target, "identity" if plain else covariance, self.efficiency())
 
@@ -103,14 +109,40 @@ class MetropolisKernel(Kernel):
         log_prob, gradient = self.target.log_prob_and_gradient(x)
         return {"position": x, "log_prob": log_prob, "gradient": gradient}
 
+    def uniform_shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the uniform parts of the noise. One without axes is shared by all chains."""
+        return [self.target.lead_shape]
+
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        target = self.target
-        return standard_normal(target.flat(x), generator), uniforms(target, generator, *target.lead_shape)
+        normal = standard_normal(self.target.flat(x), generator)
+        return normal, *(uniforms(self.target, generator, *shape) for shape in self.uniform_shapes())
+
+    def noise_rows(self, x: Tensor, generator: torch.Generator, count: int) -> Noise:
+        """On the CPU, two calls in place give a transition's noise. A device's stream depends on how it is cut."""
+        flat = self.target.flat(x)
+        lead_shape = self.target.lead_shape
+        shapes = self.uniform_shapes()
+        parts: Sequence[Tensor]
+        if x.is_cpu:
+            sizes = [math.prod(shape) for shape in shapes]
+            normals = flat.new_empty(count, *flat.shape)
+            joined = flat.new_empty(count, sum(sizes))
+            for normal, uniform in zip(normals.unbind(), joined.unbind(), strict=True):
+                normal.normal_(generator=generator)
+                uniform.uniform_(generator=generator)
+            parts = [
+                p.reshape(count, *shape) for p, shape in zip(joined.split(sizes, 1), shapes, strict=True)
+            ]
+        else:
+            normals, *parts = super().noise_rows(x, generator, count)
+        parts = [p if p.ndim > 1 else spread(p, len(lead_shape)).expand(count, *lead_shape) for p in parts]
+        return normals, *(part.contiguous() for part in parts)
 
     def controls(self, tuning: Tuning) -> Tuning:
         """``step`` is each chain's own, ``(chains, *batch, 1)``."""
-        step = tuning["step_size"] * tuning["brake"] if "brake" in tuning else tuning["step_size"]
-        step = step.expand(self.target.lead_shape).unsqueeze(-1).clone(memory_format=torch.contiguous_format)
+        step = tuning["step_size"]
+        step = step * tuning["brake"] if "brake" in tuning else step.expand(self.target.lead_shape)
+        step = step.unsqueeze(-1).clone(memory_format=torch.contiguous_format)
         return {key: tuning[key] for key in KEYS if key in tuning} | {"step": step}
 
     def step_size(self, tuning: Tuning) -> Tensor:
@@ -126,12 +158,18 @@ class MetropolisKernel(Kernel):
             step_size = step_size * coarse(torch.where(curvature > 0, curvature, 1)) ** (-self.step_power / 2)
         return tuning | start_step(step_size)
 
-    def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
-        tuning = self.geometry.observe(
-            tuning, state, pooling_weights(tuning, info["acceptance"]), index, self.warmup
-        )
-        if self.fixed_step is None:
-            tuning = adapt_step(tuning, info["acceptance"], self.goal)
+    def tunable(self, tuning: Tuning) -> Tuning:
+        released = self.target.start.real.new_ones(self.target.lead_shape)
+        return {"recent": released, "brake": released} | settle_geometry(tuning)
+
+    def tune(self, tuning: Tuning, info: Info, index: int | Tensor) -> Tuning:
+        return adapt_step(tuning, info["acceptance"], self.goal) if self.fixed_step is None else tuning
+
+    def pauses(self) -> tuple[int, ...]:
+        return window_ends(self.warmup) if self.geometry.learns else ()
+
+    def refit(self, tuning: Tuning, state: State, history: dict[str, Tensor], index: int) -> Tuning:
+        tuning = self.geometry.observe(tuning, history, index, self.warmup)
         if self.geometry.is_due(tuning, index, self.warmup):
             tuning, changed = self.geometry.update(tuning, index, self.warmup)
             tuning = self.restart(tuning, state, changed)

@@ -74,6 +74,7 @@ class Exchange(RandomWalkMetropolis):
 
 
 class _Kernel(RandomWalkKernel):
+    is_flat = False
     score_obstacle = "the score of an intractable likelihood is not known"
 
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:

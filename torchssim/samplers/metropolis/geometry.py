@@ -15,9 +15,10 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.devices import wide_dtype, widen
 from ..._base.moved import former_names
-from ..._base.tensors import choose, coarse, like
-from ..driver.kernel import State, Tuning
+from ..._base.tensors import choose, coarse, like, spread
+from ..driver.kernel import Tuning
 from ..driver.target import Target
+from .step_size import pooling_weights
 
 KINDS = ("auto", "dense", "diagonal", "identity")
 KEYS = ("scale", "factor")
@@ -106,26 +107,47 @@ class Geometry:
             scale = like(target.flat(rough), flat)
         return _tuning(scale.diag_embed() if self.dense else scale, flat)
 
-    def observe(self, tuning: Tuning, state: State, weights: Tensor, index: int, warmup: int) -> Tuning:
-        """The tuning with one more draw in the window's sums, by Welford's update."""
-        ends = _window_ends(warmup)
+    def observe(self, tuning: Tuning, history: dict[str, Tensor], index: int, warmup: int) -> Tuning:
+        """The tuning with more draws in the window's sums, by Welford's update.
+
+        Args:
+            tuning: It may lack the sums, which then start here.
+            history: Consecutive states within one window, ``(draws, chains, ...)``. Where it has a ``brake``, a
+                draw of a braked chain adds nothing to the scatter.
+            index: Of the last of those transitions.
+            warmup: How many there are in all.
+        """
+        ends = window_ends(warmup)
         if not self.learns or not ends or index >= ends[-1]:
             return tuning
-        parts = [state[key] for key in ("position", "gradient") if key in state]
+        parts = [history[key] for key in ("position", "gradient") if key in history]
         values = widen(torch.stack([self.target.flat(part) for part in parts]))
+        weights = pooling_weights(history, values[0, ..., 0])
         if "window_count" not in tuning:
-            return tuning | dict(zip(_SUMS, (values, values.new_zeros(()), values.new_ones(())), strict=True))
-        count, deviation = tuning["window_count"] + 1, values - tuning["window_mean"]
-        weighted = deviation * (weights * (1 - 1 / count))[..., None]
-        left, right = weighted.movedim(1, -1), deviation.movedim(1, -2)
-        scatter = left @ right if self.dense else (weighted * deviation).sum(1)
-        sums = tuning["window_mean"] + deviation / count, tuning["window_scatter"] + scatter, count
+            first = values[:, 0].clone(), values.new_zeros(()), values.new_ones(())
+            tuning = tuning | dict(zip(_SUMS, first, strict=True))
+            values = values[:, 1:]
+            weights = weights[1:]
+        if not len(weights):
+            return tuning
+        counts = tuning["window_count"] + torch.arange(1, len(weights) + 1, device=values.device)
+        sizes = spread(counts, weights.ndim)
+        shifts = values - tuning["window_mean"][:, None]
+        drifts = shifts.cumsum(1) / sizes  # of the running mean
+        residuals = shifts - drifts
+        weighted = (residuals * (weights[..., None] * sizes / (sizes - 1))).flatten(1, 2)
+        residuals = residuals.flatten(1, 2)
+        if self.dense:
+            scatter = weighted.movedim(1, -1) @ residuals.movedim(1, -2)
+        else:
+            scatter = (weighted * residuals).sum(1)
+        sums = tuning["window_mean"] + drifts[:, -1], tuning["window_scatter"] + scatter, counts[-1]
         return tuning | dict(zip(_SUMS, sums, strict=True))
 
     def is_due(self, tuning: Tuning, index: int, warmup: int) -> bool:
         """Whether a window ends with the transition that has this index."""
         return (
-            index + 1 in _window_ends(warmup)
+            index + 1 in window_ends(warmup)
             and "window_count" in tuning
             and tuning["window_scatter"].ndim > 0
         )
@@ -159,8 +181,8 @@ def settle_geometry(tuning: Tuning) -> Tuning:
 
 
 @functools.cache
-def _window_ends(warmup: int) -> tuple[int, ...]:
-    """The rest of warm-up, after the last one, is for the step alone."""
+def window_ends(warmup: int) -> tuple[int, ...]:
+    """After how many transitions each window ends. The rest of warm-up is for the step alone."""
     ends, end = [], int(_LAST_WINDOW_ENDS * warmup)
     while end >= _MIN_WINDOW and warmup - end >= _MIN_WINDOW:
         ends.append(end)
@@ -186,12 +208,12 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def _fit_diagonal(variances: Tensor, old: Tensor, growth: float, noise: Tensor) -> Tensor:
     """The factor on each scale. An entry that has not moved keeps its own."""
-    spread = variances[0] / old.square()
+    whitened = variances[0] / old.square()
     if len(variances) == 1:
-        factor = _without_noise(spread, noise).sqrt()
+        factor = _without_noise(whitened, noise).sqrt()
     else:
-        factor = spread.sqrt() * (variances[0] * variances[1]).pow(-0.25).clamp_max(growth)
-    return torch.where(spread > 0, factor, 1)
+        factor = whitened.sqrt() * (variances[0] * variances[1]).pow(-0.25).clamp_max(growth)
+    return torch.where(whitened > 0, factor, 1)
 
 
 def _without_noise(variances: Tensor, noise: Tensor) -> Tensor:
