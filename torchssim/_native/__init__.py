@@ -1,0 +1,13 @@
+"""Small loops of torch code, compiled to C.
+
+One step of a loop is recorded at the dispatcher (`recording`, `decompositions`) and becomes loop nests (`lowering`,
+`pointwise`, `ir`). Those are fused (`passes`), given memory (`layout`), written as C (`codegen`) and built
+(`toolchain`). `loop` is the interface to it all. docs/compilation.md says what users see of it.
+"""
+
+from .agreement import agrees
+from .ir import Unsupported
+from .loop import Loop, assign, select
+from .recording import only_if
+
+__all__ = ["Loop", "Unsupported", "agrees", "assign", "only_if", "select"]
