@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch.utils._pytree import tree_map_only
@@ -61,6 +61,18 @@ def _is_on_cpu(values: Iterable[Any]) -> bool:
     return True
 
 
+class Backend(NamedTuple):
+    """What runs an engine's iteration.
+
+    Attributes:
+        name: ``"native"`` for a loop in C, ``"inductor"`` for ``torch.compile``, or ``"eager"``.
+        reason: Why it is not the faster one before it in that list.
+    """
+
+    name: Literal["native", "inductor", "eager"]
+    reason: str = ""
+
+
 class Compiler:
     """Calls pure functions of tensors, compiled if ``enabled``.
 
@@ -69,10 +81,23 @@ class Compiler:
     """
 
     _lacks_compiler: ClassVar[bool] = False
+    obstacle: str | None = "this method has no native form"
+    """Why the last call ran no native loop, or ``None`` if it did. The driver sets this."""
+    _failure = "compile() was not called"
 
     def __init__(self, enabled: bool = False, mode: str | None = None) -> None:
         self.enabled = enabled
         self.mode = mode
+
+    @property
+    def backend(self) -> Backend:
+        if not self.enabled:
+            return Backend("eager", self._failure)
+        if self.obstacle is None:
+            return Backend("native")
+        if Compiler._lacks_compiler:
+            return Backend("eager", "no C++ compiler was found")
+        return Backend("inductor", self.obstacle)
 
     def __call__(self, function: Callable[..., Any], *args: Any, loops: bool = False) -> Any:
         if not self.enabled or Compiler._lacks_compiler or torch.compiler.is_compiling():
@@ -87,6 +112,7 @@ class Compiler:
         if not isinstance(failure, torch.linalg.LinAlgError):  # that one depends on the values alone
             self.enabled = False
             reason = next((line for line in str(failure).splitlines() if line.strip()), "")
+            self._failure = f"{self.obstacle}, and torch.compile failed: {reason}"
             Compiler._lacks_compiler = "No working C++ compiler" in str(failure)
             who = "every engine" if Compiler._lacks_compiler else "this engine"
             warnings.warn(

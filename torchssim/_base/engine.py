@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from .autodiff import is_under_transform
-from .compilation import Compiler
+from .compilation import Backend, Compiler
 from .devices import is_float64_refusal
 from .precision import full_precision
 from .tracing import is_in_full_graph, refuse_in_graph
@@ -63,16 +63,19 @@ class Engine(nn.Module):
         self._compiler = Compiler()
 
     def compile(self, mode: str | None = None) -> Self:  # type: ignore[override]
-        """Fuse the iteration with ``torch.compile``, in the given ``mode``, at the next call.
+        """Compile the iteration at the next call. :attr:`backend` then says how it went.
 
-        The loop, the random numbers and the checks stay in Python. If compilation fails, the engine
-        warns once and runs eagerly.
-
-        Returns:
-            This engine.
+        On the CPU, small problems of the Metropolis samplers and of the filters that go sample by sample become one
+        loop in C. All else goes to ``torch.compile``, in the given ``mode``, with the loop left in Python. If that
+        fails too, the engine warns once and runs eagerly.
         """
         self._compiler = Compiler(enabled=True, mode=mode)
         return self
+
+    @property
+    def backend(self) -> Backend:
+        """What ran the last call, as ``name``: ``"native"``, ``"inductor"`` or ``"eager"``; and the ``reason``."""
+        return self._compiler.backend
 
     def objection(self, problem: Any) -> str | None:
         """Check whether this engine can solve ``problem``.

@@ -149,6 +149,8 @@ class _Recorder(TorchDispatchMode):
     def _dispatch(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         operator = _describe(function)
         if operator.is_view:
+            if operator.name == "lift_fresh":  # the result of torch.tensor
+                self._made[_storage(args[0])] = args[0].detach()
             self._watch(args[0])
             return function(*args, **kwargs)
         if operator.is_random:

@@ -214,7 +214,6 @@ class Sampler(Engine, ABC):
         with torch.set_grad_enabled(pathwise and anchor is not None):
             run = Run(self._plan(warmup), kernel, state, tuning, generator, checkpoint)
             converged = run(callbacks, keeps_partial=anchor is None)
-        self.backend = run.backend
         record = run.record
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
         num_adapted = init["num_adapted"] if resumed else warmup

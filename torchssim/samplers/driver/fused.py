@@ -1,40 +1,41 @@
-"""Chunks of transitions as one compiled loop, whose lanes are the chains.
+"""Chunks of transitions as one native loop.
 
 Each pass of the loop advances every chain by one gradient. A chain that has finished its transition writes its draw
 and begins the next, whatever the others are doing. Only warm-up holds the chains together, since they share what it
 learns. The noise of a transition is drawn beforehand, so the draws do not depend on when a chain gets to it.
 """
 
-import contextlib
-import time
-from collections.abc import Iterator
+import copy
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._native import Backend, Loop, Table, when
+from ..._native import Loop, Unsupported, agrees, assign, only_if, select
 from .flat import FlatKernel
-from .kernel import Info, Kernel, Noise, State, Tuning, contiguous_copies
+from .kernel import Info, Kernel, Noise, State, Tuning
 
-# Up to this many chains are tuned inside the loop. More run faster as independent lanes, in vector registers and on
-# several threads, and are then tuned between transitions.
-_MAX_POOLED_CHAINS = 16
-# Python sees Ctrl-C only between calls, so each is to take about this long.
-_SECONDS_PER_CALL = 0.1
-_FIRST_STEPS_PER_CALL = 256
+# Chains run in blocks of this many, which fill a vector register. A single block is tuned inside the loop. Several
+# run on threads of their own, and are tuned between transitions.
+_BLOCK = 16
+_MAX_BLOCK_ENTRIES = 2**16
+_MAX_ENTRIES = 2**22
 
 
-class Chains(NamedTuple):
-    """What the loop carries. Every tensor has the chains on its first axis.
+class Block(NamedTuple):
+    """The memory of the loop, for one block of chains.
 
     Attributes:
         state: After each chain's last transition.
         work: The kernel's transition in progress.
-        tuning: Values that the chains share are repeated for each.
-        is_idle: Whether the chain has yet to begin its next transition.
-        count, stop: How many transitions of the chunk the chain has made, and is to make.
+        tuning: What the transitions read, and what warm-up changes.
+        is_idle: Whether each chain has yet to begin its next transition.
+        count: How many transitions of the chunk each chain has made.
+        length: How many there are to be.
         first: The index in warm-up of the chunk's first transition, or −1 if the loop is not to tune.
+        noise: That of each transition, ``(transitions, chains, ...)``.
+        rows: What each transition gave, likewise. One more row takes the writes of chains that are not done.
     """
 
     state: State
@@ -42,195 +43,199 @@ class Chains(NamedTuple):
     tuning: Tuning
     is_idle: Tensor
     count: Tensor
-    stop: Tensor
+    length: Tensor
     first: Tensor
+    noise: Noise
+    rows: dict[str, Tensor]
 
 
-def fuse(kernel: Kernel, state: State, tuning: Tuning) -> tuple["FusedChains | None", str]:
-    """The loop for this kernel; or ``None``, and the reason why its transitions are to run one at a time."""
-    if not kernel.compiler.enabled:
-        return None, "the sampler is not compiled"
-    if not (isinstance(kernel, FlatKernel) and kernel.is_flat):
-        return None, "the method is not written as a flat loop"
-    if not state["position"].is_cpu:
-        return None, "the chains are not on the CPU"
-    few = len(state["position"]) <= _MAX_POOLED_CHAINS
-    for pooled in (True, False) if few and kernel.pools_chains else (False,):
-        fused = FusedChains(kernel, state, tuning, pooled)
-        if fused.backend.name == "native":
-            return fused, ""
-    return None, fused.backend.reason
+def fuse(kernel: Kernel, state: State, tuning: Tuning, capacity: int, learns: bool) -> "FusedChains | None":
+    """The native loop of this kernel, if it has one. The kernel's compiler is told why not."""
+    x = state["position"]
+    try:
+        if not (isinstance(kernel, FlatKernel) and kernel.is_flat):
+            raise Unsupported("this method has no native form")
+        if not x.is_cpu:
+            raise Unsupported("the chains are not on the CPU")
+        if x[:_BLOCK].numel() > _MAX_BLOCK_ENTRIES or x.numel() > _MAX_ENTRIES:
+            raise Unsupported("its tensors are large")
+        fused = FusedChains(kernel, state, tuning, capacity, learns)
+    except Unsupported as error:
+        kernel.compiler.obstacle = str(error)
+        return None
+    kernel.compiler.obstacle = None
+    return fused
 
 
 class FusedChains:
-    """The compiled loop of one run. It serves warm-up and sampling alike.
+    """The native loop of one run. It serves warm-up and sampling alike.
 
     Args:
         kernel: The method.
-        state, tuning: Examples, on which the loop is recorded and checked.
-        pooled: Whether the loop itself tunes, across its lanes.
+        state, tuning: Examples, on which the loop is recorded.
+        capacity: The most transitions in a chunk.
+        learns: Whether the run has a warm-up.
     """
 
-    def __init__(self, kernel: FlatKernel, state: State, tuning: Tuning, pooled: bool) -> None:
+    def __init__(self, kernel: FlatKernel, state: State, tuning: Tuning, capacity: int, learns: bool) -> None:
         self.kernel = kernel
-        self._pooled = pooled
-        self._steps_per_call = _FIRST_STEPS_PER_CALL
-        x = state["position"]
-        noise = kernel.noise_rows(x, torch.Generator(x.device).manual_seed(0), 1)
-        self._num_noises = len(noise)
-
-        # One transition's parts, run once, show the shapes of what the loop holds and what tuning changes.
-        tuning = kernel.tunable(tuning)
-        controls = kernel.controls(tuning)
-        self._work = kernel.begin(state, controls, tuple(rows[0] for rows in noise))
-        _, info = kernel.end(state, controls, self._work)
-        tuned = kernel.tune(tuning, info, 0) if pooled else tuning
-        self._tuned_keys = [key for key in tuning if tuned[key] is not tuning[key]]
-        self._statistics = [key for key in kernel.statistics if key in info]
-        self._history_keys = [*state, *kernel.tuning_per_chain]
-        self._row = self._row_of(state, tuning, info)
-
-        chains = self._chains(state, tuning, 1, first=0)
-        with self._masking():
-            self._loop = Loop(
-                self._step,
-                lambda chains: chains.count < chains.stop,
-                chains,
-                self._tables(noise, self._empty_rows(1, list(self._row))),
-                compiler=kernel.compiler,
-                independent=not pooled,
-            )
+        self._num_chains = len(state["position"])
+        self._width = min(self._num_chains, _BLOCK)
+        self._num_blocks = math.ceil(self._num_chains / self._width)
+        self._tunes = learns and kernel.pools_chains
+        self._tunes_inside = self._tunes and self._num_blocks == 1
+        self._history_keys = [*state, *kernel.tuning_per_chain] if learns else ["position", "log_prob"]
+        self._block_kernel = copy.copy(kernel)
+        self._block_kernel.target = kernel.target.recordable(self._width)
+        try:
+            example = self._example(state, tuning, capacity)
+        except Exception as error:  # such as a density that takes only the whole number of chains
+            raise Unsupported(f"a trial on {self._width} chains raised {type(error).__name__}: {error}") from error
+        self._loop = Loop(self._step, example, self._num_blocks, lanes=self._width)
 
     @property
-    def backend(self) -> Backend:
-        return self._loop.backend
+    def is_stale(self) -> bool:
+        """Whether something that the target reads has been changed since the loop was recorded."""
+        return self._loop.is_stale
+
+    def is_faithful(self, state: State) -> bool:
+        """Whether torch computes the same state at the place to which the loop has moved the chains."""
+        keys = [key for key in state if key != "position"]
+
+        def eager(x: Tensor) -> list[Tensor]:
+            return list(map(self.kernel.state_at(x).__getitem__, keys))
+
+        return agrees([state[key] for key in keys], eager, state["position"])
 
     def learn(
         self, state: State, tuning: Tuning, generator: torch.Generator, steps: range
     ) -> tuple[State, Tuning, Info]:
         """The state and the tuning after these transitions of warm-up, and their statistics."""
         kernel = self.kernel
-        if self._pooled or not kernel.pools_chains:
-            wanted = [*self._history_keys, *self._statistics]
-            chains, rows = self._run(state, tuning, generator, len(steps), wanted, first=steps.start)
-            state = contiguous_copies(chains.state)
-            tuned = self._shared({key: chains.tuning[key] for key in self._tuned_keys})
-            history = {key: rows[key] for key in self._history_keys}
-            tuning = kernel.refit(tuning | contiguous_copies(tuned), state, history, steps[-1])
-            return state, tuning, {key: rows[key] for key in self._statistics}
-        infos = []
-        for index in steps:
-            chains, rows = self._run(state, tuning, generator, 1, list(self._row))
-            state = contiguous_copies(chains.state)
-            infos.append({key: rows[key][0] for key in rows if key not in self._history_keys})
-            tuning = kernel.adapt(tuning, state, infos[-1], index)
-        return state, tuning, {key: torch.stack([info[key] for info in infos]) for key in self._statistics}
+        if self._tunes and not self._tunes_inside:
+            infos = []
+            for index in steps:
+                state = self._run(state, tuning, generator, 1)
+                infos.append({key: rows[0] for key, rows in self._rows(self._info_keys, 1).items()})
+                tuning = kernel.adapt(tuning, state, infos[-1], index)
+            return state, tuning, {key: torch.stack([info[key] for info in infos]) for key in self._statistics}
+        state = self._run(state, tuning, generator, len(steps), first=steps.start)
+        if self._tunes:
+            tuning = tuning | {key: _dense(self._loop.memory.tuning[key][0]) for key in self._tuned_keys}
+        tuning = kernel.refit(tuning, state, self._rows(self._history_keys, len(steps)), steps[-1])
+        return state, tuning, self._rows(self._statistics, len(steps))
 
     def draw(
         self, state: State, tuning: Tuning, generator: torch.Generator, count: int
     ) -> tuple[State, Tensor, Info]:
         """The state after ``count`` transitions, and the position and statistics of each, ``(count, chains, ...)``."""
-        reported = [*self._statistics, "log_prob"]
-        chains, rows = self._run(state, tuning, generator, count, ["position", *reported])
-        return contiguous_copies(chains.state), rows["position"], {key: rows[key] for key in reported}
+        state = self._run(state, tuning, generator, count)
+        rows = self._rows(["position", *self._statistics, "log_prob"], count)
+        return state, rows.pop("position"), rows
 
-    def _step(self, chains: Chains, tables: dict[str, Table]) -> Chains:
-        kernel = self.kernel
-        tuning = self._shared(chains.tuning)
+    def _example(self, state: State, tuning: Tuning, capacity: int) -> Block:
+        """One transition's parts, run once, show what the loop holds and what tuning changes."""
+        kernel = self._block_kernel
+        state = {key: value[: self._width] for key, value in state.items()}
+        tuning = {
+            key: value[: self._width] if key in kernel.tuning_per_chain else value
+            for key, value in sorted(self.kernel.tunable(tuning).items())
+        }
+        # Chains that stand still meet no error of the density, whose handling would be recorded with it.
+        tuning["step_size"] = torch.zeros_like(tuning["step_size"])
+        x = state["position"]
+        noise = kernel.noise_rows(x, torch.Generator(x.device).manual_seed(0), 1)
         controls = kernel.controls(tuning)
-
-        def begin() -> Any:
-            noise = tuple(tables[f"noise{part}"].read(chains.count) for part in range(self._num_noises))
-            return kernel.begin(chains.state, controls, noise)
-
-        work = kernel.advance(when(chains.is_idle, begin, chains.work), controls)
-        finished = kernel.is_finished(work)
-        done = finished if finished.ndim == 1 else finished.flatten(1).all(1)
-        is_tuning = chains.first >= 0
-        if self._pooled:
-            done = done & (~is_tuning | done.all())
-        untuned = {key: chains.tuning[key] for key in self._tuned_keys}
-
-        def end() -> tuple[State, Tuning]:
-            state, info = kernel.end(chains.state, controls, work)
-            for key, value in self._row_of(state, tuning, info).items():
-                tables[key].write(chains.count, value, done)
-
-            def tune() -> Tuning:
-                tuned = kernel.tune(tuning, info, (chains.first + chains.count)[0])
-                return self._repeated({key: tuned[key] for key in untuned})
-
-            return {key: state[key] for key in chains.state}, when(
-                is_tuning, tune, untuned
-            ) if untuned else {}
-
-        state, tuned = when(done, end, (chains.state, untuned))
-        return chains._replace(
-            state=state, work=work, tuning=chains.tuning | tuned, is_idle=done, count=chains.count + done
+        work = kernel.begin(state, controls, tuple(rows[0] for rows in noise))
+        _, info = kernel.end(state, controls, work)
+        tuned = kernel.tune(tuning, info, 0) if self._tunes_inside else tuning
+        self._tuned_keys = [key for key in tuning if tuned[key] is not tuning[key]]
+        self._statistics = [key for key in kernel.statistics if key in info]
+        self._info_keys = list(info) if self._tunes and not self._tunes_inside else self._statistics
+        count = x.new_zeros(len(x), dtype=torch.int64)
+        return Block(
+            state=state,
+            work=work,
+            tuning=tuning,
+            is_idle=count == 0,
+            count=count,
+            length=count[0] + 1,
+            first=count[0],
+            noise=tuple(rows.expand(capacity + 1, *rows.shape[1:]) for rows in noise),
+            rows={key: row.expand(capacity + 1, *row.shape) for key, row in self._row(state, tuning, info).items()},
         )
 
-    def _run(
-        self,
-        state: State,
-        tuning: Tuning,
-        generator: torch.Generator,
-        count: int,
-        wanted: list[str],
-        first: int = -1,
-    ) -> tuple[Chains, dict[str, Tensor]]:
-        """The chains after ``count`` transitions, and the rows of which those under ``wanted`` are complete."""
-        rows = self._empty_rows(count, wanted)
-        tables = self._tables(self.kernel.noise_rows(state["position"], generator, count), rows)
-        chains = self._chains(state, self.kernel.tunable(tuning), count, first)
-        with self._masking():
-            while True:
-                began = time.perf_counter()
-                chains = self._loop.run(chains, tables, self._steps_per_call)
-                if int(chains.count.min()) == count:
-                    return chains, rows
-                growth = _SECONDS_PER_CALL / (time.perf_counter() - began)
-                self._steps_per_call = max(1, int(self._steps_per_call * min(growth, 100)))
+    def _row(self, state: State, tuning: Tuning, info: Info) -> dict[str, Tensor]:
+        """What is written after a transition."""
+        history = {key: (state | tuning)[key] for key in self._history_keys}
+        return history | {key: info[key] for key in self._info_keys}
 
-    def _row_of(self, state: State, tuning: Tuning, info: Info) -> dict[str, Tensor]:
-        """What is written after a transition. Tuning outside the loop needs all of ``info``."""
-        tunes_outside = self.kernel.pools_chains and not self._pooled
-        per_chain = {key: tuning[key] for key in self.kernel.tuning_per_chain}
-        return state | per_chain | (info if tunes_outside else {key: info[key] for key in self._statistics})
+    def _step(self, block: Block) -> Tensor:
+        """Each of its three parts writes only at its end, so the step may be started again at any error."""
+        kernel = self._block_kernel
+        chains = torch.arange(self._width, device=block.count.device)
+        controls = kernel.controls(block.tuning)
+        begins = block.is_idle & (block.count < block.length)
 
-    def _empty_rows(self, count: int, wanted: list[str]) -> dict[str, Tensor]:
-        """What is not wanted gets a single row, since the loop drops those that do not fit."""
-        return {
-            key: row.new_empty(count if key in wanted else 1, *row.shape) for key, row in self._row.items()
-        }
+        def begin() -> None:
+            noise = tuple(rows[block.count, chains] for rows in block.noise)
+            work = select(begins, kernel.begin(block.state, controls, noise), block.work)
+            assign((block.work, block.is_idle), (work, block.is_idle & ~begins))
 
-    def _tables(self, noise: Noise, rows: dict[str, Tensor]) -> dict[str, Tensor]:
-        named = {f"noise{part}": values for part, values in enumerate(noise)} | rows
-        return {key: values.transpose(0, 1) for key, values in named.items()}
+        only_if(begins.any(), begin)
+        assign(block.work, kernel.advance(block.work, controls))
+        finished = kernel.is_finished(block.work)
+        ends = (finished if finished.ndim == 1 else finished.flatten(1).all(1)) & ~block.is_idle
+        if self._tunes_inside:
+            ends = ends & ((block.first < 0) | ends.all())
 
-    def _chains(self, state: State, tuning: Tuning, count: int, first: int) -> Chains:
-        zeros = state["position"].new_zeros(len(state["position"]), dtype=torch.int64)
-        return Chains(
-            state, self._work, self._repeated(tuning), zeros == 0, zeros, zeros + count, zeros + first
-        )
+        def end() -> None:
+            state, info = kernel.end(block.state, controls, block.work)
+            place = torch.where(ends, block.count, len(block.noise[0]) - 1)
+            for key, value in self._row(state, block.tuning, info).items():
+                block.rows[key][place, chains] = value
+            if self._tunes_inside:
+                index = block.first + block.count[0]
+                only_if(block.first >= 0, lambda: assign(block.tuning, kernel.tune(block.tuning, info, index)))
+            assign(block.state, select(ends, state, block.state))
+            block.is_idle.logical_or_(ends)
+            block.count.add_(ends)
 
-    def _repeated(self, tuning: Tuning) -> Tuning:
-        """``tuning`` in a fixed order, with an axis of chains on every value."""
-        num_chains = self.kernel.target.lead_shape[0]
-        own = self.kernel.tuning_per_chain
-        return {
-            key: value if key in own else value.expand(num_chains, *value.shape)
-            for key, value in sorted(tuning.items())
-        }
+        only_if(ends.any(), end)
+        return (block.count < block.length).any()
 
-    def _shared(self, tuning: Tuning) -> Tuning:
-        """The inverse of :meth:`_repeated`."""
-        own = self.kernel.tuning_per_chain
-        return {key: value if key in own else value[0] for key, value in tuning.items()}
+    def _run(self, state: State, tuning: Tuning, generator: torch.Generator, count: int, first: int = -1) -> State:
+        """The state after ``count`` transitions."""
+        memory = self._loop.memory
+        for key, value in memory.state.items():
+            value.copy_(self._blocked(state[key], 0))
+        tuning = self.kernel.tunable(tuning)
+        for key, value in memory.tuning.items():
+            value.copy_(self._blocked(tuning[key], 0) if key in self.kernel.tuning_per_chain else tuning[key])
+        noise = self.kernel.noise_rows(state["position"], generator, count)
+        for table, rows in zip(memory.noise, noise, strict=True):
+            table[:, :count] = self._blocked(rows, 1)
+        memory.is_idle.fill_(1)
+        memory.count.zero_()
+        memory.length.fill_(count)
+        memory.first.fill_(first)
+        self._loop.run()
+        return {key: self._joined(value, 0) for key, value in memory.state.items()}
 
-    @contextlib.contextmanager
-    def _masking(self) -> Iterator[None]:
-        self.kernel.target.masks_validation = True
-        try:
-            yield
-        finally:
-            self.kernel.target.masks_validation = False
+    def _rows(self, keys: list[str], count: int) -> dict[str, Tensor]:
+        return {key: self._joined(self._loop.memory.rows[key][:, :count], 1) for key in keys}
+
+    def _blocked(self, values: Tensor, axis: int) -> Tensor:
+        """``values`` with a first axis of blocks. The last block is filled up with copies of the first chains."""
+        if spare := -self._num_chains % self._width:
+            values = torch.cat([values, values.narrow(axis, 0, spare)], axis)
+        return values.unflatten(axis, (self._num_blocks, self._width)).movedim(axis, 0)
+
+    def _joined(self, blocks: Tensor, axis: int) -> Tensor:
+        """The inverse of :meth:`_blocked`, as a copy."""
+        values = _dense(blocks.movedim(0, axis)).flatten(axis, axis + 1)
+        return values.narrow(axis, 0, self._num_chains).contiguous()
+
+
+def _dense(values: Tensor) -> Tensor:
+    return values.clone(memory_format=torch.contiguous_format)

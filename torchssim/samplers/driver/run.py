@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -12,11 +12,10 @@ from torch import Tensor
 from ..._base.progress import Callback, Progress, Reporter
 from ..._base.replay import replayed
 from ..._base.tensors import event_mean
-from ..._native import Backend
 from . import ranks
 from .checkpoint import Checkpoint, CheckpointWriter
 from .coordinates import Variables, map_position
-from .fused import fuse
+from .fused import FusedChains, fuse
 from .interruption import is_called_directly, uninterrupted
 from .kernel import Info, Kernel, State, Tuning, contiguous_copies
 from .record import ChunkSummary, Record
@@ -53,7 +52,6 @@ class Run:
     Attributes:
         state, tuning: As they stand after the last whole chunk.
         record: What has been kept of the draws. After a distributed run, it holds those of all ranks.
-        backend: What has moved the chains, and why.
     """
 
     def __init__(
@@ -86,17 +84,9 @@ class Run:
         self._done = 0
         self._total = plan.warmup + plan.num_samples
         self._stream = generator.get_state()
-        size = sum(values.numel() for values in estimands.values())
-        self._length = max(1, min(_CHUNK_COST, _CHUNK_ENTRIES // max(size, 1)) // kernel.cost)
-        self._fused, self._why_not_fused = fuse(kernel, self.state, self.tuning)
-        if self._fused is not None:
-            self._length = max(1, min(_FUSED_LENGTH, _FUSED_ENTRIES // max(size, 1)))
-
-    @property
-    def backend(self) -> Backend:
-        if self._fused is not None:
-            return self._fused.backend
-        return Backend("inductor" if self.kernel.compiler.enabled else "eager", self._why_not_fused)
+        self._size = max(1, sum(values.numel() for values in estimands.values()))
+        self._fused: FusedChains | None = None
+        self._is_fused_checked = False
 
     def __call__(self, callbacks: Iterable[Callback], keeps_partial: bool = True) -> Tensor:
         """Run to the end, or to Ctrl-C. That is raised again unless ``keeps_partial``, and draws can be returned.
@@ -125,22 +115,55 @@ class Run:
     def _iterate(self, reporter: Reporter) -> None:
         warmup = self.plan.warmup
         record = self.record
-        pauses = () if self._fused is None else self._fused.kernel.pauses()
-        for steps in _chunks(self._done, warmup, self._length, pauses):
+        if self.kernel.compiler.enabled:
+            self._fuse()
+        while self._done < warmup:
+            pauses = () if self._fused is None else self._fused.kernel.pauses()
+            steps = _chunk(self._done, warmup, self._chunk_length(), pauses)
             state, tuning, stats = self._replayable(partial(self._learn, self.state, self.tuning, steps))
-            with uninterrupted():
-                self._commit(state, tuning, len(steps))
-            self._report(reporter, "warmup", stats)
+            if self._holds(state, reporter):
+                with uninterrupted():
+                    self._commit(state, tuning, len(steps))
+                self._report(reporter, "warmup", stats)
         self.tuning = contiguous_copies(self.kernel.settle(self.tuning))
-        length = min(self._length, math.ceil(record.num_draws / 2))  # the verdict compares halves
-        pauses = () if self._fused is None else tuple(record.batch_ends())
-        for steps in _chunks(self._done - warmup, record.num_draws, length, pauses):
+        self._is_fused_checked = False
+        while self._done < self._total:
+            length = min(self._chunk_length(), math.ceil(record.num_draws / 2))  # the verdict compares halves
+            pauses = () if self._fused is None else tuple(record.batch_ends())
+            steps = _chunk(self._done - warmup, record.num_draws, length, pauses)
             work = partial(self._draw, self.state, self.tuning, steps, record.summarizer())
             state, summary = self._replayable(work)
-            with uninterrupted():
-                record.absorb(summary, len(steps))
-                self._commit(state, self.tuning, len(steps))
-            self._report(reporter, "sampling", summary.stats)
+            if self._holds(state, reporter):
+                with uninterrupted():
+                    record.absorb(summary, len(steps))
+                    self._commit(state, self.tuning, len(steps))
+                self._report(reporter, "sampling", summary.stats)
+
+    def _chunk_length(self) -> int:
+        if self._fused is not None:
+            return self._fused_length()
+        return max(1, min(_CHUNK_COST, _CHUNK_ENTRIES // self._size) // self.kernel.cost)
+
+    def _fused_length(self) -> int:
+        return max(1, min(_FUSED_LENGTH, _FUSED_ENTRIES // self._size))
+
+    def _fuse(self) -> None:
+        self._fused = fuse(self.kernel, self.state, self.tuning, self._fused_length(), self.plan.warmup > 0)
+
+    def _holds(self, state: State, reporter: Reporter) -> bool:
+        """Whether the chunk that led to ``state`` stands. If not, it is to be run again without the native loop.
+
+        That loop is checked against torch in each phase, and again whenever a callback may have changed the target.
+        """
+        if self._fused is None or (self._is_fused_checked and not reporter.has_callbacks):
+            return True
+        if self._fused.is_faithful(state):
+            self._is_fused_checked = True
+            return True
+        self._fused = None
+        self.kernel.compiler.obstacle = "the native loop and torch gave different values of the density"
+        self.generator.set_state(self._stream)
+        return False
 
     def _replayable(self, work: Callable[[torch.Generator], T]) -> T:
         if not torch.is_grad_enabled():
@@ -217,6 +240,8 @@ class Run:
         position = map_position(Tensor.detach, target.position(x))
         reporter.notify(Progress(phase, self._done, self._total, position, metrics))
         self._stream = self.generator.get_state()  # a callback may have drawn from it
+        if self._fused is not None and self._fused.is_stale:
+            self._fuse()
 
     def _load(self) -> None:
         if self._writer is None or (saved := self._writer.load()) is None:
@@ -259,9 +284,6 @@ class Run:
         return max(plan.thinning, math.ceil(plan.num_samples / room))
 
 
-def _chunks(done: int, total: int, length: int, pauses: Sequence[int]) -> Iterator[range]:
-    """The iterations that are left, in runs of at most ``length`` that also end at each of ``pauses``."""
-    while done < total:
-        stop = min(done + length, total, *(pause for pause in pauses if pause > done))
-        yield range(done, stop)
-        done = stop
+def _chunk(done: int, total: int, length: int, pauses: Sequence[int]) -> range:
+    """The next iterations: at most ``length``, and up to the next of ``pauses``."""
+    return range(done, min(done + length, total, *(pause for pause in pauses if pause > done)))

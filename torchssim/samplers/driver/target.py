@@ -1,5 +1,6 @@
 """The density that a kernel moves on, whatever form the user gave it in."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -69,6 +70,14 @@ class Target:
             *self.coordinates.discrete,
             *([SOLE] if objective is not None and "atoms" in objective.needs else []),
         }
+
+    def recordable(self, num_chains: int) -> "Target":
+        """The same target for only the first chains, in the form that a native loop records."""
+        target = copy.copy(self)
+        target.start = self.start[:num_chains]
+        target.lead_shape = target.start.shape[: len(self.lead_shape)]
+        target.masks_validation = True
+        return target
 
     def flat(self, x: Tensor) -> Tensor:
         """``x`` as real vectors, ``(chains, *batch, dimension)``."""

@@ -127,7 +127,8 @@ class TrajectoryKernel(HamiltonianKernel):
         start = self.begin(state, controls, noise)
 
         def leapfrog(index: Tensor, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
-            return self._leapfrog(start._replace(position=x, momentum=momentum, num_taken=index), controls)
+            work = start._replace(position=x, momentum=momentum, num_taken=index)
+            return self._leapfrog(work, controls, in_step=(self.num_steps or 1) > 1)
 
         count = start.num_steps.amax().long() - 1
         x, momentum = repeat(count, leapfrog, (start.position, start.momentum))
@@ -148,15 +149,15 @@ class TrajectoryKernel(HamiltonianKernel):
         return Trajectory(x, momentum, step, num_steps, torch.zeros_like(uniform), normal, uniform)
 
     def advance(self, work: Trajectory, controls: Tuning) -> Trajectory:
-        x, momentum = self._leapfrog(work, controls)
+        x, momentum = self._leapfrog(work, controls, in_step=False)
         return work._replace(position=x, momentum=momentum, num_taken=work.num_taken + 1)
 
     def is_finished(self, work: Trajectory) -> Tensor:
         return work.num_taken >= work.num_steps - 1
 
-    def _leapfrog(self, work: Trajectory, controls: Tuning) -> tuple[Tensor, Tensor]:
-        """The next position and momentum. A problem that has taken all its steps stands still."""
-        step = work.step if (self.num_steps or 1) > 1 else work.step * ~self.is_finished(work)[..., None]
+    def _leapfrog(self, work: Trajectory, controls: Tuning, in_step: bool) -> tuple[Tensor, Tensor]:
+        """The next position and momentum. Unless all are ``in_step``, those that have finished stand still."""
+        step = work.step if in_step else work.step * ~self.is_finished(work)[..., None]
         x = work.position + unwhiten(controls, work.momentum) * step
         return x, work.momentum + self._kick(self.force(self.target.shaped(x), controls), controls) * step
 

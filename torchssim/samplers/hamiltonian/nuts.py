@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.tensors import spread
-from ..._native import when
+from ..._native import select
 from ..driver.base import Settings
 from ..driver.coordinates import Variables
 from ..driver.flat import at_most
@@ -298,7 +298,7 @@ def _when(condition: bool | Tensor, new: Callable[[], T], old: T) -> T:
     """``new()`` in the chains for which ``condition`` holds, and ``old`` in the others."""
     if isinstance(condition, bool):
         return new() if condition else old
-    return when(condition, new, old)
+    return select(condition, new(), old)
 
 
 def _entry(values: Tensor, depth: int | Tensor) -> Tensor:
