@@ -83,6 +83,8 @@ class Compiler:
     _lacks_compiler: ClassVar[bool] = False
     obstacle: str | None = "this method has no native form"
     """Why the last call ran no native loop, or ``None`` if it did. The driver sets this."""
+    bypass: str | None = None
+    """Why the last call ran nothing compiled at all, if a driver has decided so."""
     _failure = "compile() was not called"
 
     def __init__(self, enabled: bool = False, mode: str | None = None) -> None:
@@ -93,6 +95,8 @@ class Compiler:
     def backend(self) -> Backend:
         if not self.enabled:
             return Backend("eager", self._failure)
+        if self.bypass is not None:
+            return Backend("eager", self.bypass)
         if self.obstacle is None:
             return Backend("native")
         if Compiler._lacks_compiler:

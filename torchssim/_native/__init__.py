@@ -8,6 +8,6 @@ One step of a loop is recorded at the dispatcher (`recording`, `decompositions`)
 from .agreement import agrees
 from .ir import Unsupported
 from .loop import Loop, assign, select
-from .recording import only_if
+from .recording import is_recording, only_if
 
-__all__ = ["Loop", "Unsupported", "agrees", "assign", "only_if", "select"]
+__all__ = ["Loop", "Unsupported", "agrees", "assign", "is_recording", "only_if", "select"]

@@ -85,8 +85,12 @@ def generate(layout: Layout) -> Code:
     for (parameters, body, control, arenas), number in numbers.items():
         name = names.setdefault((parameters, body), f"nest{len(names)}")
         arguments = ", ".join(f"(void *)({arena} + at[{i}])" for i, arena in enumerate(arenas))
-        cases.append(f"    case {number}: " + _CASES[control].format(call=f"{name}({arguments})", length=len(arenas)))
-    heads = {key: f'__attribute__((visibility("hidden"))) int {name}({key[0]})' for key, name in names.items()}
+        cases.append(
+            f"    case {number}: " + _CASES[control].format(call=f"{name}({arguments})", length=len(arenas))
+        )
+    heads = {
+        key: f'__attribute__((visibility("hidden"))) int {name}({key[0]})' for key, name in names.items()
+    }
     functions = [f"{head} {{\n{body}\n}}\n" for (_, body), head in heads.items()]
     declarations = "".join(f"{head};\n" for head in heads.values())
     return Code(functions, declarations + _INTERPRETER % ("\n".join(cases), Status.RUNNING), program)
@@ -150,7 +154,9 @@ class _Nest:
         reduced = [loop for loop in others if not target.strides[loop.axis]]
         kept = [loop for loop in others if target.strides[loop.axis]]
         is_long = math.prod(loop.size for loop in reduced) > _LONGEST_INNER_REDUCTION
-        return [*reduced, *kept, inner] if is_long and target.strides[inner.axis] else [*kept, *reduced, inner]
+        return (
+            [*reduced, *kept, inner] if is_long and target.strides[inner.axis] else [*kept, *reduced, inner]
+        )
 
     def _speed(self, loop: _Loop) -> float:
         """About how many entries an instruction handles, if this loop is the innermost."""
@@ -167,7 +173,9 @@ class _Nest:
             stored = REDUCTIONS[combine].format(entry, value) if combine else value
             return "\n".join([*self._lines, f"{entry} = {stored};", "return 0;"])
 
-        *outer, inner = (f"for (int i{k} = 0; i{k} < {loop.size}; i{k}++)" for k, loop in enumerate(self._loops))
+        *outer, inner = (
+            f"for (int i{k} = 0; i{k} < {loop.size}; i{k}++)" for k, loop in enumerate(self._loops)
+        )
         axis = self._loops[-1].axis
         is_independent = target.strides[axis] and not (self._overlaps or _gathers_along(target, axis))
         pragma = "#pragma omp simd" if is_independent else ""
@@ -181,7 +189,9 @@ class _Nest:
                 pragma = f"#pragma omp simd reduction({_OPENMP_REDUCTIONS[combine]}:total)"
         stored = REDUCTIONS[combine].format(entry, value) if combine else value
         inside = [*self._lines, f"{entry} = {stored};"]
-        return "\n".join(filter(None, [*outer, "{", before, pragma, inner + " {", *inside, "}", after, "}", "return 0;"]))
+        return "\n".join(
+            filter(None, [*outer, "{", before, pragma, inner + " {", *inside, "}", after, "}", "return 0;"])
+        )
 
     def _value(self, expression: Expression) -> str:
         """The name of a C variable that holds it."""
@@ -196,7 +206,11 @@ class _Nest:
         return self._values[expression]
 
     def _entry(self, access: Access) -> str:
-        terms = [f"i{k} * {access.strides[loop.axis]}" for k, loop in enumerate(self._loops) if access.strides[loop.axis]]
+        terms = [
+            f"i{k} * {access.strides[loop.axis]}"
+            for k, loop in enumerate(self._loops)
+            if access.strides[loop.axis]
+        ]
         terms += [f"wrapped({self._value(pick.place)}, {pick.size}) * {pick.stride}" for pick in access.picks]
         return f"{self._names[access.buffer, access.offset]}[{' + '.join(terms) or 0}]"
 

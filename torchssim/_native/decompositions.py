@@ -16,7 +16,7 @@ aten = torch.ops.aten
 Axes = Sequence[int] | None
 
 # These take a step for each row or compare all pairs, which suits only small sizes.
-_MAX_ROWS = 128
+_MAX_ROWS = 256
 
 
 def decomposition_of(function: Any, name: str) -> Callable[..., Any] | None:
@@ -89,7 +89,9 @@ def _extreme(reduce: Callable[..., Tensor]) -> Callable[..., Any]:
         if dim is None:
             return reduce(x)
         is_extreme = (x == reduce(x, dim, True)) | x.isnan()
-        return reduce(x, dim, keepdim), torch.where(is_extreme, _positions(x, dim), x.shape[dim]).amin(dim, keepdim)
+        return reduce(x, dim, keepdim), torch.where(is_extreme, _positions(x, dim), x.shape[dim]).amin(
+            dim, keepdim
+        )
 
     return extreme
 
@@ -103,7 +105,9 @@ def _arg_extreme(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return arg_extreme
 
 
-def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None) -> tuple[Tensor, Tensor]:
+def _sort(
+    x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None
+) -> tuple[Tensor, Tensor]:
     """An entry's place is the number of entries that go before it. NaN counts as the largest."""
     _require_small(x.shape[dim], "sort")
     rows = x.movedim(dim, -1)
@@ -113,8 +117,14 @@ def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool | Non
     positions = _positions(rows, -1)
     is_tie = (low == high) | (low.isnan() & high.isnan())
     is_before = torch.where(is_tie, positions < positions[:, None], (low < high) | high.isnan())
-    order = torch.zeros_like(rows, dtype=torch.int64).scatter(-1, is_before.sum(-1), positions.expand(rows.shape))
+    order = torch.zeros_like(rows, dtype=torch.int64).scatter(
+        -1, is_before.sum(-1), positions.expand(rows.shape)
+    )
     return rows.gather(-1, order).movedim(-1, dim), order.movedim(-1, dim)
+
+
+def _topk(x: Tensor, k: int, dim: int = -1, largest: bool = True, *_: Any) -> tuple[Tensor, ...]:
+    return tuple(part.narrow(dim, 0, k) for part in _sort(x, dim, largest))
 
 
 def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
@@ -122,11 +132,15 @@ def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
     return x if high is None else x.clamp_max(high)
 
 
-def _nan_to_num(x: Tensor, nan: float | None = None, high: float | None = None, low: float | None = None) -> Tensor:
+def _nan_to_num(
+    x: Tensor, nan: float | None = None, high: float | None = None, low: float | None = None
+) -> Tensor:
     if not x.is_floating_point():
         return x
     limits = torch.finfo(x.dtype)
-    result = x.masked_fill(x.isnan(), nan or 0).masked_fill(x.isposinf(), limits.max if high is None else high)
+    result = x.masked_fill(x.isnan(), nan or 0).masked_fill(
+        x.isposinf(), limits.max if high is None else high
+    )
     return result.masked_fill(x.isneginf(), limits.min if low is None else low)
 
 
@@ -159,7 +173,9 @@ def _backward_of(view: Any) -> Callable[..., Tensor]:
 def _unfold_backward(gradient: Tensor, shape: Sequence[int], dim: int, size: int, step: int) -> Tensor:
     dim %= len(shape)
     index = torch.arange(shape[dim], device=gradient.device).unfold(0, size, step).flatten()
-    return gradient.new_zeros(shape).index_add(dim, index, gradient.movedim(-1, dim + 1).flatten(dim, dim + 1))
+    return gradient.new_zeros(shape).index_add(
+        dim, index, gradient.movedim(-1, dim + 1).flatten(dim, dim + 1)
+    )
 
 
 def _flip(x: Tensor, dims: Sequence[int]) -> Tensor:
@@ -190,7 +206,9 @@ def _added(product: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]
     return added
 
 
-def _masked_put(x: Tensor, indices: Sequence[Tensor | None], values: Tensor, accumulate: bool = False, *_: Any) -> Tensor:
+def _masked_put(
+    x: Tensor, indices: Sequence[Tensor | None], values: Tensor, accumulate: bool = False, *_: Any
+) -> Tensor:
     """``x[mask] = number``, for a mask that varies."""
     mask = indices[-1]
     if mask is None or values.numel() != 1 or any(index is not None for index in indices[:-1]):
@@ -256,6 +274,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "argmax": _arg_extreme(torch.amax),
     "argmin": _arg_extreme(torch.amin),
     "sort": _sort,
+    "topk": _topk,
     "_is_all_true": torch.all,
     "_is_any_true": torch.any,
     "equal": lambda a, b: a.shape == b.shape and bool((a == b).all()),

@@ -141,7 +141,9 @@ def follows_axes(buffer: Buffer, access: Access, shape: Shape) -> bool:
     loops = [*zip(shape, access.strides, strict=True), *((pick.size, pick.stride) for pick in access.picks)]
     for size, stride in loops:
         if stride:
-            last = [end + (size - 1) * step for end, step in zip(last, coordinates(buffer, stride), strict=True)]
+            last = [
+                end + (size - 1) * step for end, step in zip(last, coordinates(buffer, stride), strict=True)
+            ]
     return all(end < size for end, size in zip(last, buffer.shape, strict=True))
 
 

@@ -74,8 +74,12 @@ class Layout:
             for number in used:
                 if number not in self.places:
                     buffer = buffers[number]
-                    strides = buffer.strides if number in self._merged else _strides(buffer, lanes, picked[number])
-                    self.places[number] = Place(self._allocate(buffer), _stored(buffer.dtype), buffer.shape, strides)
+                    strides = (
+                        buffer.strides if number in self._merged else _strides(buffer, lanes, picked[number])
+                    )
+                    self.places[number] = Place(
+                        self._allocate(buffer), _stored(buffer.dtype), buffer.shape, strides
+                    )
             for number in used:
                 if last_use[number] == position and buffers[number].kind == "temporary":
                     self._free[_num_bytes(buffers[number])].append(self.places[number].start)
@@ -104,7 +108,9 @@ class Layout:
             return access
         along = partial(distance_under, strides, buffer)
         picks = tuple(pick._replace(stride=along(pick.stride)) for pick in access.picks)
-        return access._replace(offset=along(access.offset), strides=tuple(map(along, access.strides)), picks=picks)
+        return access._replace(
+            offset=along(access.offset), strides=tuple(map(along, access.strides)), picks=picks
+        )
 
 
 def _strides(buffer: Buffer, lanes: int, picked: set[int]) -> Shape:
@@ -117,7 +123,9 @@ def _strides(buffer: Buffer, lanes: int, picked: set[int]) -> Shape:
         if lanes < FULL_VECTOR and shape[longest] >= _LONG_AXIS:
             inner = longest
         order.append(order.pop(inner))
-    return tuple(math.prod(shape[later] for later in order[order.index(axis) + 1 :]) for axis in range(len(shape)))
+    return tuple(
+        math.prod(shape[later] for later in order[order.index(axis) + 1 :]) for axis in range(len(shape))
+    )
 
 
 def _arena(buffer: Buffer) -> str:

@@ -5,7 +5,8 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,7 +28,8 @@ _FIRST_STEPS_PER_CALL = 32
 _REMEMBERED_PROGRAMS = 32
 
 
-class _Program(NamedTuple):
+@dataclass
+class _Program:
     """A compiled trace.
 
     Attributes:
@@ -35,6 +37,7 @@ class _Program(NamedTuple):
         places: Where each buffer lies.
         numbers: The arena of the constants, ``(1, bytes)``, with only the Python numbers filled in.
         arena_size: The bytes that each copy of the loop needs.
+        is_verified: Whether it has passed :meth:`Loop.verify`.
     """
 
     run: Callable[..., None]
@@ -42,6 +45,7 @@ class _Program(NamedTuple):
     places: dict[int, Place]
     numbers: Tensor
     arena_size: int
+    is_verified: bool = False
 
 
 @functools.lru_cache(_REMEMBERED_PROGRAMS)
@@ -54,7 +58,9 @@ def _compiled(trace: Trace, lanes: int) -> _Program:
     run.restype = None
     numbers = _arenas(1, layout.sizes["shared"])
     _fill(numbers, layout.places, lowering.numbers)
-    return _Program(run, torch.tensor(code.program, device="cpu"), layout.places, numbers, layout.sizes["own"])
+    return _Program(
+        run, torch.tensor(code.program, device="cpu"), layout.places, numbers, layout.sizes["own"]
+    )
 
 
 class Loop(Generic[T]):
@@ -101,6 +107,12 @@ class Loop(Generic[T]):
         """Whether a tensor that the step reads, such as a parameter, has been changed in place since."""
         return any(tensor._version != version for tensor, version in self._sources)
 
+    def verify(self, is_faithful: Callable[[], bool]) -> None:
+        """Raise unless the check passes. That is asked once in a process for the same step, whatever its data."""
+        if not self._program.is_verified and not is_faithful():
+            raise Unsupported("the native loop and torch gave different results")
+        self._program.is_verified = True
+
     def run(self) -> None:
         """Step each copy at least once, and until it is done."""
         status = torch.full((len(self._arenas),), Status.RUNNING, dtype=torch.int32, device="cpu")
@@ -144,7 +156,9 @@ class Loop(Generic[T]):
 
 def select(condition: Tensor, new: T, old: T) -> T:
     """``new`` where ``condition`` holds along the first axes, and ``old`` elsewhere, for nested tensors."""
-    return _mapped(lambda before, after: before if after is before else choose(condition, after, before), old, new)
+    return _mapped(
+        lambda before, after: before if after is before else choose(condition, after, before), old, new
+    )
 
 
 def assign(memory: T, values: T) -> None:
@@ -158,7 +172,9 @@ def assign(memory: T, values: T) -> None:
 def _mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     """``function`` of corresponding tensors, in the structure of ``first``."""
     if isinstance(first, dict):
-        return {key: _mapped(function, value, *(other[key] for other in others)) for key, value in first.items()}
+        return {
+            key: _mapped(function, value, *(other[key] for other in others)) for key, value in first.items()
+        }
     if isinstance(first, tuple):
         parts = [_mapped(function, *values) for values in zip(first, *others, strict=True)]
         return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)

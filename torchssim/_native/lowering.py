@@ -18,7 +18,16 @@ ADVANCED_INDEXING = ("index", "index_put", "_index_put_impl")
 _GATHERS = {"index", "index_select", "gather"}
 _SCATTERS = {"index_put", "_index_put_impl", "index_add", "index_copy", "scatter", "scatter_add"}
 _POINTWISE = {*pointwise.ARITHMETIC, *pointwise.COMPARISONS, *pointwise.PREDICATES}
-_PRIMITIVES = {*_POINTWISE, *pointwise.REDUCTIONS, *pointwise.SCANS, *_GATHERS, *_SCATTERS, "cat", "mm", "bmm"}
+_PRIMITIVES = {
+    *_POINTWISE,
+    *pointwise.REDUCTIONS,
+    *pointwise.SCANS,
+    *_GATHERS,
+    *_SCATTERS,
+    "cat",
+    "mm",
+    "bmm",
+}
 
 
 class Call(NamedTuple):
@@ -94,7 +103,9 @@ class Lowering:
             dtypes = 2 * [torch.result_type(*map(_stand_in, args))]
         else:
             template = _arithmetic(name, args, result.dtype)
-            dtypes = [torch.bool if i == pointwise.MASKS.get(name) else result.dtype for i in range(len(args))]
+            dtypes = [
+                torch.bool if i == pointwise.MASKS.get(name) else result.dtype for i in range(len(args))
+            ]
         operands = [
             self._operand(value, dtype, ndim) if f"{{{i}}}" in template else Apply("0", dtype)
             for i, (value, dtype) in enumerate(zip(args, dtypes, strict=True))
@@ -110,7 +121,9 @@ class Lowering:
         ndim = len(source.shape)
         if isinstance(dims, int):
             dims = (dims,)
-        if not isinstance(dims, tuple | list) or not dims:  # the overload without axes has a dtype in their place
+        if (
+            not isinstance(dims, tuple | list) or not dims
+        ):  # the overload without axes has a dtype in their place
             dims = range(ndim)
         reduced = {dim % max(ndim, 1) for dim in dims}
         is_long = math.prod(source.shape) > _LONGEST_NARROW_SUM * math.prod(result.shape)
@@ -124,7 +137,9 @@ class Lowering:
         ]
         self._store(total, self._operand(_neutral(name, total.dtype), total.dtype, len(total.shape)))
         target = broadcast(total._replace(shape=source.shape, strides=tuple(strides)), ndim)
-        value = cast(self._operand(source, torch.bool if name in ("any", "all") else result.dtype, ndim), total.dtype)
+        value = cast(
+            self._operand(source, torch.bool if name in ("any", "all") else result.dtype, ndim), total.dtype
+        )
         self._emit(Statement(source.shape, target, value, combine=name))
         if is_widened:
             self._store(result, self._operand(total, result.dtype, len(result.shape)))

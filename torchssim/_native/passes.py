@@ -57,10 +57,14 @@ class _Fusion:
         buffer = self._buffers[access.buffer]
         sources = writer.reads()
         is_copy = isinstance(writer.value, Access) and not writer.value.picks
-        is_read_once = self._num_reads[access.buffer] == 1 and math.prod(reader.shape) <= math.prod(writer.shape)
+        is_read_once = self._num_reads[access.buffer] == 1 and math.prod(reader.shape) <= math.prod(
+            writer.shape
+        )
         fits = len(sources) - 1 <= self._room and self._depths[position] < _MAX_DEPTH
         is_current = all(self._last_write.get(source.buffer, -1) < position for source in sources)
-        if not (is_current and (is_copy or (is_read_once and fits)) and follows_axes(buffer, access, reader.shape)):
+        if not (
+            is_current and (is_copy or (is_read_once and fits)) and follows_axes(buffer, access, reader.shape)
+        ):
             return access
 
         def moved(source: Access) -> Access:
@@ -72,7 +76,8 @@ class _Fusion:
         fused = rewritten(writer.value, moved)
         target = reader.target
         if target is not None and any(
-            source.buffer == target.buffer and (reader.combine or moved(source) != target) for source in sources
+            source.buffer == target.buffer and (reader.combine or moved(source) != target)
+            for source in sources
         ):
             return access  # the reader would overwrite what it has yet to read
         if is_copy and not is_read_once:

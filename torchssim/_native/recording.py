@@ -58,6 +58,10 @@ def record(step: Callable[[], Tensor], memory: Sequence[Tensor]) -> Recording:
     return Recording(trace, recorder.constants, list(recorder.sources.values()))
 
 
+def is_recording() -> bool:
+    return isinstance(_get_current_dispatch_mode(), _Recorder)
+
+
 def only_if(condition: Tensor, action: Callable[[], None]) -> None:
     """Call ``action`` if the scalar ``condition`` holds. Its only results must be what it writes to the memory.
 
@@ -80,6 +84,7 @@ class _Operator(NamedTuple):
     is_view: bool
     is_fill: bool
     is_random: bool
+    is_composite: bool
 
 
 @functools.cache
@@ -87,12 +92,11 @@ def _describe(function: Any) -> _Operator:
     name = function.overloadpacket.__name__
     is_view = function.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in function.tags
     mutates = function._schema.is_mutable and not is_view
-    if name.startswith("__i"):
-        name = "__" + name[3:]
-    elif not name.endswith("__"):
-        name = name.removesuffix("_")
+    name = name.removesuffix("_")
     is_fill = name.removeprefix("new_").removesuffix("_like").removesuffix("_strided") in _FILLS
-    return _Operator(name, mutates, is_view, is_fill, torch.Tag.nondeterministic_seeded in function.tags)
+    is_random = torch.Tag.nondeterministic_seeded in function.tags
+    is_composite = function.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+    return _Operator(name, mutates, is_view, is_fill, is_random, is_composite)
 
 
 def _storage(tensor: Tensor) -> int:
@@ -148,6 +152,11 @@ class _Recorder(TorchDispatchMode):
 
     def _dispatch(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         operator = _describe(function)
+        if (
+            operator.is_composite
+        ):  # autograd takes these apart, but it does not see what a decomposition calls
+            with self:
+                return function.decompose(*args, **kwargs)
         if operator.is_view:
             if operator.name == "lift_fresh":  # the result of torch.tensor
                 self._made[_storage(args[0])] = args[0].detach()
@@ -286,7 +295,9 @@ class _Recorder(TorchDispatchMode):
         key = tensor.storage_offset(), shape, tensor.stride()
         if key not in known:
             is_uniform = storage in self._uniform
-            sizes = [min(n, 1) if is_uniform or not stride else n for n, stride in zip(shape, key[2], strict=True)]
+            sizes = [
+                min(n, 1) if is_uniform or not stride else n for n, stride in zip(shape, key[2], strict=True)
+            ]
             values = tensor.detach().as_strided(sizes, key[2]).clone(memory_format=torch.contiguous_format)
             strides = tuple(stride * (n > 1) for n, stride in zip(sizes, values.stride(), strict=True))
             known[key] = View(len(self.buffers), tensor.dtype, 0, shape, strides)

@@ -15,7 +15,15 @@ from pathlib import Path
 from .codegen import Code, translation_units
 from .ir import Unsupported
 
-_COMMON = ["-std=gnu11", "-O2", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing", "-w"]
+_COMMON = [
+    "-std=gnu11",
+    "-O2",
+    "-fPIC",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-strict-aliasing",
+    "-w",
+]
 _NATIVE = ["-march=native", "-fopenmp-simd"]
 # The first set that the compiler takes is used. Sinking a call into a branch would keep its loop from vectorising.
 _FLAG_SETS = ([*_NATIVE, "-mprefer-vector-width=512", "-fno-tree-sink", "-DUSE_LIBMVEC"], _NATIVE, [])
@@ -97,7 +105,9 @@ def _run(commands: list[list[str]], folder: Path) -> str:
     """Run them side by side. The result is the first line of the first complaint, or empty."""
     with contextlib.ExitStack() as stack:
         processes = [
-            stack.enter_context(subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, errors="replace"))
+            stack.enter_context(
+                subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, errors="replace")
+            )
             for command in commands
         ]
         messages = [process.communicate()[1] for process in processes]

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._base.loops import Carry
 from .._base.tensors import Value, eps
-from .segment import Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 
 class AffineProjection(StepwiseFilter):

@@ -158,6 +158,7 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         signals = {"x": x, "d": d} | {key: v for key, v in values.items() if key not in self.fixed_values}
         error, done = taps.new_empty(len(taps), length), 0
         pieces: list[Tensor] = []
+        shared: dict[str, Any] = {}
         worst = torch.zeros_like(memory["largest_sample"])
         energies = saved_energies(state, batch, taps)
         tracked = self._needs_autograd([*signals.values(), *memory.values()])
@@ -165,7 +166,7 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
             for count, parts in _split(signals, batch, taps, length, size):
                 desired = parts["d"]
                 with contextlib.nullcontext() if tracked else torch.inference_mode():
-                    piece, memory = self._take(parts, count, position + done, setup, memory)
+                    piece, memory = self._take(parts, count, position + done, setup, shared, memory)
                 worst = torch.maximum(worst, piece.detach().abs().amax(-1))
                 energies = energies + abs_square(torch.stack([desired, piece], 1).detach()).sum(-1)
                 if pieces or piece.requires_grad:  # writing in place would make the backward pass quadratic
@@ -208,11 +209,17 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
             )
 
     def _take(
-        self, parts: dict[str, Tensor], count: int, position: int, setup: Any, memory: Memory
+        self,
+        parts: dict[str, Tensor],
+        count: int,
+        position: int,
+        setup: Any,
+        shared: dict[str, Any],
+        memory: Memory,
     ) -> tuple[Tensor, Memory]:
         x = torch.cat([memory["past_x"], parts.pop("x")], -1)
         d = torch.cat([memory["past_d"], parts.pop("d")], -1)
-        error, changed = self._advance(Segment(x, d, parts, count, position, setup), memory)
+        error, changed = self._advance(Segment(x, d, parts, count, position, setup, shared), memory)
         largest = torch.maximum(x.detach().abs().amax(-1), d.detach().abs().amax(-1))
         return error, memory | changed | {
             "past_x": x[:, count:],

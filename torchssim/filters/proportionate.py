@@ -5,9 +5,10 @@ from torch import Tensor
 
 from .._base.loops import Carry
 from .._base.tensors import Value, materialize
+from .._native import is_recording
 from .affine_projection import regularizers
-from .segment import Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 _LEAST_NORM = 1e-8
 
@@ -196,7 +197,7 @@ def _project(
 
 def _solve(gram: Tensor, row: Tensor) -> Tensor:
     """row @ gram⁻¹, for a small positive definite matrix."""
-    if not torch.compiler.is_compiling():
+    if not (torch.compiler.is_compiling() or is_recording()):
         return torch.linalg.solve_ex(gram, row, left=False).result
     # Gauss-Jordan elimination on the columns fuses, where a call to LAPACK would leave the compiled loop.
     table, indices = torch.cat([gram, row], -2), torch.arange(gram.shape[-1], device=gram.device)

@@ -14,8 +14,8 @@ from ..priors.sparsity import L1
 from ..priors.splitting.terms import offers
 from .affine_projection import projections
 from .penalty import Penalty
-from .segment import Memory, Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Memory, Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 _DEFAULT_WEIGHT = 1e-6
 

@@ -1,11 +1,16 @@
 """A stretch of the signals, as the driver hands it to a filter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.loops import Carry
+
+Step = Callable[..., Carry]
+"""``step(setup, carry, *inputs)`` gives a row of errors, whose last is the newest, and then the new carry."""
 Memory = dict[str, Tensor]
 """What a filter carries from one sample to the next. The first axis of each tensor is the streams."""
 
@@ -21,6 +26,7 @@ class Segment:
         length: How many samples are new.
         position: How many samples the streams had before these.
         setup: What the filter's ``_setup`` returned for this call.
+        shared: Where a filter keeps what it makes at the call's first segment, such as a compiled loop.
     """
 
     x: Tensor
@@ -29,6 +35,7 @@ class Segment:
     length: int
     position: int
     setup: Any
+    shared: dict[str, Any]
 
     def regressors(self, num_taps: int) -> Tensor:
         """``(order - 1 + length, streams, num_taps)``: the input under the taps, newest sample first."""

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.loops import Carry
 from .._base.tensors import Value, abs_square, soft_threshold, tiny
-from .segment import Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 
 class SetTheoretic(StepwiseFilter):

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.loops import Carry
 from .._base.tensors import Value, soft_threshold
-from .segment import Memory, Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Memory, Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 
 class SPARLS(StepwiseFilter):

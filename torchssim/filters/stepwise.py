@@ -1,20 +1,21 @@
 """Filters that go sample by sample, in Python or in one compiled loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base.loops import Carry, repeat
+from .._native import Unsupported
 from .base import AdaptiveFilter
-from .segment import Memory, Segment
+from .native import native_steps
+from .segment import Memory, Segment, Step
 
-Step = Callable[..., Carry]
-"""``step(setup, carry, *inputs)`` gives a row of errors, whose last is the newest, and then the new carry."""
-
-_SHORTEST, _LONGEST = 8, 256
+_SHORTEST = 8
+_LONGEST = 256
+_LONGEST_COMPILED = 1024
 
 
 class StepwiseFilter(AdaptiveFilter, ABC):
@@ -33,42 +34,65 @@ class StepwiseFilter(AdaptiveFilter, ABC):
         return ()
 
     def _segment_length(self, num_streams: int, elements: int) -> int:
-        return min(max(elements // (self.num_taps * self.order), _SHORTEST), _LONGEST)
+        longest = _LONGEST_COMPILED if self._compiler.enabled else _LONGEST
+        return min(max(elements // (self.num_taps * self.order), _SHORTEST), longest)
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
         step, inputs = self._plan(segment)
         names = self._carried(segment.setup)
         carry = (memory["taps"].unsqueeze(1), *(memory[name] for name in names))
         if self._fuses(step, segment.setup, carry, inputs):
-            errors, taps, *rest = self._fused(step, segment, carry, inputs)
+            with torch.no_grad():
+                result = self._native(step, segment, carry, inputs) or self._fused(
+                    step, segment, carry, inputs
+                )
         else:
-            errors, taps, *rest = _unrolled(step, segment.setup, carry, inputs)
+            result = _unrolled(step, segment.setup, carry, inputs)
+        errors, taps, *rest = result
         return errors, {"taps": taps.squeeze(1)} | dict(zip(names, rest, strict=True))
 
     def _needs_autograd(self, tensors: Iterable[Tensor]) -> bool:
-        return self._compiler.enabled or super()._needs_autograd(
-            tensors
-        )  # one compiled loop serves both modes
+        # One compiled loop serves both modes.
+        return self._compiler.enabled or super()._needs_autograd(tensors)
 
     def _fuses(self, step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...]) -> bool:
         """The compiled loop passes no gradient, and torch generates no code for complex numbers."""
-        if not self._compiler.enabled or carry[0].is_complex() or carry[0].is_meta:
+        if not self._compiler.enabled:
+            return False
+        if carry[0].is_complex() or carry[0].is_meta:
+            self._compiler.bypass = "the signals are complex, or have no values"
             return False
         # A trial step also finds the parameters that a user's prior keeps to itself.
         trial = step(setup, carry, *(values[0] for values in inputs)) if torch.is_grad_enabled() else ()
-        return not any(result.requires_grad for result in trial)
+        is_tracked = any(result.requires_grad for result in trial)
+        self._compiler.bypass = "a gradient is needed" if is_tracked else None
+        return not is_tracked
+
+    def _native(self, step: Step, segment: Segment, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry | None:
+        """The result of a loop in C, if there is one."""
+        shared = segment.shared
+        try:
+            if "loop" not in shared or (shared["loop"] is not None and not shared["loop"].serves(inputs)):
+                shared["loop"] = native_steps(
+                    step, segment.setup, carry, inputs, self._segment_size(carry[0])
+                )
+                self._compiler.obstacle = None
+        except Unsupported as error:
+            shared["loop"] = None
+            self._compiler.obstacle = str(error)
+        return None if shared["loop"] is None else shared["loop"](carry, inputs, segment.length)
 
     def _fused(self, step: Step, segment: Segment, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry:
-        """Inputs are padded to one length and layout, so that chunks of every size share the compiled code."""
-        taps, length = carry[0], segment.length
+        """By Inductor. Inputs are padded to one length and layout, so that all segments share the compiled code."""
+        taps = carry[0]
+        length = segment.length
         capacity = self._segment_size(taps)
-        with torch.no_grad():
-            padded = tuple(values.new_empty(capacity, *values.shape[1:]) for values in inputs)
-            for buffer, values in zip(padded, inputs, strict=True):
-                buffer[:length] = values
-            carry = tuple(value.clone(memory_format=torch.contiguous_format) for value in carry)
-            count = torch.full((), length, device=taps.device)
-            errors, *rest = self._compiler(_looped, step, segment.setup, count, carry, padded, loops=True)
+        padded = tuple(values.new_empty(capacity, *values.shape[1:]) for values in inputs)
+        for buffer, values in zip(padded, inputs, strict=True):
+            buffer[:length] = values
+        carry = tuple(value.clone(memory_format=torch.contiguous_format) for value in carry)
+        count = torch.full((), length, device=taps.device)
+        errors, *rest = self._compiler(_looped, step, segment.setup, count, carry, padded, loops=True)
         return errors[:, :length], *rest
 
 

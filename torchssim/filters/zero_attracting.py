@@ -7,8 +7,8 @@ from .._base.loops import Carry
 from .._base.tensors import Value
 from .affine_projection import projections
 from .lms import lms_step_size
-from .segment import Segment, add_product, misfit
-from .stepwise import Step, StepwiseFilter
+from .segment import Segment, Step, add_product, misfit
+from .stepwise import StepwiseFilter
 
 
 class ZeroAttractingLMS(StepwiseFilter):

@@ -90,7 +90,9 @@ class FusedChains:
         try:
             example = self._example(state, tuning, capacity)
         except Exception as error:  # such as a density that takes only the whole number of chains
-            raise Unsupported(f"a trial on {self._width} chains raised {type(error).__name__}: {error}") from error
+            raise Unsupported(
+                f"a trial on {self._width} chains raised {type(error).__name__}: {error}"
+            ) from error
         self._loop = Loop(self._step, example, self._num_blocks, lanes=self._width)
 
     @property
@@ -118,7 +120,11 @@ class FusedChains:
                 state = self._run(state, tuning, generator, 1)
                 infos.append({key: rows[0] for key, rows in self._rows(self._info_keys, 1).items()})
                 tuning = kernel.adapt(tuning, state, infos[-1], index)
-            return state, tuning, {key: torch.stack([info[key] for info in infos]) for key in self._statistics}
+            return (
+                state,
+                tuning,
+                {key: torch.stack([info[key] for info in infos]) for key in self._statistics},
+            )
         state = self._run(state, tuning, generator, len(steps), first=steps.start)
         if self._tunes:
             tuning = tuning | {key: _dense(self._loop.memory.tuning[key][0]) for key in self._tuned_keys}
@@ -141,8 +147,8 @@ class FusedChains:
             key: value[: self._width] if key in kernel.tuning_per_chain else value
             for key, value in sorted(self.kernel.tunable(tuning).items())
         }
-        # Chains that stand still meet no error of the density, whose handling would be recorded with it.
-        tuning["step_size"] = torch.zeros_like(tuning["step_size"])
+        # Chains that hardly move meet no error of the density, whose handling would be recorded with it.
+        tuning["step_size"] = tuning["step_size"] * 2.0**-32
         x = state["position"]
         noise = kernel.noise_rows(x, torch.Generator(x.device).manual_seed(0), 1)
         controls = kernel.controls(tuning)
@@ -162,7 +168,10 @@ class FusedChains:
             length=count[0] + 1,
             first=count[0],
             noise=tuple(rows.expand(capacity + 1, *rows.shape[1:]) for rows in noise),
-            rows={key: row.expand(capacity + 1, *row.shape) for key, row in self._row(state, tuning, info).items()},
+            rows={
+                key: row.expand(capacity + 1, *row.shape)
+                for key, row in self._row(state, tuning, info).items()
+            },
         )
 
     def _row(self, state: State, tuning: Tuning, info: Info) -> dict[str, Tensor]:
@@ -196,7 +205,9 @@ class FusedChains:
                 block.rows[key][place, chains] = value
             if self._tunes_inside:
                 index = block.first + block.count[0]
-                only_if(block.first >= 0, lambda: assign(block.tuning, kernel.tune(block.tuning, info, index)))
+                only_if(
+                    block.first >= 0, lambda: assign(block.tuning, kernel.tune(block.tuning, info, index))
+                )
             assign(block.state, select(ends, state, block.state))
             block.is_idle.logical_or_(ends)
             block.count.add_(ends)
@@ -204,7 +215,9 @@ class FusedChains:
         only_if(ends.any(), end)
         return (block.count < block.length).any()
 
-    def _run(self, state: State, tuning: Tuning, generator: torch.Generator, count: int, first: int = -1) -> State:
+    def _run(
+        self, state: State, tuning: Tuning, generator: torch.Generator, count: int, first: int = -1
+    ) -> State:
         """The state after ``count`` transitions."""
         memory = self._loop.memory
         for key, value in memory.state.items():

@@ -1,0 +1,121 @@
+"""The steps of a filter that goes sample by sample, as one loop in C."""
+
+import functools
+import threading
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.loops import Carry
+from .._native import Loop, Unsupported, agrees, assign
+from .segment import Step
+
+_CHECKED_SAMPLES = 3
+_KEPT_LOOPS = 8
+
+
+class _Memory(NamedTuple):
+    """What the loop holds.
+
+    Attributes:
+        carry: The taps, and what else the filter carries.
+        inputs: Each has a row for every sample of a segment.
+        errors: ``(samples, streams)``.
+        time, length: The next sample of the segment, and how many it has; each ``(1,)``.
+    """
+
+    carry: Carry
+    inputs: tuple[Tensor, ...]
+    errors: Tensor
+    time: Tensor
+    length: Tensor
+
+
+def native_steps(
+    step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...], capacity: int
+) -> "NativeSteps":
+    """The loop for this step.
+
+    A step whose setup holds an object, such as a user's prior, may change between calls, and is recorded anew.
+    Any other is kept, so that a stream of short chunks pays for one recording.
+    """
+    if not isinstance(setup, int | None):
+        return NativeSteps(step, setup, carry, inputs, capacity)
+    kinds = tuple((x.shape, x.dtype, x.device) for x in (*carry, *(values[0] for values in inputs)))
+    kept = _slot(threading.get_ident(), step, setup, kinds, capacity)
+    if not kept:
+        kept.append(NativeSteps(step, setup, carry, inputs, capacity))
+    return kept[0]
+
+
+@functools.lru_cache(_KEPT_LOOPS)
+def _slot(*key: Any) -> list["NativeSteps"]:
+    return []
+
+
+class NativeSteps:
+    """The loop over the samples of a segment.
+
+    Args:
+        step, setup: The filter's update.
+        carry, inputs: Those of the first segment, on which the loop is recorded and checked.
+        capacity: The most samples in a segment.
+
+    Raises:
+        Unsupported: With the reason why there is no such loop.
+    """
+
+    def __init__(
+        self, step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...], capacity: int
+    ) -> None:
+        taps = carry[0]
+        if not taps.is_cpu:
+            raise Unsupported("the signals are not on the CPU")
+        self._step = step
+        self._setup = setup
+        self._shapes = [values.shape[1:] for values in inputs]
+        time = taps.new_zeros(1, dtype=torch.int64)
+        tables = tuple(values[:1].expand(capacity, *values.shape[1:]) for values in inputs)
+        self._loop = Loop(
+            self._advance, _Memory(carry, tables, taps.new_zeros(capacity, len(taps)), time, time)
+        )
+        self._loop.verify(lambda: self._is_faithful(carry, inputs))
+
+    def serves(self, inputs: tuple[Tensor, ...]) -> bool:
+        """Whether the loop still computes the step, and takes these inputs."""
+        return not self._loop.is_stale and self._shapes == [values.shape[1:] for values in inputs]
+
+    def __call__(self, carry: Carry, inputs: tuple[Tensor, ...], length: int) -> Carry:
+        """The errors ``(streams, length)``, and then the new carry."""
+        memory = self._loop.memory
+        for place, value in zip(memory.carry, carry, strict=True):
+            place.copy_(value)
+        for table, values in zip(memory.inputs, inputs, strict=True):
+            table[0, :length] = values[:length]
+        memory.time.zero_()
+        memory.length.fill_(length)
+        self._loop.run()
+        results = memory.errors[0, :length].T, *(place[0] for place in memory.carry)
+        return tuple(result.clone(memory_format=torch.contiguous_format) for result in results)
+
+    def _advance(self, memory: _Memory) -> Tensor:
+        sample = (table.index_select(0, memory.time)[0] for table in memory.inputs)
+        error, *carry = self._step(self._setup, memory.carry, *sample)
+        memory.errors.index_copy_(0, memory.time, error[..., -1].T)
+        assign(memory.carry, tuple(carry))
+        return memory.time.add_(1) < memory.length
+
+    def _is_faithful(self, carry: Carry, inputs: tuple[Tensor, ...]) -> bool:
+        """On the segment's last samples, since the first of a signal meet only zeros."""
+        last = tuple(values[-_CHECKED_SAMPLES:] for values in inputs)
+        length = len(last[0])
+
+        def eager(first_input: Tensor) -> Carry:
+            now = carry
+            for time in range(length):
+                sample = (values[time % len(values)] for values in (first_input, *last[1:]))
+                now = self._step(self._setup, now, *sample)[1:]
+            return now
+
+        return agrees(self(carry, last, length)[1:], eager, last[0])
