@@ -46,7 +46,13 @@ def empty_compile_cache() -> tempfile.TemporaryDirectory[str]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, in a process that has compiled nothing yet."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(_in_environment, dict(os.environ), function, *arguments).result()
+
+
+def _in_environment(environment: dict[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
+    """The fork server hands on the environment of its own start, and with it an earlier cache."""
+    os.environ.update(environment)
+    return function(*arguments)
 
 
 def seconds(work: Work, device: str) -> float:
