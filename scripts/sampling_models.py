@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Categorical, Dirichlet, HalfCauchy, HalfNormal, MixtureSameFamily, Normal, constraints
+from torch.distributions import (
+    Beta,
+    Categorical,
+    Dirichlet,
+    HalfCauchy,
+    HalfNormal,
+    MixtureSameFamily,
+    Normal,
+    constraints,
+)
 
 import torchssim as ts
 
@@ -38,7 +47,9 @@ def autoregression(data: dict[str, Any]) -> Model:
         prior = wide.log_prob(v["alpha"]) + wide.log_prob(v["beta"]).sum(-1)
         return fit.sum(-1) + prior + HalfCauchy(2.5).log_prob(v["sigma"])
 
-    return Model(log_prob, {"alpha": 0.0, "beta": order * [0.0], "sigma": 1.0}, {"sigma": constraints.positive})
+    return Model(
+        log_prob, {"alpha": 0.0, "beta": order * [0.0], "sigma": 1.0}, {"sigma": constraints.positive}
+    )
 
 
 def eight_schools(data: dict[str, Any]) -> Model:
@@ -68,7 +79,9 @@ def regression(data: dict[str, Any]) -> Model:
         fit = Normal(v["beta"] @ data["X"].T, v["sigma"][:, None]).log_prob(data["y"]).sum(-1)
         return fit + Normal(0.0, 10.0).log_prob(v["beta"]).sum(-1) + HalfNormal(10.0).log_prob(v["sigma"])
 
-    return Model(log_prob, {"beta": data["X"].shape[1] * [0.0], "sigma": 1.0}, {"sigma": constraints.positive})
+    return Model(
+        log_prob, {"beta": data["X"].shape[1] * [0.0], "sigma": 1.0}, {"sigma": constraints.positive}
+    )
 
 
 POSTERIORDB = {
@@ -126,7 +139,11 @@ def hidden_markov(length: int = 200) -> Model:
         prior = Normal(0.0, 5.0).log_prob(v["means"]) + Beta(2.0, 2.0).log_prob(stay)
         return forward.logsumexp(-1) + prior.sum(-1) + HalfNormal(2.0).log_prob(v["sigma"])
 
-    supports = {"means": ts.constraints.ordered, "stay": constraints.unit_interval, "sigma": constraints.positive}
+    supports = {
+        "means": ts.constraints.ordered,
+        "stay": constraints.unit_interval,
+        "sigma": constraints.positive,
+    }
     return Model(log_prob, {"means": [-1.0, 1.0], "stay": [0.5, 0.5], "sigma": 1.0}, supports)
 
 
@@ -136,11 +153,21 @@ def gaussian_mixture(length: int = 1000) -> Model:
     y = 4.0 * torch.randint(-1, 2, (length,), generator=generator) + torch.randn(length, generator=generator)
 
     def log_prob(v: Variables) -> Tensor:
-        mixture = MixtureSameFamily(Categorical(v["weights"][:, None]), Normal(v["means"][:, None], v["scales"][:, None]))
+        mixture = MixtureSameFamily(
+            Categorical(v["weights"][:, None]), Normal(v["means"][:, None], v["scales"][:, None])
+        )
         prior = Normal(0.0, 5.0).log_prob(v["means"]) + HalfNormal(2.0).log_prob(v["scales"])
-        return mixture.log_prob(y).sum(-1) + prior.sum(-1) + Dirichlet(torch.full((3,), 2.0)).log_prob(v["weights"])
+        return (
+            mixture.log_prob(y).sum(-1)
+            + prior.sum(-1)
+            + Dirichlet(torch.full((3,), 2.0)).log_prob(v["weights"])
+        )
 
-    supports = {"means": ts.constraints.ordered, "scales": constraints.positive, "weights": constraints.simplex}
+    supports = {
+        "means": ts.constraints.ordered,
+        "scales": constraints.positive,
+        "weights": constraints.simplex,
+    }
     return Model(log_prob, {"means": [-3.0, 0.0, 3.0], "scales": 3 * [1.0], "weights": 3 * [1 / 3]}, supports)
 
 

@@ -7,7 +7,7 @@ One step of a loop is recorded at the dispatcher (`recording`, `decompositions`)
 
 from .agreement import agrees
 from .ir import Unsupported
-from .loop import Loop, assign, select
+from .loop import Likeness, Loop, assign, select
 from .recording import is_recording, only_if
 
-__all__ = ["Loop", "Unsupported", "agrees", "assign", "is_recording", "only_if", "select"]
+__all__ = ["Likeness", "Loop", "Unsupported", "agrees", "assign", "is_recording", "only_if", "select"]

@@ -2,11 +2,13 @@
 
 import ctypes
 import functools
+import hashlib
+import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from .ir import Unsupported
 from .layout import Layout, Place
 from .lowering import Lowering
 from .passes import optimized
-from .recording import Trace, record
+from .recording import Recording, Trace, record
 
 T = TypeVar("T")
 
@@ -26,6 +28,7 @@ T = TypeVar("T")
 _SECONDS_PER_CALL = 0.1
 _FIRST_STEPS_PER_CALL = 32
 _REMEMBERED_PROGRAMS = 32
+_REMEMBERED_RECORDINGS = 4
 
 
 @dataclass
@@ -63,6 +66,40 @@ def _compiled(trace: Trace, lanes: int) -> _Program:
     )
 
 
+class Likeness(NamedTuple):
+    """Tells that a step is one that was recorded before, at less cost than recording it again.
+
+    Attributes:
+        key: Stands for the part of the step that is the library's own.
+        probe: A function of the memory that runs the rest, such as a user's density. It changes nothing.
+    """
+
+    key: Hashable
+    probe: Callable[[Any], Any]
+
+
+def _recorded(step: Callable[[Any], Tensor], memory: Any, likeness: Likeness | None) -> Recording:
+    tensors = list(_leaves(memory))
+    if likeness is None:
+        return record(lambda: step(memory), tensors)
+
+    def probe() -> Tensor:
+        likeness.probe(memory)
+        return torch.zeros((), dtype=torch.bool, device="cpu")
+
+    trace, constants, sources = record(probe, tensors)
+    digest = hashlib.sha256(b"".join(value.numpy().tobytes() for value in constants.values())).digest()
+    known = _slot(likeness.key, trace, digest)
+    if not known:
+        known.append(record(lambda: step(memory), tensors)._replace(sources=[]))
+    return known[0]._replace(sources=sources)
+
+
+@functools.lru_cache(_REMEMBERED_RECORDINGS)
+def _slot(*key: Hashable) -> list[Recording]:
+    return []
+
+
 class Loop(Generic[T]):
     """``while step(memory): pass``, in C, for several independent copies of the memory.
 
@@ -75,6 +112,7 @@ class Loop(Generic[T]):
         example: A memory on which to record the step: tensors, nested in tuples and dicts.
         copies: How many memories there are. They run on as many threads as torch uses.
         lanes: The size of the axis that most tensors share, if there is one to vectorise along.
+        likeness: How to recognise the step, so that it is recorded only once.
 
     Attributes:
         memory: Like ``example``, with a first axis of copies, and with int32 for bool. Write the inputs here, and
@@ -84,12 +122,18 @@ class Loop(Generic[T]):
         Unsupported: With the reason why the step cannot be compiled.
     """
 
-    def __init__(self, step: Callable[[T], Tensor], example: T, copies: int = 1, lanes: int = 1) -> None:
+    def __init__(
+        self,
+        step: Callable[[T], Tensor],
+        example: T,
+        copies: int = 1,
+        lanes: int = 1,
+        likeness: Likeness | None = None,
+    ) -> None:
         self._step = step
         self._example = _mapped(lambda x: x.detach().clone(memory_format=torch.contiguous_format), example)
-        tensors = list(_leaves(self._example))
         try:
-            trace, constants, self._sources = record(lambda: step(self._example), tensors)
+            trace, constants, self._sources = _recorded(step, self._example, likeness)
         except Unsupported:
             raise
         except Exception as error:  # if the fault is the step's own, it comes up again when torch runs it
@@ -98,7 +142,7 @@ class Loop(Generic[T]):
         self._shared = self._program.numbers.clone()
         _fill(self._shared, self._program.places, constants)
         self._arenas = _arenas(copies, self._program.arena_size)
-        views = (self._program.places[number].of(self._arenas) for number in range(len(tensors)))
+        views = (self._program.places[number].of(self._arenas) for number in itertools.count())
         self.memory = _mapped(lambda _: next(views), example)
         self._steps_per_call = _FIRST_STEPS_PER_CALL
 

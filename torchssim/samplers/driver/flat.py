@@ -4,6 +4,7 @@ Reference: Dance, Glaser, Orbanz and Adams (2025), `"Efficiently vectorized MCMC
 <https://arxiv.org/abs/2503.17405>`_.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -32,7 +33,11 @@ class FlatKernel(Kernel):
 
     def noise_rows(self, x: Tensor, generator: torch.Generator, count: int) -> Noise:
         """The :meth:`noise` of ``count`` transitions in turn, each part ``(count, chains, ...)``."""
-        return tuple(map(torch.stack, zip(*(self.noise(x, generator) for _ in range(count)), strict=True)))
+        raise NotImplementedError
+
+    def settings(self) -> Hashable:
+        """All that shapes the step, besides the kernel's class, its target and its tuning."""
+        return tuple(item for item in vars(self).items() if isinstance(item[1], int | float | str | None))
 
     def begin(self, state: State, controls: Tuning, noise: Noise) -> Any:
         """The work of a new transition."""

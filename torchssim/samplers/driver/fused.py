@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._native import Loop, Unsupported, agrees, assign, only_if, select
+from ..._native import Likeness, Loop, Unsupported, agrees, assign, only_if, select
 from .flat import FlatKernel
 from .kernel import Info, Kernel, Noise, State, Tuning
 
@@ -93,7 +93,9 @@ class FusedChains:
             raise Unsupported(
                 f"a trial on {self._width} chains raised {type(error).__name__}: {error}"
             ) from error
-        self._loop = Loop(self._step, example, self._num_blocks, lanes=self._width)
+        key = type(kernel), kernel.settings(), learns, self._tunes_inside
+        likeness = Likeness(key, lambda block: self._block_kernel.state_at(block.state["position"]))
+        self._loop = Loop(self._step, example, self._num_blocks, self._width, likeness)
 
     @property
     def is_stale(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC
-from collections.abc import Sequence
+from collections.abc import Hashable
 from typing import Unpack
 
 import torch
@@ -19,6 +19,10 @@ from ..driver.kernel import Info, Noise, State, Tuning
 from ..driver.target import Target
 from .geometry import KEYS, Geometry, settle_geometry, window_ends
 from .step_size import adapt_step, restart_step, settle_step, start_step
+
+# On the CPU torch makes normal numbers in groups of this many. So if each transition takes whole groups, its noise
+# does not depend on how the run is cut into chunks.
+_NORMALS_AT_ONCE = 16
 
 
 class Adjusted(Sampler, ABC):
@@ -97,6 +101,9 @@ class MetropolisKernel(FlatKernel):
         plain = self.fixed_step is not None and isinstance(covariance, str) and covariance == "auto"
         self.geometry = Geometry(target, "identity" if plain else covariance, self.efficiency())
 
+    def settings(self) -> Hashable:
+        return super().settings(), self.geometry.learns
+
     def typical_step(self) -> float:
         """About the right step for a standard normal target."""
         raise NotImplementedError
@@ -114,29 +121,26 @@ class MetropolisKernel(FlatKernel):
         return [self.target.lead_shape]
 
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        normal = standard_normal(self.target.flat(x), generator)
-        return normal, *(uniforms(self.target, generator, *shape) for shape in self.uniform_shapes())
+        return tuple(rows[0] for rows in self.noise_rows(x, generator, 1))
 
     def noise_rows(self, x: Tensor, generator: torch.Generator, count: int) -> Noise:
-        """On the CPU, two calls in place give a transition's noise. A device's stream depends on how it is cut."""
+        """All of it comes from one call, whose last numbers in each row are made uniform by the normal CDF."""
         flat = self.target.flat(x)
         lead_shape = self.target.lead_shape
         shapes = self.uniform_shapes()
-        parts: Sequence[Tensor]
-        if x.is_cpu:
-            sizes = [math.prod(shape) for shape in shapes]
-            normals = flat.new_empty(count, *flat.shape)
-            joined = flat.new_empty(count, sum(sizes))
-            for normal, uniform in zip(normals.unbind(), joined.unbind(), strict=True):
-                normal.normal_(generator=generator)
-                uniform.uniform_(generator=generator)
-            parts = [
-                p.reshape(count, *shape) for p, shape in zip(joined.split(sizes, 1), shapes, strict=True)
-            ]
-        else:
-            normals, *parts = super().noise_rows(x, generator, count)
-        parts = [p if p.ndim > 1 else spread(p, len(lead_shape)).expand(count, *lead_shape) for p in parts]
-        return normals, *(part.contiguous() for part in parts)
+        sizes = [math.prod(shape) for shape in shapes]
+        num_used = flat.numel() + sum(sizes)
+        rows = standard_normal(
+            flat.new_empty(()).expand(count, num_used + -num_used % _NORMALS_AT_ONCE), generator
+        )
+        uniform = torch.special.ndtr(rows[:, flat.numel() : num_used]).clamp_max(1 - eps(flat))
+        parts = (
+            part.reshape(count, *shape)
+            if shape
+            else spread(part[:, 0], len(lead_shape)).expand(count, *lead_shape)
+            for part, shape in zip(uniform.split(sizes, 1), shapes, strict=True)
+        )
+        return rows[:, : flat.numel()].reshape(count, *flat.shape), *parts
 
     def controls(self, tuning: Tuning) -> Tuning:
         """``step`` is each chain's own, ``(chains, *batch, 1)``."""
