@@ -14,11 +14,48 @@ pytestmark = pytest.mark.host_only
 SPECIAL = [0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 30.0, -30.0, 1e3, -1e3, math.inf, -math.inf, math.nan]
 UNARY = {
     name: getattr(torch, name)
-    for name in (
-        "exp exp2 expm1 log log2 log10 log1p sqrt rsqrt sin cos asin acos atan sinh cosh tanh asinh atanh erf erfc "
-        "neg abs sign reciprocal floor ceil trunc round relu sigmoid square lgamma nan_to_num isnan isinf isfinite "
-        "isposinf isneginf logical_not"
-    ).split()
+    for name in [
+        "exp",
+        "exp2",
+        "expm1",
+        "log",
+        "log2",
+        "log10",
+        "log1p",
+        "sqrt",
+        "rsqrt",
+        "sin",
+        "cos",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "atanh",
+        "erf",
+        "erfc",
+        "neg",
+        "abs",
+        "sign",
+        "reciprocal",
+        "floor",
+        "ceil",
+        "trunc",
+        "round",
+        "relu",
+        "sigmoid",
+        "square",
+        "lgamma",
+        "nan_to_num",
+        "isnan",
+        "isinf",
+        "isfinite",
+        "isposinf",
+        "isneginf",
+        "logical_not",
+    ]
 } | {
     "softplus": functional.softplus,
     "logsigmoid": functional.logsigmoid,
@@ -32,7 +69,24 @@ UNARY = {
 }
 BINARY = {
     name: getattr(torch, name)
-    for name in "add sub mul div maximum minimum logaddexp xlogy atan2 eq ne lt le gt ge logical_and".split()
+    for name in [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "maximum",
+        "minimum",
+        "logaddexp",
+        "xlogy",
+        "atan2",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "logical_and",
+    ]
 } | {
     "xlog1py": torch.special.xlog1py,
     "where": lambda a, b: torch.where(a > b, a, 2 * b),
@@ -181,7 +235,7 @@ def test_operations_that_move_and_reduce_entries(lanes):
 
 
 def test_reductions_of_infinities_and_nans():
-    names = "sum mean amax max any logsumexp softmax cumsum sort matmul".split()
+    names = ["sum", "mean", "amax", "max", "any", "logsumexp", "softmax", "cumsum", "sort", "matmul"]
     x = torch.randn(4, 3, 5)
     x[0, 0] = -math.inf
     x[1, :, 2] = -math.inf
@@ -201,9 +255,27 @@ def random_expression(rng, depth):
     first = random_expression(rng, depth - 1)
     second = random_expression(rng, rng.randrange(depth))
     unary = UNARY[
-        rng.choice("exp log log1p tanh neg abs sigmoid square sqrt softplus relu clamp rsub".split())
+        rng.choice(
+            [
+                "exp",
+                "log",
+                "log1p",
+                "tanh",
+                "neg",
+                "abs",
+                "sigmoid",
+                "square",
+                "sqrt",
+                "softplus",
+                "relu",
+                "clamp",
+                "rsub",
+            ]
+        )
     ]
-    binary = BINARY[rng.choice("add sub mul div maximum logaddexp where masked_fill alpha".split())]
+    binary = BINARY[
+        rng.choice(["add", "sub", "mul", "div", "maximum", "logaddexp", "where", "masked_fill", "alpha"])
+    ]
     dim = rng.choice([-1, -2, -3])
     along = rng.choice(
         [

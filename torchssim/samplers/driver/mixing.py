@@ -50,6 +50,7 @@ class Unmixed(NamedTuple):
     where: str
 
 
+@torch.inference_mode()  # which makes each of its many small operations cheaper
 def find_unmixed(kernel: Kernel, record: Record, inflation: Tensor) -> list[Unmixed]:
     """The variables that have not mixed in some problem. ``inflation`` multiplies each problem's squared errors."""
     found = []

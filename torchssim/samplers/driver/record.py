@@ -69,13 +69,14 @@ class ChunkSummary(NamedTuple):
     """What is left of a chunk of draws.
 
     Attributes:
-        sums: By estimand, over the draws since the moments were last brought up to date.
+        pieces: For each batch that the chunk reaches into, how many of its draws belong there, and the sums by
+            estimand. Those of the first piece go back to when the moments were last brought up to date.
         kept: By variable, the draws to store, ``(draws, chains, ...)``.
         watched: The draws of the entries whose traces are kept in any case.
         stats: The statistics of every transition, ``(draws, chains, *batch)``.
     """
 
-    sums: dict[str, Sums]
+    pieces: list[tuple[int, dict[str, Sums]]]
     kept: Variables
     watched: Tensor
     stats: dict[str, Tensor]
@@ -151,6 +152,9 @@ class Record:
         self._sums: dict[str, Sums] = {}
         self._pending = 0
         self._num_batches = _count_batches(example, num_draws, pictures)
+        self._batch_ends = [
+            -(-batch * num_draws // self._num_batches) for batch in range(1, self._num_batches)
+        ]
         self.picks = {name: _spread_out(self._entries(value[None])) for name, value in example.items()}
         watched = max(1, self._watched({name: value[None] for name, value in example.items()}).numel())
         fewest, most = _WATCHED_DRAWS
@@ -179,15 +183,27 @@ class Record:
         stats: dict[str, Tensor],
         first: int,
     ) -> ChunkSummary:
+        last = first + len(next(iter(estimands.values())))
+        cuts = [first, *(end for end in self._batch_ends if first < end < last), last]
+        pieces = []
+        for start, stop in itertools.pairwise(cuts):
+            parts = {name: x[start - first : stop - first] for name, x in estimands.items()}
+            pieces.append(
+                (
+                    stop - start,
+                    {name: (sums.get(name) or Sums.around(x[0])).add(x) for name, x in parts.items()},
+                )
+            )
+            sums = {}
         return ChunkSummary(
-            {name: (sums.get(name) or Sums.around(x[0])).add(x) for name, x in estimands.items()},
+            pieces,
             {name: trace.wanted(draws[name], first) for name, trace in self.traces.items()},
             self._watch.wanted(self._watched(estimands), first),
             stats,
         )
 
-    def absorb(self, summary: ChunkSummary, num_draws: int) -> None:
-        """Take in the summary of the next ``num_draws`` draws."""
+    def absorb(self, summary: ChunkSummary) -> None:
+        """Take in the summary of the next draws."""
         for name, trace in self.traces.items():
             trace.extend(summary.kept[name])
         self._watch.extend(summary.watched)
@@ -200,12 +216,13 @@ class Record:
         if "energy" in summary.stats:
             energies = widen(summary.stats["energy"])
             self.energies = (self.energies or Energies.around(energies[0])).add(energies)
-        self._sums = summary.sums
-        self.num_done += num_draws
-        self._pending += num_draws
-        ends_batch = self._batch_of(self.num_done) != self._batch_of(self.num_done - self._pending)
-        if self._pending >= _DRAWS_PER_MERGE or ends_batch:
-            self.merge_pending()
+        for num_draws, sums in summary.pieces:
+            self._sums = sums
+            self.num_done += num_draws
+            self._pending += num_draws
+            ends_batch = self._batch_of(self.num_done) != self._batch_of(self.num_done - self._pending)
+            if self._pending >= _DRAWS_PER_MERGE or ends_batch:
+                self.merge_pending()
 
     def merge_pending(self) -> None:
         """Bring the moments and the batch means up to date."""
@@ -264,10 +281,6 @@ class Record:
         """The trace of the variable's entries :attr:`picks`, ``(chains, draws, *batch, entries)``."""
         sizes = [len(picks) for picks in self.picks.values()]
         return self._watch.collect().split(sizes, -1)[list(self.picks).index(name)]
-
-    def batch_ends(self) -> list[int]:
-        """After how many draws each batch ends. A long chunk must stop there."""
-        return [-(-batch * self.num_draws // self._num_batches) for batch in range(1, self._num_batches)]
 
     def _batch_of(self, draw: int) -> int:
         return draw * self._num_batches // self.num_draws

@@ -28,7 +28,7 @@ T = TypeVar("T", bound=tuple)
 _CHUNK_COST = 25
 _CHUNK_ENTRIES = 2**22
 # A chunk that is one compiled loop is longer, so that the bookkeeping stays cheap beside it.
-_FUSED_LENGTH = 1000
+_FUSED_LENGTH = 1024
 _FUSED_ENTRIES = 2**19
 
 
@@ -128,14 +128,12 @@ class Run:
         self.tuning = contiguous_copies(self.kernel.settle(self.tuning))
         self._is_fused_checked = False
         while self._done < self._total:
-            length = min(self._chunk_length(), math.ceil(record.num_draws / 2))  # the verdict compares halves
-            pauses = () if self._fused is None else tuple(record.batch_ends())
-            steps = _chunk(self._done - warmup, record.num_draws, length, pauses)
+            steps = _chunk(self._done - warmup, record.num_draws, self._chunk_length())
             work = partial(self._draw, self.state, self.tuning, steps, record.summarizer())
             state, summary = self._replayable(work)
             if self._holds(state, reporter):
                 with uninterrupted():
-                    record.absorb(summary, len(steps))
+                    record.absorb(summary)
                     self._commit(state, self.tuning, len(steps))
                 self._report(reporter, "sampling", summary.stats)
 
@@ -284,6 +282,6 @@ class Run:
         return max(plan.thinning, math.ceil(plan.num_samples / room))
 
 
-def _chunk(done: int, total: int, length: int, pauses: Sequence[int]) -> range:
+def _chunk(done: int, total: int, length: int, pauses: Sequence[int] = ()) -> range:
     """The next iterations: at most ``length``, and up to the next of ``pauses``."""
     return range(done, min(done + length, total, *(pause for pause in pauses if pause > done)))

@@ -137,10 +137,8 @@ class Geometry:
         residuals = shifts - drifts
         weighted = (residuals * (weights[..., None] * sizes / (sizes - 1))).flatten(1, 2)
         residuals = residuals.flatten(1, 2)
-        if self.dense:
-            scatter = weighted.movedim(1, -1) @ residuals.movedim(1, -2)
-        else:
-            scatter = (weighted * residuals).sum(1)
+        left = weighted.movedim(1, -1)
+        scatter = left @ residuals.movedim(1, -2) if self.dense else (weighted * residuals).sum(1)
         sums = tuning["window_mean"] + drifts[:, -1], tuning["window_scatter"] + scatter, counts[-1]
         return tuning | dict(zip(_SUMS, sums, strict=True))
 
