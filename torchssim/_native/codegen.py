@@ -67,7 +67,7 @@ class Code(NamedTuple):
 def generate(layout: Layout) -> Code:
     numbers: dict[tuple[str, str, str, tuple[str, ...]], int] = {}
     program: list[int] = []
-    open_skips = []
+    open_skips: list[int] = []
     for statement in layout.statements:
         if statement.control == "join":
             program[open_skips.pop()] = len(program)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .ir import Unsupported
 
 aten = torch.ops.aten
-Axes = Sequence[int] | None
+Axes = list[int] | None
 
 # These take a step for each row or compare all pairs, which suits only small sizes.
 _MAX_ROWS = 256
@@ -65,7 +65,7 @@ def _norm(
     return sizes.pow(order).sum(dim, keepdim).pow(1 / order)
 
 
-def _logsumexp(x: Tensor, dim: Sequence[int], keepdim: bool = False) -> Tensor:
+def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
     largest = x.amax(dim, True)
     largest = largest.masked_fill(largest.isinf(), 0)
     total = (x - largest).exp().sum(dim, keepdim)

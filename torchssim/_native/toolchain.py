@@ -26,7 +26,11 @@ _COMMON = [
 ]
 _NATIVE = ["-march=native", "-fopenmp-simd"]
 # The first set that the compiler takes is used. Sinking a call into a branch would keep its loop from vectorising.
-_FLAG_SETS = ([*_NATIVE, "-mprefer-vector-width=512", "-fno-tree-sink", "-DUSE_LIBMVEC"], _NATIVE, [])
+_FLAG_SETS: tuple[list[str], ...] = (
+    [*_NATIVE, "-mprefer-vector-width=512", "-fno-tree-sink", "-DUSE_LIBMVEC"],
+    _NATIVE,
+    [],
+)
 _FUNCTIONS_PER_PROCESS = 24
 
 

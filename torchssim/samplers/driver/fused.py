@@ -31,7 +31,7 @@ class Block(NamedTuple):
         work: The kernel's transition in progress.
         tuning: What the transitions read, and what warm-up changes.
         is_idle: Whether each chain has yet to begin its next transition.
-        count: How many transitions of the chunk each chain has made.
+        num_done: How many transitions of the chunk each chain has made.
         length: How many there are to be.
         first: The index in warm-up of the chunk's first transition, or −1 if the loop is not to tune.
         noise: That of each transition, ``(transitions, chains, ...)``.
@@ -42,7 +42,7 @@ class Block(NamedTuple):
     work: Any
     tuning: Tuning
     is_idle: Tensor
-    count: Tensor
+    num_done: Tensor
     length: Tensor
     first: Tensor
     noise: Noise
@@ -93,7 +93,7 @@ class FusedChains:
             raise Unsupported(
                 f"a trial on {self._width} chains raised {type(error).__name__}: {error}"
             ) from error
-        key = type(kernel), kernel.settings(), learns, self._tunes_inside
+        key: tuple[Any, ...] = type(kernel), kernel.settings(), learns, self._tunes_inside
         likeness = Likeness(key, lambda block: self._block_kernel.state_at(block.state["position"]))
         self._loop = Loop(self._step, example, self._num_blocks, self._width, likeness)
 
@@ -166,7 +166,7 @@ class FusedChains:
             work=work,
             tuning=tuning,
             is_idle=count == 0,
-            count=count,
+            num_done=count,
             length=count[0] + 1,
             first=count[0],
             noise=tuple(rows.expand(capacity + 1, *rows.shape[1:]) for rows in noise),
@@ -184,12 +184,12 @@ class FusedChains:
     def _step(self, block: Block) -> Tensor:
         """Each of its three parts writes only at its end, so the step may be started again at any error."""
         kernel = self._block_kernel
-        chains = torch.arange(self._width, device=block.count.device)
+        chains = torch.arange(self._width, device=block.num_done.device)
         controls = kernel.controls(block.tuning)
-        begins = block.is_idle & (block.count < block.length)
+        begins = block.is_idle & (block.num_done < block.length)
 
         def begin() -> None:
-            noise = tuple(rows[block.count, chains] for rows in block.noise)
+            noise = tuple(rows[block.num_done, chains] for rows in block.noise)
             work = select(begins, kernel.begin(block.state, controls, noise), block.work)
             assign((block.work, block.is_idle), (work, block.is_idle & ~begins))
 
@@ -202,20 +202,20 @@ class FusedChains:
 
         def end() -> None:
             state, info = kernel.end(block.state, controls, block.work)
-            place = torch.where(ends, block.count, len(block.noise[0]) - 1)
+            place = torch.where(ends, block.num_done, len(block.noise[0]) - 1)
             for key, value in self._row(state, block.tuning, info).items():
                 block.rows[key][place, chains] = value
             if self._tunes_inside:
-                index = block.first + block.count[0]
+                index = block.first + block.num_done[0]
                 only_if(
                     block.first >= 0, lambda: assign(block.tuning, kernel.tune(block.tuning, info, index))
                 )
             assign(block.state, select(ends, state, block.state))
             block.is_idle.logical_or_(ends)
-            block.count.add_(ends)
+            block.num_done.add_(ends)
 
         only_if(ends.any(), end)
-        return (block.count < block.length).any()
+        return (block.num_done < block.length).any()
 
     def _run(
         self, state: State, tuning: Tuning, generator: torch.Generator, count: int, first: int = -1
@@ -231,7 +231,7 @@ class FusedChains:
         for table, rows in zip(memory.noise, noise, strict=True):
             table[:, :count] = self._blocked(rows, 1)
         memory.is_idle.fill_(1)
-        memory.count.zero_()
+        memory.num_done.zero_()
         memory.length.fill_(count)
         memory.first.fill_(first)
         self._loop.run()

@@ -114,7 +114,7 @@ class Trajectory(NamedTuple):
         starts: Of the subtrees of the branch that are not yet complete.
         saturated: Whether the limit on the depth has stopped the chain, ``(chains, *batch, 1)``.
         depth: How many doublings are complete.
-        size, index: How many points the branch is to have, and how many it has.
+        size, num_points: How many points the branch is to have, and how many it has.
     """
 
     origin: Origin
@@ -127,7 +127,7 @@ class Trajectory(NamedTuple):
     saturated: Tensor
     depth: int | Tensor
     size: int | Tensor
-    index: int | Tensor
+    num_points: int | Tensor
 
 
 class _Kernel(HamiltonianKernel):
@@ -183,35 +183,39 @@ class _Kernel(HamiltonianKernel):
             saturated=torch.zeros_like(step, dtype=torch.bool),
             depth=zero,
             size=zero + 1,
-            index=zero,
+            num_points=zero,
         )
 
     def advance(self, work: Trajectory, controls: Tuning) -> Trajectory:
         choices = work.choices
         end, tree, other_end = _when(
-            work.index == 0,
+            work.num_points == 0,
             lambda: change_ends(_entry(choices.switches, work.depth), work.end, work.tree, work.other_end),
             (work.end, work.tree, work.other_end),
         )
 
         previous = momentum_of(end.point)
         arguments = self.target, end, {key: controls[key] for key in KEYS if key in controls}, work.origin
-        end = self.compiler(leapfrog, *arguments) if isinstance(work.index, int) else leapfrog(*arguments)
+        end = (
+            self.compiler(leapfrog, *arguments) if isinstance(work.num_points, int) else leapfrog(*arguments)
+        )
         new = leaf(end.point, end.last_log_weight, end.last_log_prob)
-        branch = _when(work.index > 0, lambda: merge(work.branch, new, choices.spacing, choices.phase), new)
+        branch = _when(
+            work.num_points > 0, lambda: merge(work.branch, new, choices.spacing, choices.phase), new
+        )
 
         total = branch.span.total
         here = Start(new.span.first, previous, total - new.span.first)
-        starts, step = check_subtrees(work.starts, work.index, here, total, end.step)
+        starts, step = check_subtrees(work.starts, work.num_points, here, total, end.step)
         work = work._replace(
             end=end._replace(step=step),
             other_end=other_end,
             tree=tree,
             branch=branch,
             starts=starts,
-            index=work.index + 1,
+            num_points=work.num_points + 1,
         )
-        return _when(work.index == work.size, lambda: self._doubled(work, controls), work)
+        return _when(work.num_points == work.size, lambda: self._doubled(work, controls), work)
 
     def is_finished(self, work: Trajectory) -> Tensor:
         return work.end.step[..., 0] == 0
@@ -239,7 +243,9 @@ class _Kernel(HamiltonianKernel):
         """The trajectory after its branch is complete."""
         end, tree = extend(work.end, work.tree, work.branch, _entry(work.choices.log_uniforms, work.depth))
         depth = work.depth + 1
-        work = work._replace(end=end, tree=tree, depth=depth, size=2 * work.size, index=0 * work.index)
+        work = work._replace(
+            end=end, tree=tree, depth=depth, size=2 * work.size, num_points=0 * work.num_points
+        )
         limit = controls["depth_limit"][..., None] if "depth_limit" in controls else self.max_depth
         is_deepest = (depth if isinstance(depth, int) else spread(depth, end.step.ndim - 1)) >= limit
         if is_deepest is False:
