@@ -5,6 +5,8 @@ from .driver.base import Sampler
 from .driver.checkpoint import Checkpoint
 from .driver.draws import Draws
 from .driver.intractable import Intractable
+from .driver.kernel import Kernel
+from .driver.target import Target
 from .gaussian.cholesky import Cholesky
 from .gaussian.circulant import Circulant
 from .gaussian.perturbation import PerturbationOptimization
@@ -48,6 +50,7 @@ __all__ = [
     "Exchange",
     "Gibbs",
     "Intractable",
+    "Kernel",
     "ManifoldHMC",
     "ManifoldMALA",
     "MetropolisHastings",
@@ -60,6 +63,7 @@ __all__ = [
     "PyroModel",
     "RandomWalkMetropolis",
     "Sampler",
+    "Target",
 ]
 
 __getattr__ = former_names(__name__)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._base.compilation import Compiler
 from ..._base.moved import former_names
-from ..._base.tensors import like, standard_normal
+from ..._base.tensors import choose, like, spread, standard_normal
 from .coordinates import Variables
 from .score import dependence
 from .target import Target
@@ -24,7 +24,18 @@ Finding = tuple[Tensor, str]
 
 
 class Kernel:
-    """One method, set up for one target. Most define :meth:`transition`; the others, :meth:`move`."""
+    """One sampling method, set up for one target. A :class:`Sampler` makes it, and does all the rest.
+
+    A method defines :meth:`transition`, and as it needs them :meth:`state_at`, :meth:`noise`, :meth:`first_tuning` and
+    :meth:`adapt`. One that cannot be a pure function of tensors defines :meth:`move` instead, and is not compiled.
+
+    These pass around dicts of tensors. The *state* has the ``position`` ``(chains, *batch, *event)``, and whatever is
+    computed from it. The *tuning* is what warm-up learns. The *info* has a transition's statistics, each
+    ``(chains, *batch)``.
+
+    Args:
+        target: The density to sample.
+    """
 
     cost = 1
     """About how many gradients a transition takes."""
@@ -73,6 +84,15 @@ class Kernel:
             if self.compiles_itself
             else self.compiler(_transition, *arguments, loops=self.has_loop)
         )
+
+    def per_entry(self, values: Tensor) -> Tensor:
+        """Values ``(*batch)`` or ``(chains, *batch)``, laid out to broadcast against a position."""
+        return spread(values, self.target.ndim)
+
+    @staticmethod
+    def choose(accepted: Tensor, proposal: State, state: State) -> State:
+        """The ``proposal`` where the mask ``accepted`` ``(chains, *batch)`` holds, and elsewhere the ``state``."""
+        return {key: choose(accepted, proposal[key], value) for key, value in state.items()}
 
     def learn(
         self, state: State, tuning: Tuning, generator: torch.Generator, index: int

@@ -29,6 +29,7 @@ class Target:
     Attributes:
         log_density: The user's function, of the user's variables.
         start: The first position, where the density is known to work.
+        lead_shape: ``(chains, *batch)``.
         ndim: How many axes one problem has.
         dimension: How many real numbers it has.
         problem: What the user gave.
@@ -110,7 +111,7 @@ class Target:
         return self.guarded(lambda point: (self.log_prob(point),), x)[0]
 
     def log_prob_and_gradient(self, x: Tensor) -> tuple[Tensor, ...]:
-        """Both are NaN for a chain at which the user's function raises."""
+        """The log-density and its gradient. Both are NaN for a chain at which the user's function raises."""
         return self.guarded(lambda point: value_and_gradient(self.log_prob, point), x)
 
     def guarded(self, function: Several, x: Tensor) -> tuple[Tensor, ...]:

@@ -11,11 +11,11 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.devices import draw, wide_dtype, widen
 from ..._base.moved import former_names
-from ..._base.tensors import choose, coarse, eps, like, soft_threshold, spread, standard_normal
+from ..._base.tensors import coarse, eps, like, soft_threshold, spread, standard_normal
 from ...model.objective import total
 from ..driver.base import Sampler, Settings
 from ..driver.flat import FlatKernel
-from ..driver.kernel import Info, Noise, State, Tuning
+from ..driver.kernel import Info, Kernel, Noise, State, Tuning
 from ..driver.target import Target
 from .geometry import KEYS, Geometry, settle_geometry, window_ends
 from .step_size import adapt_step, restart_step, settle_step, start_step
@@ -53,9 +53,7 @@ def accept(
     # A zero density is an ordinary rejection. NaN, or an infinite density, is a failure to report.
     failed = (log_ratio.isnan() | log_prob.isposinf()) & ~log_prob.isneginf()
     acceptance = torch.where(failed | log_ratio.isnan(), 0, log_ratio.clamp_max(0).exp()).to(uniform.dtype)
-    accepted = uniform < acceptance
-    new = {key: choose(accepted, proposal[key], value) for key, value in state.items()}
-    return new, {
+    return Kernel.choose(uniform < acceptance, proposal, state), {
         "acceptance": acceptance,
         "failure": failed.to(uniform.dtype),
         "outside": log_prob.isneginf().to(uniform.dtype),
@@ -150,7 +148,7 @@ class MetropolisKernel(FlatKernel):
         return {key: tuning[key] for key in KEYS if key in tuning} | {"step": step}
 
     def step_size(self, tuning: Tuning) -> Tensor:
-        return spread(tuning["step_size"], self.target.ndim)
+        return self.per_entry(tuning["step_size"])
 
     def first_tuning(self, state: State) -> Tuning:
         tuning, objective = self.geometry.first(), self.target.objective
