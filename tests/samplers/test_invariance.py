@@ -113,19 +113,22 @@ def matrix():
 
 
 def always_accept(monkeypatch):
-    """Every uniform number is nearly 0, so whatever is possible is accepted."""
-    rand = torch.rand
-    monkeypatch.setattr(torch, "rand", lambda *a, **k: rand(*a, **k) * (1e-300 if len(a[0]) else 1))
+    choose = samplers.Kernel.choose
+
+    def whatever_is_possible(accepted, proposal, state):
+        return choose(proposal["log_prob"].isfinite(), proposal, state)
+
+    monkeypatch.setattr(samplers.Kernel, "choose", staticmethod(whatever_is_possible))
 
 
 def ignore_the_energy(monkeypatch):
-    leap = nuts.leap
+    leapfrog = nuts.leapfrog
 
     def level(*arguments):
-        walker, log_weight, log_prob = leap(*arguments)
-        return walker, torch.zeros_like(log_weight), log_prob
+        end = leapfrog(*arguments)
+        return end._replace(last_log_weight=torch.zeros_like(end.last_log_weight))
 
-    monkeypatch.setattr(nuts, "leap", level)
+    monkeypatch.setattr(nuts, "leapfrog", level)
 
 
 def forget_the_residual(monkeypatch):
