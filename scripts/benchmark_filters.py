@@ -123,7 +123,7 @@ def every_filter(device: str, repeats: int, compiled: bool) -> None:
         compiling = ""
         if compiled and isinstance(engine, StepwiseFilter):
             jobs["compiled"] = (partial(build(progress=False).to(device).compile(), *one), one[0].numel())
-            compiling = f"{seconds(jobs['compiled'][0], device):14.0f}"
+            compiling = f"{seconds(jobs['compiled'][0], device):14.1f}"
         times = milliseconds_per_step(jobs, device, repeats).values()
         columns = "".join(
             f"{1e3 * time:{width}.2f}" for time, width in zip(times, (12, 14, 13, 15), strict=False)

@@ -21,6 +21,7 @@ import torchssim as ts
 from torchssim.experiments.sampling import targets
 
 NUM_STEPS = 16
+DRAWS = 2000
 
 Problem = tuple[targets.Target, Callable[[Any], Any], float, int]
 """Our target, the same log-density of one point in JAX, the step, and transitions times chains per timed run."""
@@ -66,10 +67,10 @@ def peer(log_prob: Callable[[Any], Any], step_size: float, x: Tensor, count: int
     return lambda: jax.block_until_ready(run(position))
 
 
-def compare(problem: Problem, num_chains: int, device: str, repeats: int) -> None:
+def compare(problem: Problem, num_chains: int, device: str, repeats: int, longest: int) -> None:
     """Print one row. Both start from the same draws of the target, and store every draw."""
     (log_prob, dimension), peer_log_prob, step_size, budget = problem
-    count = max(50, min(2000, budget // num_chains))
+    count = max(50, min(longest, budget // num_chains))
     hmc = partial(ts.samplers.HMC, warmup=0, step_size=step_size, num_steps=NUM_STEPS, progress=False)
     x = hmc(20, step_size=step_size / 2)(log_prob, torch.zeros(num_chains, dimension, device=device)).state[
         "position"
@@ -84,8 +85,8 @@ def compare(problem: Problem, num_chains: int, device: str, repeats: int) -> Non
     compiling = [max(0, first[name] - times[name] * count / 1e3) for name in first]
     rates = jobs["compiled"][0]().acceptance_rate.mean(), jobs["peer"][0]()[1]
     print(
-        f"{num_chains:7}{times['compiled']:10.3f}{times['eager']:8.1f}{times['peer']:10.3f}"
-        f"{times['peer'] / times['compiled']:7.2f}×{compiling[0]:8.0f} /{compiling[1]:4.1f}"
+        f"{num_chains:7}{count:8}{times['compiled']:10.4f}{times['eager']:8.1f}{times['peer']:10.4f}"
+        f"{times['peer'] / times['compiled']:7.2f}×{compiling[0]:8.1f} /{compiling[1]:4.1f}"
         f"{rates[0]:9.3f} /{rates[1]:6.3f}",
         flush=True,
     )
@@ -102,11 +103,13 @@ def main() -> None:
     with empty_compile_cache(), torch.no_grad():
         for build in (build for build in (logistic, eight_schools) if arguments.only in build.__name__):
             print(
-                f"\n{build.__name__}\n chains  compiled   eager  BlackJAX   ratio  compiling (s)       acceptance"
+                f"\n{build.__name__}\n chains   draws  compiled   eager  BlackJAX   ratio  compiling (s)       acceptance"
             )
             problem = build(arguments.device)
             for num_chains in arguments.chains:
-                compare(problem, num_chains, arguments.device, arguments.repeats)
+                compare(problem, num_chains, arguments.device, arguments.repeats, DRAWS)
+            # The set-up and the verdict of a run take milliseconds, which only a run of few chains feels.
+            compare(problem, min(arguments.chains), arguments.device, arguments.repeats, 5 * DRAWS)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""NUTS on eight schools, from a cold start: torchssim beside Pyro and NumPyro.
+"""NUTS on eight schools, from a cold start: torchssim beside Pyro, NumPyro and nutpie.
 
 Run it with nothing else on the machine; it needs the `benchmarks` extra. docs/benchmarks.md has the method.
 """
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -79,6 +80,8 @@ def with_numpyro(method: str, device: str, seed: int) -> Result:
     import jax
     import numpyro
 
+    if method == "parallel":
+        numpyro.set_host_device_count(NUM_CHAINS)
     y, errors = np.float32(SCHOOL_EFFECTS), np.float32(SCHOOL_ERRORS)
     began = time.perf_counter()
     kernel = numpyro.infer.NUTS(lambda: schools(numpyro, numpyro.distributions, y, errors))
@@ -95,12 +98,35 @@ def with_numpyro(method: str, device: str, seed: int) -> Result:
     return time.perf_counter() - began, samples
 
 
+def with_nutpie(_: None, device: str, seed: int) -> Result:
+    """On a PyMC model, which Numba compiles. It runs on the CPU, in float64."""
+    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={os.environ['TORCHINDUCTOR_CACHE_DIR']}/pytensor"
+    import nutpie
+    import pymc
+
+    began = time.perf_counter()
+    with pymc.Model() as model:
+        mu = pymc.Normal("mu", 0.0, 5.0)
+        tau = pymc.HalfCauchy("tau", 5.0)
+        z = pymc.Normal("z", 0.0, 1.0, shape=8)
+        pymc.Normal("y", mu + tau * z, np.array(SCHOOL_ERRORS), observed=np.array(SCHOOL_EFFECTS))
+    compiled = nutpie.compile_pymc_model(model)
+    trace = nutpie.sample(
+        compiled, draws=NUM_SAMPLES, tune=WARMUP, chains=NUM_CHAINS, seed=seed, progress_bar=False
+    )
+    samples = {name: np.array(trace.posterior[name]) for name in ("mu", "tau", "z")}
+    return time.perf_counter() - began, samples
+
+
 CONTENDERS: dict[str, tuple[Callable[..., Result], Any]] = {
     "torchssim, compiled": (ours, True),
     "torchssim, compiled, from the cache on disk": (ours, True),
     "torchssim, eager": (ours, False),
     "NumPyro, vectorised": (with_numpyro, "vectorized"),
     "NumPyro, sequential": (with_numpyro, "sequential"),
+    "NumPyro, parallel": (with_numpyro, "parallel"),
+    "nutpie": (with_nutpie, None),
+    "nutpie, from the cache on disk": (with_nutpie, None),
     "Pyro": (with_pyro, False),
     "Pyro, with its JIT": (with_pyro, True),
 }
@@ -108,19 +134,28 @@ CONTENDERS: dict[str, tuple[Callable[..., Result], Any]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--only", default="", help="run the contenders whose name contains this")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="run the contenders whose name contains one of these"
+    )
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = start(__doc__, parser)
-    print(f"{'seconds':>8}{'least ESS':>11}{'ESS/s':>8}{'mean of tau':>13}")
-    with empty_compile_cache():
-        for name, (function, setting) in CONTENDERS.items():
-            if arguments.only in name:
-                elapsed, samples = in_new_process(function, setting, arguments.device, arguments.seed)
-                least = min(ts.diagnostics.ess(torch.from_numpy(values)).min() for values in samples.values())
-                print(
-                    f"{elapsed:8.1f}{least:11.0f}{least / elapsed:8.1f}{samples['tau'].mean():13.2f}  {name}",
-                    flush=True,
+    rows: dict[str, list[list[float]]] = {
+        name: [] for name in CONTENDERS if any(part in name for part in arguments.only)
+    }
+    for seed in range(arguments.seeds):
+        with empty_compile_cache():
+            for name, runs in rows.items():
+                function, setting = CONTENDERS[name]
+                if seed and function is with_pyro:  # it takes minutes
+                    continue
+                elapsed, samples = in_new_process(function, setting, arguments.device, seed)
+                least = min(
+                    float(ts.diagnostics.ess(torch.from_numpy(values)).min()) for values in samples.values()
                 )
+                runs.append([elapsed, least, least / elapsed, samples["tau"].mean()])
+    print(f"{'seconds':>8}{'least ESS':>11}{'ESS/s':>8}{'mean of tau':>13}")
+    for name, runs in rows.items():
+        print("{:8.2f}{:11.0f}{:8.1f}{:13.2f}".format(*np.median(runs, 0)), "", name)
 
 
 if __name__ == "__main__":
