@@ -102,9 +102,8 @@ def main() -> None:
     )
     with empty_compile_cache(), torch.no_grad():
         for build in (build for build in (logistic, eight_schools) if arguments.only in build.__name__):
-            print(
-                f"\n{build.__name__}\n chains   draws  compiled   eager  BlackJAX   ratio  compiling (s)       acceptance"
-            )
+            print(f"\n{build.__name__}")
+            print(" chains   draws  compiled   eager  BlackJAX   ratio  compiling (s)       acceptance")
             problem = build(arguments.device)
             for num_chains in arguments.chains:
                 compare(problem, num_chains, arguments.device, arguments.repeats, DRAWS)

@@ -164,6 +164,16 @@ STRUCTURAL = {
     "linear": lambda x: functional.linear(x[:, 0], x[0], x[1, :, 0]),
     "cholesky": lambda x: torch.linalg.cholesky(positive_definite(x)),
     "triangular": lambda x: torch.linalg.solve_triangular(positive_definite(x), x, upper=True),
+    "solve": lambda x: (
+        torch.linalg.solve(x[..., :3], x) + torch.linalg.solve(x[..., 2:], x[..., 0])[..., None]
+    ),
+    "solve from the right": lambda x: torch.linalg.solve(x[..., :3], x.mT, left=False),
+    "inverse": lambda x: torch.linalg.inv(x[..., :3].flip(-1).triu().flip(-1)),
+    "determinant": lambda x: torch.linalg.slogdet(x[..., :3])[1] + positive_definite(x).logdet(),
+    "sign of the determinant": lambda x: torch.linalg.slogdet(x[..., :3].detach())[0],
+    "median": lambda x: x.median(-1).values,
+    "convolution": lambda x: functional.conv1d(x, x[:2, :, :2], x[0, 0, :2], padding=2, stride=2, dilation=2),
+    "grouped convolution": lambda x: functional.conv1d(x, x[0, :, None, :3], groups=3),
     "in place": written,
     "varying mask": masked,
     "casts": lambda x: x.float().double() + (3 * x).long() // 2,

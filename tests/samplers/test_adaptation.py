@@ -80,8 +80,7 @@ def test_mala_accepts_by_the_proposal_densities():
         )
 
     draws = samplers.MALA(1, 0, step_size=0.1, covariance=covariance)(correlated(), x, generator=seeded())
-    noise = torch.randn(32, generator=seeded())[:15].view(5, 3)  # as the sampler draws it
-    new = proposal(x).mean + noise @ proposal(x).scale_tril[0].T
+    new = proposal(x).mean + torch.randn(5, 3, generator=seeded()) @ proposal(x).scale_tril[0].T
     ratio = (
         correlated().log_prob(new)
         + proposal(new).log_prob(x)

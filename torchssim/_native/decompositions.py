@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import linear_algebra
 from .ir import Unsupported
 
 aten = torch.ops.aten
 Axes = list[int] | None
 
-# These take a step for each row or compare all pairs, which suits only small sizes.
-_MAX_ROWS = 256
+_LONGEST_SORT = 256  # it compares all pairs
 
 
 def decomposition_of(function: Any, name: str) -> Callable[..., Any] | None:
@@ -33,11 +33,6 @@ def decomposition_of(function: Any, name: str) -> Callable[..., Any] | None:
 def _positions(x: Tensor, dim: int) -> Tensor:
     """0, 1, … along the axis ``dim`` of ``x``."""
     return torch.arange(x.shape[dim], device=x.device).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
-
-
-def _require_small(size: int, what: str) -> None:
-    if size > _MAX_ROWS:
-        raise Unsupported(f"it has a large {what}")
 
 
 def _count(x: Tensor, total: Tensor) -> int:
@@ -109,7 +104,8 @@ def _sort(
     x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None
 ) -> tuple[Tensor, Tensor]:
     """An entry's place is the number of entries that go before it. NaN counts as the largest."""
-    _require_small(x.shape[dim], "sort")
+    if x.shape[dim] > _LONGEST_SORT:
+        raise Unsupported("it has a long sort")
     rows = x.movedim(dim, -1)
     mine = rows[..., :, None]
     other = rows[..., None, :]
@@ -125,6 +121,14 @@ def _sort(
 
 def _topk(x: Tensor, k: int, dim: int = -1, largest: bool = True, *_: Any) -> tuple[Tensor, ...]:
     return tuple(part.narrow(dim, 0, k) for part in _sort(x, dim, largest))
+
+
+def _median(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+    if dim is None:
+        return _median(x.flatten(), 0)[0]
+    middle = _sort(x, dim)[1].narrow(dim, (x.shape[dim] - 1) // 2, 1)
+    index = torch.where(x.isnan().any(dim, True), x.argmax(dim, True), middle)
+    return tuple(part if keepdim else part.squeeze(dim) for part in (x.gather(dim, index), index))
 
 
 def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
@@ -194,6 +198,39 @@ def _pad(x: Tensor, widths: Sequence[int], value: float = 0) -> Tensor:
     return x
 
 
+def _windows(x: Tensor, kernel: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
+    """A signal ``(batch, groups, channels, times, taps)`` as a 1-D convolution sees it, and where it is read."""
+    stride, padding, dilation, transposed, _, groups = settings
+    if x.ndim != 3 or transposed:
+        raise Unsupported("it has a convolution that is not a plain one of signals")
+    padded = _pad(x, [padding[0], padding[0]]).unflatten(1, (groups, -1))
+    reach = dilation[0] * (kernel.shape[-1] - 1) + 1
+    windows, places = (
+        v.unfold(-1, reach, stride[0])[..., :: dilation[0]] for v in (padded, _positions(padded, -1))
+    )
+    return windows, places
+
+
+def _convolve(x: Tensor, kernel: Tensor, bias: Tensor | None, *settings: Any) -> Tensor:
+    windows, _ = _windows(x, kernel, *settings)
+    filters = kernel.unflatten(0, (windows.shape[1], -1))
+    result = (windows[:, :, None] * filters[..., None, :]).sum((3, 5)).flatten(1, 2)
+    return result if bias is None else result + bias[:, None]
+
+
+def _convolve_backward(
+    gradient: Tensor, x: Tensor, kernel: Tensor, _: Any, *settings: Any
+) -> tuple[Tensor, ...]:
+    windows, places = _windows(x, kernel, *settings[:-1])
+    filters = kernel.unflatten(0, (windows.shape[1], -1))
+    grouped = gradient.unflatten(1, filters.shape[:2])[:, :, :, None, :, None]
+    spread = (grouped * filters[..., None, :]).sum(2).flatten(1, 2).flatten(2)
+    padding = settings[1][0]
+    padded = x.new_zeros(*x.shape[:2], x.shape[2] + 2 * padding).index_add(2, places.flatten(), spread)
+    of_kernel = (grouped * windows[:, :, None]).sum((0, 4)).flatten(0, 1)
+    return padded.narrow(2, padding, x.shape[2]), of_kernel, gradient.sum((0, 2))
+
+
 def _triangle(keep: Callable[[Tensor, int], Tensor]) -> Callable[..., Tensor]:
     return lambda x, diagonal=0: x.masked_fill(~keep(x.new_ones(x.shape[-2:], dtype=torch.bool), diagonal), 0)
 
@@ -215,48 +252,6 @@ def _masked_put(
         raise Unsupported("the shape of a tensor depends on its values")
     mask = mask.view(*mask.shape, *[1] * (x.ndim - len(indices) + 1 - mask.ndim))
     return torch.where(mask, x + values.view(()) if accumulate else values.view(()), x)
-
-
-def _solve_triangular(
-    matrix: Tensor, right: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
-) -> Tensor:
-    """Substitution. Every row's step has the same shapes, so that all share their compiled code."""
-    if not left:
-        return _solve_triangular(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
-    size = matrix.shape[-1]
-    _require_small(size, "triangular system")
-    strict = matrix.triu(1) if upper else matrix.tril(-1)
-    solution = torch.zeros_like(right + matrix[..., :1], memory_format=torch.contiguous_format)
-    for row in reversed(range(size)) if upper else range(size):
-        rest = right[..., row, :] - (strict[..., row, :, None] * solution).sum(-2)
-        solution[..., row, :] = rest if unitriangular else rest / matrix[..., row, row, None]
-    return solution
-
-
-def _cholesky(matrix: Tensor, upper: bool = False, check_errors: bool = False) -> tuple[Tensor, Tensor]:
-    size = matrix.shape[-1]
-    _require_small(size, "Cholesky factor")
-    matrix = matrix.mT if upper else matrix
-    factor = matrix.new_zeros(matrix.shape)
-    positions = _positions(matrix, -1)
-    for column in range(size):
-        rest = matrix[..., column] - (factor * factor[..., column, None, :]).sum(-1)
-        factor[..., column] = (rest / rest[..., column, None].sqrt()).masked_fill(positions < column, 0)
-    first_failure = torch.where(factor.diagonal(0, -2, -1) > 0, size, positions).amin(-1)
-    info = (first_failure + 1).masked_fill(first_failure == size, 0).int()
-    if check_errors:
-        _check_errors(info)
-    return factor.mT if upper else factor, info
-
-
-def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
-    lower = factor.mT if upper else factor
-    return _solve_triangular(lower.mT, _solve_triangular(lower, right, upper=False), upper=True)
-
-
-def _check_errors(info: Tensor, *_: Any, **__: Any) -> None:
-    if info.any():
-        raise torch.linalg.LinAlgError("a factorisation failed")
 
 
 _OWN: dict[str, Callable[..., Any]] = {
@@ -299,8 +294,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "baddbmm": _added(torch.bmm),
     "index_put": _masked_put,
     "_index_put_impl": _masked_put,
-    "linalg_solve_triangular": _solve_triangular,
-    "linalg_cholesky_ex": _cholesky,
-    "cholesky_solve": _cholesky_solve,
-    "_linalg_check_errors": _check_errors,
-}
+    "median": _median,
+    "convolution": _convolve,
+    "convolution_backward": _convolve_backward,
+} | linear_algebra.DECOMPOSITIONS

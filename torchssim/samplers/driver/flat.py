@@ -32,7 +32,7 @@ class FlatKernel(Kernel):
     """The keys of :meth:`tunable` that have an axis of chains."""
 
     def noise_rows(self, x: Tensor, generator: torch.Generator, count: int) -> Noise:
-        """The :meth:`noise` of ``count`` transitions in turn, each part ``(count, chains, ...)``."""
+        """The :meth:`noise` of ``count`` transitions in turn on the CPU, each part ``(count, chains, ...)``."""
         raise NotImplementedError
 
     def settings(self) -> Hashable:

@@ -154,7 +154,7 @@ class FusedChains:
         x = state["position"]
         noise = kernel.noise_rows(x, torch.Generator(x.device).manual_seed(0), 1)
         controls = kernel.controls(tuning)
-        work = kernel.begin(state, controls, tuple(rows[0] for rows in noise))
+        work = kernel.begin(state, controls, tuple(rows[0].clone() for rows in noise))
         _, info = kernel.end(state, controls, work)
         tuned = kernel.tune(tuning, info, 0) if self._tunes_inside else tuning
         self._tuned_keys = [key for key in tuning if tuned[key] is not tuning[key]]

@@ -20,10 +20,6 @@ from ..driver.target import Target
 from .geometry import KEYS, Geometry, settle_geometry, window_ends
 from .step_size import adapt_step, restart_step, settle_step, start_step
 
-# On the CPU torch makes normal numbers in groups of this many. So if each transition takes whole groups, its noise
-# does not depend on how the run is cut into chunks.
-_NORMALS_AT_ONCE = 16
-
 
 class Adjusted(Sampler, ABC):
     """An exact sampler whose step is fixed, or tuned to an acceptance rate."""
@@ -119,26 +115,28 @@ class MetropolisKernel(FlatKernel):
         return [self.target.lead_shape]
 
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        return tuple(rows[0] for rows in self.noise_rows(x, generator, 1))
+        normal = standard_normal(self.target.flat(x), generator)
+        return normal, *(uniforms(self.target, generator, *shape) for shape in self.uniform_shapes())
 
     def noise_rows(self, x: Tensor, generator: torch.Generator, count: int) -> Noise:
-        """All of it comes from one call, whose last numbers in each row are made uniform by the normal CDF."""
+        """One call for all would be quicker, but the draws would then depend on how a run is cut into chunks."""
         flat = self.target.flat(x)
         lead_shape = self.target.lead_shape
         shapes = self.uniform_shapes()
         sizes = [math.prod(shape) for shape in shapes]
-        num_used = flat.numel() + sum(sizes)
-        rows = standard_normal(
-            flat.new_empty(()).expand(count, num_used + -num_used % _NORMALS_AT_ONCE), generator
-        )
-        uniform = torch.special.ndtr(rows[:, flat.numel() : num_used]).clamp_max(1 - eps(flat))
+        with torch.inference_mode():  # which makes each call cheaper
+            normals = flat.new_empty(count, *flat.shape)
+            joined = flat.new_empty(count, sum(sizes))
+            for normal, uniform in zip(normals.unbind(), joined.unbind(), strict=True):
+                normal.normal_(generator=generator)
+                uniform.uniform_(generator=generator)
         parts = (
             part.reshape(count, *shape)
             if shape
             else spread(part[:, 0], len(lead_shape)).expand(count, *lead_shape)
-            for part, shape in zip(uniform.split(sizes, 1), shapes, strict=True)
+            for part, shape in zip(joined.split(sizes, 1), shapes, strict=True)
         )
-        return rows[:, : flat.numel()].reshape(count, *flat.shape), *parts
+        return normals, *parts
 
     def controls(self, tuning: Tuning) -> Tuning:
         """``step`` is each chain's own, ``(chains, *batch, 1)``."""
