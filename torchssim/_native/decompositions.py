@@ -297,4 +297,5 @@ _OWN: dict[str, Callable[..., Any]] = {
     "median": _median,
     "convolution": _convolve,
     "convolution_backward": _convolve_backward,
-} | linear_algebra.DECOMPOSITIONS
+    **linear_algebra.DECOMPOSITIONS,
+}
