@@ -159,8 +159,7 @@ def _kernel(operation: OpOverload) -> Callable[..., Any]:
     def run(*arguments: Any, **options: Any) -> Any:
         tensors = _tensors_in([*arguments, *options.values()])
         _check(operation, name, tensors)
-        if is_random:
-            _check_generators([*arguments, *options.values()])
+        needs_stream = is_random and not _has_own_generator([*arguments, *options.values()])
         _count(name, tensors, options)
         host_views = {id(tensor): _host_view(tensor) for tensor in tensors if not tensor.is_cpu}
         if _uses_tf32(name) and "out" not in options:
@@ -172,7 +171,7 @@ def _kernel(operation: OpOverload) -> Callable[..., Any]:
         # Torch hands over a wrapped number as a plain one, which may need another overload.
         has_numbers = any(isinstance(value, Number) for value in itertools.compress(arguments, takes_tensor))
         overload = operation.overloadpacket if has_numbers else operation
-        with _own_random_stream() if is_random else contextlib.nullcontext():
+        with _own_random_stream() if needs_stream else contextlib.nullcontext():
             result = overload(*_replace(arguments, host_views), **host_options)
         if device is not None and device.type != NAME:
             return result
@@ -212,9 +211,12 @@ def _autocast(product: OpOverload, *arguments: Any) -> Tensor:
         return product(*_replace(arguments, rounded))
 
 
-def _check_generators(values: list[Any]) -> None:
-    if any(isinstance(value, _HostGenerator) and value._cdata not in _generators for value in values):  # type: ignore[attr-defined]
+def _has_own_generator(values: list[Any]) -> bool:
+    """Whether a kernel is given one of the device's generators. Another device's is refused."""
+    generators: list[Any] = [value for value in values if isinstance(value, _HostGenerator)]
+    if any(generator._cdata not in _generators for generator in generators):
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
+    return bool(generators)
 
 
 def _uses_tf32(name: str) -> bool:

@@ -94,7 +94,7 @@ NAVIGATION = {
         "solve",
         "filters",
     ],
-    "Working with them": ["training", "experiments", "compilation", "extending"],
+    "Working with them": ["training", "experiments", "devices", "compilation", "extending"],
     "The project": ["benchmarks", "limits", "survey", "../CONTRIBUTING"],
     "API reference": ["api/*"],
 }

@@ -1,6 +1,7 @@
 """What differs between devices: whether they have float64, and which generators draw on them."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -21,6 +22,19 @@ def has_float64(device: torch.device) -> bool:
 def is_float64_refusal(error: BaseException) -> bool:
     """Whether ``error`` is that of a device without float64 that was asked for it."""
     return isinstance(error, TypeError) and "float64" in str(error) and "argument" not in str(error)
+
+
+@contextlib.contextmanager
+def explaining_float64(name: str) -> Iterator[None]:
+    """Turn a device's refusal of float64 into an error that says who needed it, and what to do."""
+    try:
+        yield
+    except TypeError as error:
+        if not is_float64_refusal(error):
+            raise
+        raise ValueError(
+            f"{name} needs float64 for this problem, and the device has none. Solve it on the CPU."
+        ) from error
 
 
 def wide_dtype(x: Tensor) -> torch.dtype:

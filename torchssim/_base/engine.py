@@ -12,7 +12,8 @@ from torch import nn
 
 from .autodiff import is_under_transform
 from .compilation import Backend, Compiler
-from .devices import is_float64_refusal
+from .devices import explaining_float64
+from .moved import former_names
 from .precision import full_precision
 from .tracing import is_in_full_graph, refuse_in_graph
 
@@ -29,7 +30,7 @@ class ConvergenceWarning(RuntimeWarning):
     """A result should not be trusted. The message says why, and what to change."""
 
 
-def distrust(message: str) -> None:
+def warn_about_result(message: str) -> None:
     """Warn about a result, from the line of the user's code that asked for it.
 
     Keep measured numbers out of ``message``: Python then shows it once, even in a training loop.
@@ -150,14 +151,8 @@ def _can_solve(kind: Any, problem: Any) -> bool:
 
 def _run(driver: Callable[..., T], *args: Any) -> T:
     try:
-        with full_precision():
+        with explaining_float64(_name_of(driver)), full_precision():
             return driver(*args)
-    except TypeError as error:
-        if not is_float64_refusal(error):
-            raise
-        raise ValueError(
-            f"{_name_of(driver)} needs float64 for this problem, and the device has none. Solve it on the CPU."
-        ) from error
     except RuntimeError as error:
         if not (is_under_transform() and str(error).startswith(_REFUSALS_OF_TRANSFORMS)):
             raise
@@ -170,3 +165,6 @@ def _run(driver: Callable[..., T], *args: Any) -> T:
 def _name_of(driver: Callable[..., Any]) -> str:
     owner = getattr(driver, "__self__", None)
     return "The solver" if owner is None else type(owner).__name__
+
+
+__getattr__ = former_names(__name__)

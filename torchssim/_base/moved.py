@@ -73,7 +73,7 @@ MODULES = {
     "layers.admm": "layers.proximal.admm",
     "layers.approximation": "layers.messages.approximation",
     "layers.channels": "layers.messages.channels",
-    "layers.port": "layers.messages.port",
+    "layers.port": "layers.messages.flat_channel",
     "layers.dense": "layers.messages.dense",
     "layers.gaussian": "layers.messages.gaussian",
     "optim.base": "optim.driver.base",
@@ -138,6 +138,8 @@ NAMES: dict[str, dict[str, str]] = {
         "Walker": "samplers.hamiltonian.tree:Endpoint",
         "leap": "samplers.hamiltonian.tree:leapfrog",
     },
+    "_base.engine": {"distrust": "_base.engine:warn_about_result"},
+    "layers.messages.flat_channel": {"Port": "layers.messages.flat_channel:FlatChannel"},
     "samplers.driver.record": {"Digest": "samplers.driver.record:ChunkSummary"},
     "samplers.driver.checkpoint": {"Keeper": "samplers.driver.checkpoint:CheckpointWriter"},
     "samplers.metropolis.geometry": {

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.engine import Engine, warn_about_result
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import choose, like
 from ..samplers import RandomWalkMetropolis, Sampler
@@ -150,7 +150,7 @@ class SimulatedAnnealing(Engine):
         log_prob, chain = height.max(0)
         converged = log_prob - earlier.amax(0) <= (target.dimension + 2) * self.final_temperature
         if checks.readable(converged) and not converged.all():
-            distrust(
+            warn_about_result(
                 "Annealing was still climbing at its end. Raise num_iterations, or use a sampler with gradients."
             )
 

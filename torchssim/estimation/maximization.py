@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.engine import Engine, warn_about_result
 from .._base.progress import Callback, Progress, Reporter
 from ..model import Posterior
 from .learnable import Learnable, Weighted
@@ -93,7 +93,7 @@ class ExpectationMaximization(Engine, ABC):
                 slot.parameter.detach().copy_(value)
             raise
         if doubt is not None:
-            distrust(doubt.format(name))
+            warn_about_result(doubt.format(name))
         converged = before[0].new_full((), doubt is None, dtype=torch.bool)
         return ParameterEstimate(
             learnable.named(learnable.read()), learnable.named(stacked(iterates)), converged

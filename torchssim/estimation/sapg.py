@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.engine import Engine, warn_about_result
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import tiny
 from ..diagnostics import ess, mcse
@@ -153,7 +153,7 @@ class SAPG(Engine):
             trace = torch.stack([_reweighted(posterior, log_factor)[1] for log_factor in log_factors])
         if checks.readable(converged) and not converged.all():
             doubts = {_MOVING: ~steady, _UNCONFIRMED: steady & ~converged}
-            distrust("\n".join(message for message, problems in doubts.items() if problems.any()))
+            warn_about_result("\n".join(message for message, problems in doubts.items() if problems.any()))
         return WeightEstimate(weight, tuned, state["position"], trace, converged)
 
     def _start(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.engine import Engine, warn_about_result
 from .._base.parameters import Parametrized
 from .._base.progress import Callback, Progress, Reporter
 from .._base.tensors import Value, abs_square
@@ -200,9 +200,11 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         has_step = "step_size" in self.named_values()
         remedy = "a smaller step_size" if has_step else "a forgetting nearer 1, or a higher floor"
         if diverged.any():
-            distrust(f"{name} diverged: use {remedy}. The result's `diverged` says in which streams.")
+            warn_about_result(
+                f"{name} diverged: use {remedy}. The result's `diverged` says in which streams."
+            )
         elif num_samples >= max(2 * self.num_taps, _SAMPLES_BEFORE_WARNING) and louder.any():
-            distrust(
+            warn_about_result(
                 f"{name} made the signal louder: its error has more energy than d. It is fitting what x cannot "
                 f"predict, such as a talker at the near end. Use {remedy}, or for echo the Kalman filter at its "
                 "defaults. The result's `louder` says in which streams."

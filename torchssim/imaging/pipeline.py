@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from .._base.engine import distrust
+from .._base.engine import warn_about_result
 from . import fit_check, tiles
 from .diagnosis import Capture, Findings
 from .method import Maps, Method
@@ -114,5 +114,5 @@ def run(
         else fit_check.doubt(problem, findings, residual, capture.noise_std is not None)
     )
     if doubt is not None:
-        distrust(doubt)
+        warn_about_result(doubt)
     return Outcome(maps, all(verdicts) and doubt is None, residual.rms)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.devices import explaining_float64
 from .._base.engine import full_precision
 from ..networks.weights import PriorNetworks
 from . import kernel, pipeline
@@ -64,6 +65,7 @@ class Restoration:
         return lower, upper
 
 
+@explaining_float64("restore")
 def restore(
     image: Any,
     psf: Any = None,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.engine import Engine, distrust
+from .._base.engine import Engine, warn_about_result
 from .._base.progress import Callback, Progress, Reporter
 from .._base.replay import recomputed
 from .._base.tensors import choose, like
@@ -31,7 +31,7 @@ class Settings(TypedDict, total=False):
 
 
 class Layer(Engine, ABC, Generic[Result]):
-    """An iterative method, unrolled.
+    """An iterative method, unrolled. To add one, subclass this and :class:`Iteration`.
 
     Args:
         num_layers: How many iterations run: exactly, or at most if ``tolerance`` is set.
@@ -186,10 +186,12 @@ class Layer(Engine, ABC, Generic[Result]):
         if checks.anywhere(~(verdict.residual < math.inf)):
             fixed_step = getattr(self, "step_size", None) is not None
             remedy = "Use a smaller step_size" if fixed_step else self.remedy
-            distrust(f"{name} diverged (see `converged`). {remedy}.")
+            warn_about_result(f"{name} diverged (see `converged`). {remedy}.")
         elif (self.tolerance or needs_fixed_point) and checks.anywhere(~verdict.converged):
             consequence = ", so its implicit gradient is wrong" if needs_fixed_point else ""
-            distrust(f"{name} did not converge (see `converged`){consequence}. {self.shortfall_remedy}.")
+            warn_about_result(
+                f"{name} did not converge (see `converged`){consequence}. {self.shortfall_remedy}."
+            )
 
 
 def _has_stopped(verdict: Verdict) -> Tensor:

@@ -54,7 +54,11 @@ class GaussianBeliefPropagation(Layer[Approximation]):
 
 
 class _Sweep(Iteration[Approximation]):
-    """Messages are ``(*batch, 2·pairs)``: each pair's two directions lie half the length apart."""
+    """Messages are ``(*batch, 2·pairs)``: each pair's two directions lie half the length apart.
+
+    State:
+        precision, information: The two natural parameters of each message.
+    """
 
     def __init__(self, problem: GaussianProblem, damping: float) -> None:
         self.problem, self.damping, self.batch_shape = problem, damping, problem.information.shape[:-1]

@@ -50,7 +50,11 @@ class WithMoments(Likelihood, ABC):
 
     @abstractmethod
     def channel(self, y: Tensor) -> Channel:
-        """The likelihood's current values, with the observation."""
+        """Collect the likelihood's current values for message passing.
+
+        Returns:
+            Its formulas for the observation ``y``, in the precision and on the device of that.
+        """
 
     def moments(self, mean: Tensor, variance: Value, y: Tensor) -> Moments:
         """Combine the likelihood of ``y`` with the message N(mean, variance) on z, entry by entry.

@@ -41,7 +41,7 @@ class _Binary(WithMoments, ABC):
         """log F(t)."""
 
     @abstractmethod
-    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_cdf_derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative of log F, and minus its second."""
 
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
@@ -51,21 +51,21 @@ class _Binary(WithMoments, ABC):
         return torch.zeros_like(y)
 
     def fisher(self, z: Tensor) -> Tensor:
-        return self._weighted(self._pull(z)[0] * self._pull(-z)[0])
+        return self._weighted(self._log_cdf_derivatives(z)[0] * self._log_cdf_derivatives(-z)[0])
 
     def _second_derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return self._weighted(self._pull((2 * y - 1) * z)[1])
+        return self._weighted(self._log_cdf_derivatives((2 * y - 1) * z)[1])
 
     def grad(self, z: Tensor, y: Tensor) -> Tensor:
         sign = 2 * y - 1
-        return self._weighted(-sign * self._pull(sign * z)[0])
+        return self._weighted(-sign * self._log_cdf_derivatives(sign * z)[0])
 
     def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
         sign, step = 2 * y - 1, self._weighted(like(step, z))
 
         def residual(t: Tensor) -> tuple[Tensor, Tensor]:
-            pull, curvature = self._pull(t)
-            return t - sign * z - step * pull, 1 + step * curvature
+            slope, curvature = self._log_cdf_derivatives(t)
+            return t - sign * z - step * slope, 1 + step * curvature
 
         # From 0 the steps approach the root from one side, and need about log(step) of them.
         return sign * newton_root(residual, torch.zeros_like(z), num_steps=24)
@@ -102,7 +102,7 @@ class Logistic(_Binary):
     def _log_cdf(self, t: Tensor) -> Tensor:
         return nn.functional.logsigmoid(t)
 
-    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_cdf_derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
         miss = torch.sigmoid(-t)
         return miss, miss * torch.sigmoid(t)
 
@@ -122,7 +122,7 @@ class Probit(_Binary):
     def _log_cdf(self, t: Tensor) -> Tensor:
         return torch.special.log_ndtr(t)
 
-    def _pull(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_cdf_derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
         # φ(t)/Φ(t). Below zero both underflow, so the scaled erfc gives their ratio directly.
         below, above = torch.where(t < 0, t, 0), torch.where(t < 0, 0, t)
         left = math.sqrt(2 / math.pi) / torch.special.erfcx(-below / math.sqrt(2))

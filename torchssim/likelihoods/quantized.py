@@ -82,14 +82,14 @@ class Quantized(WithMoments):
         if not self.has_grad:
             return _by_part(torch.clamp, z, cell.lower, cell.upper)
         curvature = self.lipschitz(y)
-        pull = like(step, z) * curvature
+        weight = like(step, z) * curvature
 
         def solve(point: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
             def residual(u: Tensor) -> tuple[Tensor, Tensor]:
                 inside = self._blurred(y, u, lower, upper)
-                return u - point + pull * (u - inside.mean), 1 + pull * (1 - inside.var * curvature)
+                return u - point + weight * (u - inside.mean), 1 + weight * (1 - inside.var * curvature)
 
-            return newton_root(residual, point + torch.zeros_like(pull), num_steps=24)
+            return newton_root(residual, point + torch.zeros_like(weight), num_steps=24)
 
         return _by_part(solve, z, cell.lower, cell.upper)
 

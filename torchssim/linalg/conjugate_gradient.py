@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.adjoints import with_adjoint
-from .._base.engine import distrust
+from .._base.engine import warn_about_result
 from .._base.precision import full_precision
 from .._base.tensors import divide, eps, event_dot, spread
 from .._base.tracing import refuse_in_graph
@@ -47,7 +47,7 @@ def conjugate_gradient(
     def solve(rhs: Tensor) -> Tensor:
         result = iterate(partial(advance, apply, ndim), rhs, ndim, tolerance or 4 * eps(rhs), max_iterations)
         if checks.anywhere(result.square > result.goal):
-            distrust(
+            warn_about_result(
                 "Conjugate gradients did not converge: the system is too ill-conditioned. Regularise it more."
             )
         return result.x

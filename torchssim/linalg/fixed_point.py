@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.adjoints import with_adjoint
 from .._base.autodiff import linearize_backward
 from .._base.devices import wide_dtype, widen
-from .._base.engine import distrust
+from .._base.engine import warn_about_result
 from .._base.precision import full_precision
 from .._base.tensors import probe
 from .gmres import gmres
@@ -72,7 +72,7 @@ def _solve_adjoint(
     scale = 1.0 if sizes is None else _natural_scales(pull_back, z, sizes)
     scaled, error = gmres(lambda u: u - scale * pull_back(u / scale), scale * gradient)
     if checks.anywhere(~(error < 1e-2)):
-        distrust(
+        warn_about_result(
             "The implicit gradient is inaccurate: its linear system did not converge. The solution "
             "may not be unique or not yet reached; use more layers, or gradient='checkpoint'."
         )

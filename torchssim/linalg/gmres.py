@@ -62,9 +62,9 @@ def _cycle(apply: LinearMap, residual: Tensor, goal: Tensor) -> Tensor:
         weights = torch.linalg.pinv(small, rtol=10 * eps(vector))[..., :1]
         found = size * (weights.mT.to(basis.dtype) @ basis[..., :k, :])[..., 0, :]
         correction = torch.where(done, correction, found)
-        misfit = (small @ weights)[..., 0]
-        misfit[..., 0] -= 1
-        done = done | (size * misfit.norm(dim=-1, keepdim=True) <= goal[..., None])
+        residual = (small @ weights)[..., 0]
+        residual[..., 0] -= 1
+        done = done | (size * residual.norm(dim=-1, keepdim=True) <= goal[..., None])
         if not checks.anywhere(~done):
             break
     return correction

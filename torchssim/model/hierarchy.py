@@ -117,7 +117,7 @@ class Hierarchy:
             )
         else:
             count = -slope(joint.prior_normalizer if in_prior else joint.likelihood_normalizer)
-            energy = slope(partial(joint.penalty if in_prior else joint.misfit, x=x))
+            energy = slope(partial(joint.penalty if in_prior else joint.data_energy, x=x))
         hyperprior = self.hyperpriors[name]
         shape, rate = getattr(hyperprior, "concentration", 1.0) + count, hyperprior.rate + energy
         return Gamma(shape, rate, validate_args=checks.readable(x))

@@ -131,9 +131,9 @@ class Posterior:
         for part in (self.likelihood, self.prior):
             if not offers(part, "energy"):
                 raise ValueError(f"this posterior has no density, as {type(part).__name__} has no energy")
-        misfit = total_energy(self.likelihood, self.operator(x), self.y, len(self.operator.output_shape))
+        data_energy = total_energy(self.likelihood, self.operator(x), self.y, len(self.operator.output_shape))
         penalty = batched(self.prior, "energy", len(self.event_shape))(x)
-        return misfit + penalty
+        return data_energy + penalty
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Evaluate log p(x | y), up to a term without x.

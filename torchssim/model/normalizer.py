@@ -53,10 +53,10 @@ class JointDensity:
             self._study_prior()
 
     def __call__(self, posterior: Posterior, x: Tensor) -> Tensor:
-        energy = self.misfit(posterior, x) + self.penalty(posterior, x)
+        energy = self.data_energy(posterior, x) + self.penalty(posterior, x)
         return -(energy + self.likelihood_normalizer(posterior) + self.prior_normalizer(posterior))
 
-    def misfit(self, posterior: Posterior, x: Tensor) -> Tensor:
+    def data_energy(self, posterior: Posterior, x: Tensor) -> Tensor:
         """The likelihood's energy."""
         data = self._objective.data
         return total_energy(

@@ -61,6 +61,14 @@ class ADMMGAMP(GeneralizedLayer):
 
 
 class _DoubleLoop(Iteration[Approximation]):
+    """An inner ADMM finds the means at fixed variances, and each layer then updates those.
+
+    State:
+        v: The consensus estimate of x, ``(*batch, N)``.
+        q, s: The multipliers of x = v and of z = Av, ``(*batch, N)`` and ``(*batch, M)``.
+        log_tau, log_nu: The log-variances of the messages on x and on z: for each entry, or ``(*batch, 1)``.
+    """
+
     def __init__(self, system: System, by_entry: bool, inner_iterations: int, damping: float) -> None:
         self.system = system
         self.by_entry = by_entry
@@ -108,8 +116,8 @@ class _DoubleLoop(Iteration[Approximation]):
         def whitened(d: Tensor) -> Tensor:
             return d + system.share * root * system.adjoint(system.forward(root * d) / nu)
 
-        pull = system.share * root * system.adjoint((z - system.forward(x)) / nu)
-        return x + root * conjugate_gradient(whitened, pull, 1, tolerance=eps(x) ** 0.7)
+        back_projection = system.share * root * system.adjoint((z - system.forward(x)) / nu)
+        return x + root * conjugate_gradient(whitened, back_projection, 1, tolerance=eps(x) ** 0.7)
 
     def _message(self, state: State) -> tuple[Tensor, Tensor]:
         tau = state["log_tau"].exp()

@@ -23,7 +23,7 @@ from ..messages.approximation import (
     relative_change,
 )
 from ..messages.channels import ScaledThreshold
-from ..messages.port import Port
+from ..messages.flat_channel import FlatChannel
 from .system import System, as_tune, objection
 
 _GUARD, _FADE = 100.0, 0.85
@@ -110,14 +110,26 @@ def noise_variance(system: System, state: State) -> Tensor:
     return variance.reshape(*variance.shape[: max(0, variance.ndim - system.data.ndim)], 1)
 
 
-def _free_energy(prior: Port, r: Tensor, tau: Tensor, residual: Tensor, nu: Tensor, noise: Tensor) -> Tensor:
+def _free_energy(
+    prior: FlatChannel, r: Tensor, tau: Tensor, residual: Tensor, nu: Tensor, noise: Tensor
+) -> Tensor:
     """The Bethe free energy of a large system, whose ``residual`` is y − Ax."""
     spread = num_components(residual) / 2 * (nu / noise).log1p()
     return (prior.divergence(r, tau) + (spread - log_normal(residual, noise)).sum(-1)).to(nu.dtype)
 
 
 class AMPIteration(Iteration[Approximation]):
-    """The state holds x, ν, the message (r, τ), and s times ``total``, which is σ² + ν. Variances are logarithms."""
+    """AMP on flat vectors, for N unknowns and M measurements. ``total`` in the code is σ² + ν.
+
+    State:
+        x: The means, ``(*batch, N)``.
+        r: The mean of the message to the prior, ``(*batch, N)``.
+        residual: s·(σ² + ν), which is y − Ax with Onsager's correction, ``(*batch, M)``.
+        log_nu, log_total: log ν and log(σ² + ν), ``(*batch, 1)``.
+        _guard: How far the measured variance may exceed the model's; it fades. ``(*batch, 1)``.
+        center, _old: With damping only: the damped x, and the weight on old values, ``(*batch, 1)``.
+        prior.*, likelihood.*: The values that EM tunes.
+    """
 
     def __init__(self, system: System, variance_from: str | None, damping: float) -> None:
         self.system = system
@@ -136,7 +148,7 @@ class AMPIteration(Iteration[Approximation]):
     def start(self, init: Tensor | None) -> State:
         x, var = self.system.start(init)
         nu = self.system.spread(var, False).log()
-        state = {"x": x, "r": x, "misfit": self.system.output_zero, "log_nu": nu, "log_total": nu}
+        state = {"x": x, "r": x, "residual": self.system.output_zero, "log_nu": nu, "log_total": nu}
         # No layer has run, so the first is not damped.
         state |= {"_old": torch.zeros_like(nu), "center": x} if self.damping else {}
         return state | {"_guard": torch.full_like(nu, _GUARD)} | self.system.first_values()
@@ -144,41 +156,41 @@ class AMPIteration(Iteration[Approximation]):
     def step(self, state: State) -> State:
         system, nu = self.system, state["log_nu"].exp()
         prior, noise = system.prior.given(state), noise_variance(system, state)
-        misfit = (
+        residual = (
             self.y
             - system.forward(state["x"])
-            + (state["log_nu"] - state["log_total"]).exp() * state["misfit"]
+            + (state["log_nu"] - state["log_total"]).exp() * state["residual"]
         )
-        total, measured = noise + nu, abs_square(misfit).mean(-1, keepdim=True) + self.floor
+        total, measured = noise + nu, abs_square(residual).mean(-1, keepdim=True) + self.floor
         if self.measured:
             total = measured
         elif self.guarded:
-            motion = abs_square(misfit - state["misfit"]).mean(-1, keepdim=True)
+            motion = abs_square(residual - state["residual"]).mean(-1, keepdim=True)
             total = total.maximum(measured.minimum(noise + state["_guard"] * motion))
         new, center = (
-            system.output.given(state).refit(self.y - misfit, nu) if system.output.tuned else {},
+            system.output.given(state).refit(self.y - residual, nu) if system.output.tuned else {},
             state["x"],
         )
         if self.damping:
             weight, old = state["_old"], (-state["log_total"]).exp()
             slope, total = (
-                damp(old * state["misfit"], misfit / total, weight),
+                damp(old * state["residual"], residual / total, weight),
                 1 / damp(old, 1 / total, weight),
             )
-            misfit, center = total * slope, damp(state["center"], center, weight)
+            residual, center = total * slope, damp(state["center"], center, weight)
             new |= {"_old": torch.full_like(weight, self.damping), "center": center}
-        r, tau = center + self.back_project(misfit), self.message_variance(total)
+        r, tau = center + self.back_project(residual), self.message_variance(total)
         x, var = prior.denoise(r, tau)
-        new |= {"x": x, "r": r, "misfit": misfit, "log_total": total.log()} | prior.refit(r, tau)
+        new |= {"x": x, "r": r, "residual": residual, "log_total": total.log()} | prior.refit(r, tau)
         new["_guard"] = _FADE * state["_guard"]
         return new | {"log_nu": (system.spread(var, False) + self.floor).log()}
 
     def fixed_point_step(self, state: State) -> State:
         return self.step(state | {"_guard": torch.zeros_like(state["_guard"])})
 
-    def back_project(self, misfit: Tensor) -> Tensor:
+    def back_project(self, residual: Tensor) -> Tensor:
         """What x lacks, as far as a matched filter can tell."""
-        return self.column_power.reciprocal() * self.system.adjoint(misfit)
+        return self.column_power.reciprocal() * self.system.adjoint(residual)
 
     def message_variance(self, total: Tensor) -> Tensor:
         """τ."""

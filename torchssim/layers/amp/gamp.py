@@ -135,13 +135,26 @@ def bethe_free_energy(
         return None
     gap = z - p - nu * score.slope
     kept = (1 - nu * score.curvature).clamp_min(16 * eps(z))
-    pull = (abs_square(gap) / kept - abs_square(z - p)) / nu
-    misfit = num_components(z) / 2 * pull - score.log_evidence
-    return widen(system.prior.given(state).divergence(r, tau)) + misfit.sum(-1, dtype=wide_dtype(misfit))
+    quadratic = (abs_square(gap) / kept - abs_square(z - p)) / nu
+    data_energy = num_components(z) / 2 * quadratic - score.log_evidence
+    return widen(system.prior.given(state).divergence(r, tau)) + data_energy.sum(
+        -1, dtype=wide_dtype(data_energy)
+    )
 
 
 class GAMPIteration(Iteration[Approximation]):
-    """A layer starts from the likelihood's score at x, and ends with the next one, which its free energy needs."""
+    """A layer starts from the likelihood's score at x, and ends with the next one, which its free energy needs.
+
+    State:
+        x, _var: The means and variances, ``(*batch, N)``. Removing the matrix's mean adds two entries to N and to M.
+        center: The damped x.
+        r, log_tau: The message to the prior, ``(*batch, N)``. A pooled variance is ``(*batch, 1)``.
+        slope, curvature: The damped score of the likelihood, ``(*batch, M)``; the curvature may be pooled too.
+        next_slope, next_curvature: The score at x, before damping.
+        _step, _change: One minus the damping, and the last relative change, ``(*batch, 1)``.
+        _energies: With adaptive damping: the last free energies, ``(*batch, window)``.
+        prior.*, likelihood.*: The values that EM tunes.
+    """
 
     def __init__(self, mixing: Mixing, damping: float | None) -> None:
         self.mixing, self.system = mixing, mixing.system
@@ -203,10 +216,10 @@ class GAMPIteration(Iteration[Approximation]):
             damp(state[old], state[new], weight)
             for old, new in (("slope", "next_slope"), ("curvature", "next_curvature"), ("center", "x"))
         )
-        pull, precision = mixing.backward(slope, curvature)
+        back_projection, precision = mixing.backward(slope, curvature)
         # Once x is exact, noiseless measurements are all met and say nothing; x must not be forgotten at once.
         tau = 1 / precision.maximum(self.least_precision).maximum((-state["log_tau"]).exp() / _LARGEST_GROWTH)
-        r = center + tau * pull
+        r = center + tau * back_projection
         x, var = mixing.denoise(state, r, tau)
         z, nu = mixing.forward(x, var)
         nu = nu + self.floor
@@ -235,8 +248,8 @@ class GAMPIteration(Iteration[Approximation]):
         if energy is None:
             return new | {"_step": step, "_change": change}
         worst = state["_energies"].amax(-1)
-        slack = 64 * eps(step) * (worst.abs() + self.system.size + self.system.output_size)
-        accepted = (energy <= worst + slack) | (step[..., 0] <= _LEAST_STEP)
+        rounding_tolerance = 64 * eps(step) * (worst.abs() + self.system.size + self.system.output_size)
+        accepted = (energy <= worst + rounding_tolerance) | (step[..., 0] <= _LEAST_STEP)
         new |= {
             "_energies": torch.cat([state["_energies"][..., 1:], energy[..., None]], -1),
             "_change": change,

@@ -35,7 +35,7 @@ class Mixing:
         return self.system.prior.given(state).denoise(r, tau)
 
     def score(self, state: State, p: Tensor, nu: Tensor) -> Score:
-        """The pull of the measurements."""
+        """The score of the likelihood under the message N(p, ν)."""
         return self.system.output.given(state).score(p, nu)
 
 

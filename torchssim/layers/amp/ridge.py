@@ -110,8 +110,8 @@ class SingularRidge(Ridge):
         delta = times(self.right.mH, self.values * inverse * (prepared - self.values * times(self.right, r)))
         if not (self.learned and torch.is_grad_enabled()):
             return delta
-        pull = self.system.adjoint(y.detach() - self.system.forward((r + delta).detach()))
-        change, shift = pull - pull.detach(), shift.detach()
+        back_projection = self.system.adjoint(y.detach() - self.system.forward((r + delta).detach()))
+        change, shift = back_projection - back_projection.detach(), shift.detach()
         along = times(self.right, change)
         delta = delta + times(self.right.mH, inverse.detach() * along)
         if self.null:
@@ -138,8 +138,8 @@ class _KeptShareGradient(torch.autograd.Function):
         wide = widen(matrix)
         eye = torch.eye(wide.shape[-1], dtype=wide.dtype, device=wide.device)
         inverse = torch.linalg.inv_ex(wide.mH @ wide + shift[..., None] * eye).inverse
-        pull = -2 * wide @ (inverse * (shift * grad)[..., None, :]) @ inverse
-        return pull.sum_to_size(matrix.shape).to(matrix.dtype), None, None
+        gradient = -2 * wide @ (inverse * (shift * grad)[..., None, :]) @ inverse
+        return gradient.sum_to_size(matrix.shape).to(matrix.dtype), None, None
 
 
 class DirectRidge(Ridge):
@@ -165,11 +165,11 @@ class DirectRidge(Ridge):
 
     def correction(self, r: Tensor, y: Tensor, prepared: Tensor, shift: Tensor) -> Tensor:
         system, gram = self.system, self.gram
-        misfit = y - system.forward(r)
+        residual = y - system.forward(r)
         if isinstance(gram, WoodburyGram):
-            inner = gram.outer.solve(misfit.unflatten(-1, gram.outer.shape), shift[..., 0])
+            inner = gram.outer.solve(residual.unflatten(-1, gram.outer.shape), shift[..., 0])
             return system.adjoint(inner.flatten(-gram.outer.ndim))
-        delta = gram.solve(system.adjoint(misfit).unflatten(-1, gram.shape), shift[..., 0]).flatten(
+        delta = gram.solve(system.adjoint(residual).unflatten(-1, gram.shape), shift[..., 0]).flatten(
             -gram.ndim
         )
         return delta if r.is_complex() else delta.real
@@ -206,8 +206,8 @@ class IterativeRidge(Ridge):
         return system.forward(system.adjoint(x)) if self.wide else system.adjoint(system.forward(x))
 
     def correction(self, r: Tensor, y: Tensor, prepared: Tensor, shift: Tensor) -> Tensor:
-        misfit = y - self.system.forward(r)
-        right = misfit if self.wide else self.system.adjoint(misfit)
+        residual = y - self.system.forward(r)
+        right = residual if self.wide else self.system.adjoint(residual)
         solved = conjugate_gradient(lambda x: self._product(x) + shift * x, right, 1, tolerance=eps(r) ** 0.7)
         return self.system.adjoint(solved) if self.wide else solved
 

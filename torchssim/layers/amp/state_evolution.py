@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._base import checks
+from ..._base.devices import explaining_float64
 from ..._base.parameters import Parametrized
 from ..._base.precision import full_precision
 from ..._base.tensors import abs_square
@@ -25,6 +26,7 @@ _COARSE = [1.5, 3.0, 4.5, 6.5]
 _LEAST = 1e-14
 
 
+@explaining_float64("state_evolution")
 def state_evolution(
     layer: AMP | GAMP | VAMP,
     model: Model,
@@ -36,8 +38,7 @@ def state_evolution(
     """The mean squared error of an entry after each of ``layer``'s iterations, in the limit of a large problem.
 
     It holds for a matrix of independent entries or, for VAMP, one with random right singular vectors. It ignores
-    damping and the guard on AMP's variance, which change the path and not its end. The result is
-    ``(num_layers, *ratio.shape)``, in float64.
+    damping and the guard on AMP's variance, which change the path and not its end.
 
     Args:
         layer: The method, with its settings.
@@ -46,6 +47,9 @@ def state_evolution(
             the variance that the operator's have.
         signal: The prior that x really comes from, if it is not the model's. It needs Gaussian noise, and AMP or GAMP.
         dtype: A complex one, for complex signals under a real model.
+
+    Returns:
+        The errors, ``(num_layers, *ratio.shape)``, in float64.
 
     Example:
         >>> import torch, torchssim as ts

@@ -17,7 +17,7 @@ from ...operators import Diagonal, Identity, Mask, Matrix, Operator
 from ...priors.splitting.terms import offers
 from ..base import State
 from ..messages.channels import likelihood_channel, mode_channel, posterior_channel
-from ..messages.port import Port, event_shape, output_power, plus_prior_power
+from ..messages.flat_channel import FlatChannel, event_shape, output_power, plus_prior_power
 from . import units
 
 _PROBE_ENTRIES = 2**16
@@ -83,7 +83,7 @@ def objection(
     ):
         if part in tune and isinstance(term.function, Quantized) and not term.function.has_grad:
             return "EM cannot raise a noise level from zero; start Quantized with a positive std"
-        if part in tune and not Port(channel, event_shape(term), part).tuned:
+        if part in tune and not FlatChannel(channel, event_shape(term), part).tuned:
             return f"EM has nothing to tune in {names[part]}; leave {part!r} out of tune"
     return None
 
@@ -114,7 +114,7 @@ def squared(operator: Operator | None) -> Operator | None:
 
 
 class System:
-    """z = Ax, with a port for the prior and one for the likelihood.
+    """z = Ax, with a flat channel for the prior and one for the likelihood.
 
     Attributes:
         share: 2 if a real x has a complex z, so that each measurement counts twice; else 1.
@@ -143,8 +143,8 @@ class System:
             first if first.operator is not None and first.direct and len(objective.priors) == 1 else None
         )
         shape = self._shape if rotation is None else event_shape(first)
-        self.prior = Port(prior, shape, "prior" if "prior" in tune else None, rotation)
-        self.output = Port(output, self._output_shape, "likelihood" if "likelihood" in tune else None)
+        self.prior = FlatChannel(prior, shape, "prior" if "prior" in tune else None, rotation)
+        self.output = FlatChannel(output, self._output_shape, "likelihood" if "likelihood" in tune else None)
         self.squared = squared(data.operator)
         self.row_power = self._row_power().clamp_min(tiny(self.zero))
         self.output_power = output_power(objective)

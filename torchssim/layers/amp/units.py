@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..._base.tensors import abs_square, divide
 from ...moments.outputs import GaussianNoise, LaplaceNoise
-from ..messages.port import Port
+from ..messages.flat_channel import FlatChannel
 
 _LEAST_SHARE = 1e-2  # of the data's power; EM lowers a noise level far more surely than it raises one
 
 
-def noise_power(output: Port) -> Tensor | None:
+def noise_power(output: FlatChannel) -> Tensor | None:
     """E|n|² as ``(..., 1)``, if y is z plus noise n; other data do not show the size of z."""
     channel = output.channel
     if isinstance(channel, GaussianNoise):
@@ -21,9 +21,9 @@ def noise_power(output: Port) -> Tensor | None:
     return output.average(2 * channel.scale.square()) if isinstance(channel, LaplaceNoise) else None
 
 
-def is_scalable(port: Port) -> bool:
+def is_scalable(flat_channel: FlatChannel) -> bool:
     """Whether EM tunes all values of the channel that have units."""
-    return bool(port.channel.units) and set(port.channel.units) <= set(port.tuned)
+    return bool(flat_channel.channel.units) and set(flat_channel.channel.units) <= set(flat_channel.tuned)
 
 
 def gains(y: Tensor, signal: Tensor | None, noise: Tensor, tunes_noise: bool) -> tuple[Tensor, Tensor]:

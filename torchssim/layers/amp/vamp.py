@@ -83,7 +83,15 @@ class VAMP(PosteriorLayer):
 
 
 class VAMPIteration(Iteration[Approximation]):
-    """The state holds the messages (u, w) and (r, τ) and, for other likelihoods, (p, ν) on z, with log-variances."""
+    """VAMP on flat vectors, for N unknowns and M measurements.
+
+    State:
+        u, log_w: The message to the linear step: its mean ``(*batch, N)``, and its log-variance ``(*batch, 1)``.
+        r, log_tau: The message to the prior, in the same shapes.
+        p, log_nu: Unless the noise is white and Gaussian: the message on z, ``(*batch, M)`` and ``(*batch, 1)``.
+        _old: With damping only: the weight on old values, ``(*batch, 1)``.
+        prior.*, likelihood.*: The values that EM tunes.
+    """
 
     def __init__(self, system: System, ridge: Ridge, damping: float) -> None:
         self.system = system

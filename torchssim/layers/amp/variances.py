@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import abs_square, eps, like
 from ...moments.base import in_float64
 from ...moments.inputs import Normal
@@ -70,7 +70,7 @@ def _warn_if_uneven(system: System) -> None:
     first, second = (signs * images.real).mean(1) / (system.row_power * system.output_size / system.size) - 1
     products = first * second
     if (products.mean(-1) > _UNEVEN + 5 * products.std(-1) / system.size**0.5).any():
-        distrust(
+        warn_about_result(
             "VAMP knows only the mean variance under this operator (see `pooled_var`), but its columns differ in "
             "size, so the error bars of single entries are wrong. Use solver='svd', or scale the columns alike."
         )

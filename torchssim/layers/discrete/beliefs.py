@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.deferred import Deferred
-from ..._base.engine import Engine, distrust
+from ..._base.engine import Engine, warn_about_result
 from ..._base.precision import full_precision
 from ..._base.progress import Callback, Progress
 from ..._base.tensors import spread
@@ -141,7 +141,7 @@ def report(
     is exact.
     """
     if checks.anywhere(impossible):
-        distrust(
+        warn_about_result(
             "The evidence is impossible (see `impossible`): a belief vanished, so every state has probability zero. "
             "Check the evidence against the zeros of the tables."
         )
@@ -248,7 +248,11 @@ class ExactLayer(Engine, ABC):
         return objection(problem)
 
     def forward(self, problem: Any, *, callbacks: Iterable[Callback] = ()) -> Beliefs:
-        """Solve ``problem``. That takes one pass, so each callback is called once."""
+        """Solve ``problem``. That takes one pass, so each callback is called once.
+
+        Returns:
+            The exact beliefs, with marginals ``(*batch, variables, max states)``.
+        """
         self._check_pairing(conditioned(problem))
         beliefs = self._traced_or_isolated(self._solve, problem)
         for callback in callbacks:

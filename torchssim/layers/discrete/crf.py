@@ -65,11 +65,19 @@ class GridCRF(Parametrized):
             self.register_value("compatibility", torch.eye(num_classes), "any", learnable)
 
     def forward(self, logits: Tensor, guide: Tensor | None = None) -> Tensor:
-        """Log-marginals, from ``logits``, ``(batch, classes, *spatial)``, and ``guide``, ``(batch, any, *spatial)``."""
+        """Refine ``logits``, ``(batch, classes, *spatial)``, along the edges of ``guide``, ``(batch, any, *spatial)``.
+
+        Returns:
+            Log-marginals, shaped like ``logits``.
+        """
         return self.engine._traced_or_isolated(self._refine, logits, guide)
 
     def problem(self, logits: Tensor, guide: Tensor | None = None) -> DiscreteProblem:
-        """The field, with its pixels in row-major order: for log Z, or for another engine."""
+        """Pose the field without solving it: for log Z, or for another engine.
+
+        Returns:
+            The problem, with its pixels in row-major order. Its marginals are ``(batch, pixels, classes)``.
+        """
         logits = working_precision("logits", logits)
         if logits.ndim < 3 or logits.shape[1] != self.num_classes:
             raise ValueError(

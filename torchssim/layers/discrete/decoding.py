@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.devices import widen
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..base import Iteration, State, Verdict
 from .tanner import Tanner, largest_limit, message_limit
 
@@ -51,7 +51,12 @@ class Decoding:
 
 
 class Pass(Iteration[Decoding]):
-    """Tiles have their words last. The states that the driver sees have the batch in front, as always."""
+    """Tiles have their words last. The states that the driver sees have the batch in front, as always.
+
+    State:
+        total: Each bit's log-likelihood ratio, ``(*batch, bits + 1)``. The last bit is padding.
+        messages: What the checks have sent, ``(*batch, slots)``.
+    """
 
     has_units = False
 
@@ -143,7 +148,7 @@ class Pass(Iteration[Decoding]):
         if "messages" in state and state["total"].requires_grad:
             with torch.no_grad():
                 if checks.anywhere(self.residual(state, self.fixed_point_step(state)) > 1e-3):
-                    distrust(
+                    warn_about_result(
                         "The decoder's messages have not settled, so its implicit gradient is wrong. Unroll it."
                     )
         largest = torch.finfo(self.dtype).max

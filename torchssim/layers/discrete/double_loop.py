@@ -58,6 +58,15 @@ class DoubleLoopBP(DiscreteLayer):
 
 
 class _Descent(Sweep):
+    """The outer loop bounds the concave part of Bethe's free energy by a tangent. The inner one ascends the dual.
+
+    State:
+        <block>.<slot>: The messages, as in :class:`Sweep`.
+        _<block>.<slot>: Their last moves, for the momentum.
+        beliefs, _tangent: Log-beliefs now, and where the tangent touches, ``(*batch, states, variables)``.
+        _age: The sweeps since the momentum last restarted, ``(*batch)``.
+    """
+
     def __init__(self, problem: DiscreteProblem, layout: Layout, inner_iterations: int) -> None:
         super().__init__(problem, layout, 0.0, False)
         self.inner_iterations = inner_iterations

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.devices import wide_dtype
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import choose
 from ...graphs.layout import Colour
 from ...graphs.logspace import LOG_ZERO, is_zero, normalize
@@ -41,6 +41,12 @@ class MeanField(DiscreteLayer):
 
 
 class _Ascent(GraphIteration[Beliefs]):
+    """Coordinate ascent, on one colour of variables at a time.
+
+    State:
+        beliefs: The log-marginals, ``(*batch, states, variables)``.
+    """
+
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem = problem
         self.layout = problem.layout()
@@ -116,7 +122,7 @@ class _Ascent(GraphIteration[Beliefs]):
         impossible = self.impossible
         stuck = self._meets_zeros(_support(beliefs))
         if checks.anywhere(stuck & ~impossible):
-            distrust(
+            warn_about_result(
                 "MeanField found no distribution that avoids the zeros of the tables, so its bound is −inf (see "
                 "`converged`). The evidence may be impossible; if not, give a possible state, one-hot, as init."
             )

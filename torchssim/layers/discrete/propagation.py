@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.progress import Callback
 from ...graphs.blocks import TableBlock
 from ...graphs.layout import Layout
@@ -82,7 +82,7 @@ class BeliefPropagation(DiscreteLayer):
     def _drive(self, problem: Any, init: Tensor | None, callbacks: Iterable[Callback]) -> Beliefs:
         beliefs, forbidden = self._decoded(problem, init, callbacks)
         if forbidden:
-            distrust(
+            warn_about_result(
                 "Max-product found no state that avoids the zeros of the tables, so its mode has probability zero "
                 "(see `converged`). The evidence may be impossible; JunctionTree decides that, where it fits."
             )
@@ -107,7 +107,12 @@ class BeliefPropagation(DiscreteLayer):
 
 
 class Sweep(GraphIteration[Beliefs]):
-    """Belief propagation on any blocks."""
+    """Belief propagation on any blocks.
+
+    State:
+        <block>.<slot>: The log-messages from a block's factors to their variables in that slot,
+            ``(*batch, states, factors)``.
+    """
 
     def __init__(self, problem: DiscreteProblem, layout: Layout, damping: float, maximum: bool) -> None:
         self.problem = problem

@@ -16,7 +16,7 @@ from ...priors.composite import parts_of
 from ...priors.scalar_density import in_own_precision
 from ...priors.splitting.terms import Term
 from ..messages.channels import likelihood_channel, posterior_channel
-from ..messages.port import Port
+from ..messages.flat_channel import FlatChannel
 from .factors import factors_of, widened
 from .sites import Site
 
@@ -59,16 +59,16 @@ class Cliques(ABC):
 class Unary(Cliques):
     """A prior."""
 
-    def __init__(self, variables: Tensor, port: Port, power: float, first: Site) -> None:
+    def __init__(self, variables: Tensor, flat_channel: FlatChannel, power: float, first: Site) -> None:
         super().__init__(variables, power, list)
-        self.port = port
+        self.flat_channel = flat_channel
         self.first = Site(*(part[..., None] for part in first))
-        self.compilable = port.channel.compilable
+        self.compilable = flat_channel.channel.compilable
         self._first_var = 1 / first.precision
 
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
         mean, var = (part[..., 0] for part in cavity.moments())
-        moments = self.port.moments(mean, var)
+        moments = self.flat_channel.moments(mean, var)
         spread = moments.var.maximum(1e-6 * var.minimum(self._first_var))
         return Moments(moments.mean[..., None], spread[..., None], moments.log_evidence)
 
@@ -76,22 +76,24 @@ class Unary(Cliques):
 class Linear(Cliques):
     """Factors on weighted sums of their variables."""
 
-    def __init__(self, variables: Tensor, weights: Tensor, port: Port, power: float, scopes: Any) -> None:
+    def __init__(
+        self, variables: Tensor, weights: Tensor, flat_channel: FlatChannel, power: float, scopes: Any
+    ) -> None:
         super().__init__(variables, power, scopes)
         self.weights = weights
         self.squares = abs_square(weights)
-        self.port = port
-        self.compilable = port.channel.compilable
+        self.flat_channel = flat_channel
+        self.compilable = flat_channel.channel.compilable
 
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
         mean, var = cavity.moments()
         z, spread = (self.weights * mean).sum(-1), (self.squares * var).sum(-1)
         spread = spread + 1e-20 * spread.detach().amax(-1, keepdim=True) + 1e-200
-        moments = self.port.moments(z, spread)
+        moments = self.flat_channel.moments(z, spread)
         share = self.squares * var / spread[..., None]
         kept = (1 - share).relu() + share * (moments.var / spread)[..., None]
-        pull = var * self.weights.conj() * ((moments.mean - z) / spread)[..., None]
-        return Moments(mean + pull, var * kept.clamp_min(1e-14), moments.log_evidence)
+        correction = var * self.weights.conj() * ((moments.mean - z) / spread)[..., None]
+        return Moments(mean + correction, var * kept.clamp_min(1e-14), moments.log_evidence)
 
 
 class General(Cliques):
@@ -121,11 +123,13 @@ def of_posterior(objective: Objective, power: float) -> list[Cliques]:
     for group in reversed(factors_of(objective, power)):
         matrix = group.rows.matrix
         if matrix is None:
-            groups.append(Unary(everything[:, None], group.port, group.power, group.first))
+            groups.append(Unary(everything[:, None], group.flat_channel, group.power, group.first))
         else:
             count = matrix.shape[-2]
             scopes = lambda count=count: [[0]] * count  # noqa: E731
-            groups.append(Linear(everything.expand(count, -1), matrix, group.port, group.power, scopes))
+            groups.append(
+                Linear(everything.expand(count, -1), matrix, group.flat_channel, group.power, scopes)
+            )
     return groups
 
 
@@ -151,15 +155,15 @@ def of_graph(problem: ContinuousProblem, power: float) -> tuple[list[Cliques], T
             batches.append(value.shape[:-1])
             continue
         channel = _channel(group, in_float64(y), local[..., 0])
-        whole, raised = Port(channel, (len(variables),)), channel.raised(power)
-        port, own = whole.with_channel(raised), 1.0 if raised is channel else power
+        whole, raised = FlatChannel(channel, (len(variables),)), channel.raised(power)
+        flat_channel, own = whole.with_channel(raised), 1.0 if raised is channel else power
         if group.kind == "prior":
             flat = whole.first_message(local[..., 0], like(1e2, zero).reshape(1))
-            groups.append(Unary(variables, port, own, Site.of(*whole.denoise(local[..., 0], flat))))
+            groups.append(Unary(variables, flat_channel, own, Site.of(*whole.denoise(local[..., 0], flat))))
         else:
             weights = like(group.weights, zero)
             weights = weights.expand(*weights.shape[:-2], *variables.shape)
-            groups.append(Linear(variables, weights, port, own, lambda group=group: group.scopes))
+            groups.append(Linear(variables, weights, flat_channel, own, lambda group=group: group.scopes))
             batches.append(weights.shape[:-2])
         with torch.no_grad():
             batches.append(whole.denoise(local[..., 0], torch.ones_like(local[..., 0]))[0].shape[:-1])

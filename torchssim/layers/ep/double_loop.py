@@ -80,6 +80,13 @@ def _keeping(cavity: Site, change: Site) -> Tensor:
 
 
 class _DoubleLoop(EPIteration):
+    """Each layer solves an inner problem in the sites, with the marginals' natural parameters held fixed.
+
+    State:
+        The sites, as in :class:`EPIteration`, and their cavities, under keys that start with ``_cavity_``.
+        _step: The inner loop's step, ``(*batch, 1)``.
+    """
+
     compilable = False
 
     def __init__(self, objective: Objective, inner_iterations: int) -> None:

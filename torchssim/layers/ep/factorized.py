@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import like
 from ...graphs.continuous import ContinuousProblem
 from ...model.objective import Objective
@@ -58,6 +58,8 @@ class FactorizedEP(SiteLayer):
 
 
 class _Iteration(Iteration[Approximation]):
+    """The state holds the two natural parameters of the sites of each group of factors; see :func:`with_sites`."""
+
     def __init__(self, layer: FactorizedEP, groups: list[Cliques], example: Tensor, ndim: int) -> None:
         self.groups = groups
         self.example = example
@@ -160,7 +162,7 @@ class _Iteration(Iteration[Approximation]):
             count = count + is_improper(cavity, tilted).any(-1).sum(-1)
             rest.append(site.plus(site, -1.0) if isinstance(group, cliques.Unary) else site)
         if checks.anywhere(unresolved):
-            distrust(
+            warn_about_result(
                 "A factor on several variables has separate narrow peaks or ridges, of which cubature sees only one "
                 "(see `converged`). Give it as measurements of a weighted sum, or use a sampler."
             )

@@ -11,8 +11,8 @@ from ...model.objective import Objective
 from ...moments.base import Channel, Moments, in_float64
 from ...priors.splitting.terms import Term
 from ..messages.channels import likelihood_channel, posterior_channel
+from ..messages.flat_channel import FlatChannel, event_shape, input_power, output_power
 from ..messages.gaussian import Rows
-from ..messages.port import Port, event_shape, input_power, output_power
 from .sites import Site
 
 _SHARPEST = 1e-6
@@ -50,14 +50,14 @@ class Factors:
     """One term.
 
     Attributes:
-        whole: The port of the factors themselves, and ``port`` that of their ``power``.
+        whole: The channel of the factors themselves, and ``flat_channel`` that of their ``power``.
         first: The sites to start from.
     """
 
     term: Term
     rows: Rows
-    whole: Port
-    port: Port
+    whole: FlatChannel
+    flat_channel: FlatChannel
     power: float
     first: Site
     is_prior: bool
@@ -67,10 +67,12 @@ class Factors:
         """A precision that hardly matters."""
         return self.first.precision / 100
 
-    def tilted(self, cavity: Site, index: int | None = None, port: Port | None = None) -> Moments:
+    def tilted(
+        self, cavity: Site, index: int | None = None, flat_channel: FlatChannel | None = None
+    ) -> Moments:
         """The moments of the factors, or of one, times the cavity."""
         mean, var = cavity.moments()
-        moments = (port or self.port).moments(mean, var)
+        moments = (flat_channel or self.flat_channel).moments(mean, var)
         if not self.is_prior:
             return moments._replace(var=moments.var.maximum(_SHARPEST**2 * var))
         # A prior with atoms can be certain, which no Gaussian is.
@@ -84,7 +86,7 @@ def factors_of(objective: Objective, power: float) -> Sequence[Factors]:
     for term, channel in channels_of(objective):
         assert channel is not None
         channel, rows = widened(channel), Rows(term, objective.zero)
-        whole, raised = Port(channel, event_shape(term)), channel.raised(power)
+        whole, raised = FlatChannel(channel, event_shape(term)), channel.raised(power)
         if term is objective.data:
             assert rows.matrix is not None
             row_power = abs_square(rows.matrix).sum(-1).mean(-1, keepdim=True).clamp_min(tiny(objective.zero))

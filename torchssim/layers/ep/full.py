@@ -116,7 +116,12 @@ def sites_in(state: State, count: int, prefix: str = "") -> list[Site]:
 
 
 class EPIteration(Iteration[Approximation]):
-    """The state holds the sites. Gaussian terms enter exactly, and have none."""
+    """Gaussian terms enter exactly. Each other term is a group of factors, with a site for each of its entries.
+
+    State:
+        Each group's site precisions and shifts, ``(*batch, entries)``, under the keys of :func:`with_sites`.
+        _zero: A flat x of zeros, so that a model without sites has a state too.
+    """
 
     def __init__(
         self, objective: Objective, name: str, damping: float, power: float, improper: str | None
@@ -140,7 +145,9 @@ class EPIteration(Iteration[Approximation]):
             mean = mean.to(group.rows.zero.dtype)
             self.exact.append(group.rows.natural(*Site.of(mean, var)))
             self.constant = self.constant + log_normal(mean, var).sum(-1)
-        self.compilable = self.compilable and all(group.port.channel.compilable for group in self.groups)
+        self.compilable = self.compilable and all(
+            group.flat_channel.channel.compilable for group in self.groups
+        )
 
     def start(self, init: Tensor | None) -> State:
         if init is not None:
@@ -225,25 +232,30 @@ class _SequentialIteration(EPIteration):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.ports = [
-            [group.port.entry(i) for i in range(group.rows.zero.shape[-1])] for group in self.groups
+        self.entry_channels = [
+            [group.flat_channel.entry(i) for i in range(group.rows.zero.shape[-1])] for group in self.groups
         ]
 
     def step(self, state: State) -> State:
         sites = sites_in(state, len(self.groups))
         mean, covariance, *_ = self.gaussian(sites)
         eye, swept = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device), []
-        for group, site, ports in zip(self.groups, sites, self.ports, strict=True):
+        for group, site, entry_channels in zip(self.groups, sites, self.entry_channels, strict=True):
             matrix, weak, entries = eye if group.rows.matrix is None else group.rows.matrix, group.weak, []
             used = abs_square(matrix).sum(-1) > 0
-            for i, port in enumerate(ports):
+            for i, flat_channel in enumerate(entry_channels):
                 row, counts = matrix[..., i, :], used[..., i : i + 1]
                 reach, old = times(covariance, row.conj()), Site(*(part[..., i : i + 1] for part in site))
                 z = (row * mean).sum(-1, keepdim=True)
                 var = torch.where(counts, (row * reach).real.sum(-1, keepdim=True), 1)
                 cavity = cavity_of(Site.of(z, var), old, group.power)
                 new = matched(
-                    old, cavity, group.tilted(cavity, i, port), group.power, self.rule, weak[..., i : i + 1]
+                    old,
+                    cavity,
+                    group.tilted(cavity, i, flat_channel),
+                    group.power,
+                    self.rule,
+                    weak[..., i : i + 1],
                 )
                 entries.append(
                     old.toward(new, 1 - self.damping).where(counts, Site(*(0 * part for part in old)))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import abs_square, num_components
 from ...moments.base import Moments
 
@@ -80,7 +80,7 @@ def overlap(cavity: Site, site: Site, power: float) -> Tensor:
 def report_improper(name: str, count: Tensor, rule: str | None) -> None:
     """Warn about improper sites, unless the user has chosen what to do with them."""
     if rule is None and checks.anywhere(count):
-        distrust(
+        warn_about_result(
             f"{name} clipped sites whose precision was negative (see `num_improper`), so variances may be too small. "
             "Pass improper='clip' to accept that, or use improper='allow' or DoubleLoopEP."
         )

@@ -102,9 +102,9 @@ class BackProjection(nn.Module):
         return torch.view_as_complex(scaled) if self.is_complex else scaled
 
 
-def back_project(matrix: Tensor, misfit: Tensor, x: Tensor) -> Tensor:
+def back_project(matrix: Tensor, residual: Tensor, x: Tensor) -> Tensor:
     """The product, which is real if ``x`` is."""
-    product = times(matrix, misfit)
+    product = times(matrix, residual)
     return product if x.is_complex() else product.real
 
 

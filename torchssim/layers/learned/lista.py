@@ -93,6 +93,8 @@ class LISTA(LearnedLayer[Estimate]):
 
 
 class _Iteration(Iteration[Estimate]):
+    """Its ``weights`` are each layer's matrix, step and threshold. The state is ``x``, ``(*batch, *event)``."""
+
     def __init__(self, objective: Objective, weights: list[tuple[Tensor, Tensor, Tensor]]) -> None:
         self.objective, self.batch_shape, self.weights = objective, objective.batch_shape, weights
         self.current = weights[0]
@@ -108,8 +110,12 @@ class _Iteration(Iteration[Estimate]):
 
     def step(self, state: State) -> State:
         data, x, (matrix, step, threshold) = self.objective.data, state["x"], self.current
-        pull = back_project(matrix, (data.y - data.apply(x)).flatten(-data.ndim), x)
-        return {"x": soft_threshold(x.reshape(pull.shape) + step * pull, threshold).reshape(x.shape)}
+        back_projection = back_project(matrix, (data.y - data.apply(x)).flatten(-data.ndim), x)
+        return {
+            "x": soft_threshold(x.reshape(back_projection.shape) + step * back_projection, threshold).reshape(
+                x.shape
+            )
+        }
 
     def residual(self, previous: State, state: State) -> Tensor:
         old, new = (s["x"].flatten(-self.objective.ndim) for s in (previous, state))

@@ -28,19 +28,19 @@ Inner = TypeVar("Inner", bound=AMPIteration | VAMPIteration)
 
 @dataclass(frozen=True)
 class _Adjusted(Channel):
-    """``base``, told that the variance is ``doubt`` times larger, with its estimate times ``gain``.
+    """``base``, told that the variance is ``inflation`` times larger, with its estimate times ``gain``.
 
     The variance that comes back is still that of the message times the estimate's slope.
     """
 
     base: Channel
-    doubt: Tensor
+    inflation: Tensor
     gain: Tensor
     has_evidence = False
 
     def denoise(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        x, var = self.base.denoise(mean, self.doubt * variance)
-        return self.gain * x, self.gain / self.doubt * var
+        x, var = self.base.denoise(mean, self.inflation * variance)
+        return self.gain * x, self.gain / self.inflation * var
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         return Moments(*self.denoise(mean, variance), variance)
@@ -78,13 +78,13 @@ class _Unrolled(Iteration[Approximation]):
 
 
 def _with_channels(
-    iteration: Inner, prior: Channel, doubt: Tensor, gain: Tensor, output: Channel | None = None
+    iteration: Inner, prior: Channel, inflation: Tensor, gain: Tensor, output: Channel | None = None
 ) -> Inner:
     clone, zero = copy.copy(iteration), iteration.system.zero
     system = clone.system = copy.copy(iteration.system)
     pooled = system.prior.pooled
     system.prior = system.prior.with_channel(
-        _Adjusted(prior, like(doubt, zero).exp(), like(gain, zero).exp())
+        _Adjusted(prior, like(inflation, zero).exp(), like(gain, zero).exp())
     )
     system.prior.pooled = pooled
     system.output = system.output if output is None else system.output.with_channel(output)
@@ -103,8 +103,8 @@ def _channel(prior: Any, objective: Objective) -> Channel:
 class _ProjectedAMP(AMPIteration):
     matrix: Tensor
 
-    def back_project(self, misfit: Tensor) -> Tensor:
-        return back_project(self.matrix, misfit, self.system.zero)
+    def back_project(self, residual: Tensor) -> Tensor:
+        return back_project(self.matrix, residual, self.system.zero)
 
 
 class LearnedAMP(LearnedLayer[Approximation]):

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from ..._base import checks
 from ..._base.deferred import Deferred
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import abs_square, num_components, tiny
 from ...model import objective_of
 from ...model.objective import Objective
@@ -83,7 +83,11 @@ class Approximation:
         return None if self.free_energy is None else -self.free_energy
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """Each entry's central interval, as if it were Gaussian; for complex values, that of each part."""
+        """Find each entry's central interval, as if it were Gaussian; for complex values, that of each part.
+
+        Returns:
+            ``(lower, upper)``, each shaped like ``mean``.
+        """
         reach = statistics.NormalDist().inv_cdf((1 + checks.fraction("level", level)) / 2)
         half = reach / math.sqrt(num_components(self.mean)) * self.std
         half = torch.complex(half, half) if self.mean.is_complex() else half
@@ -111,7 +115,7 @@ def conclude(
         free_energy = free_energy.to(var.dtype).expand(sound.shape)
     unreported = verdict.residual < math.inf
     if checks.anywhere(unreported & ~sound):
-        distrust(
+        warn_about_result(
             "The result is not finite for some problems (see `diverged`). Use float64, or rescale the problem."
         )
     if more.pop("is_mode", False):

@@ -61,7 +61,12 @@ class ADMM(ModeLayer):
 
 
 class _Iteration(SplittingIteration):
-    """The x-step is a Newton step, with the Hessian cAᵀA + Σ ρᵢKᵢᵀKᵢ + L·I of a bound on its objective."""
+    """The x-step is a Newton step, with the Hessian cAᵀA + Σ ρᵢKᵢᵀKᵢ + L·I of a bound on its objective.
+
+    State:
+        x, dual0, …, _factors: As in :class:`SplittingIteration`.
+        split0, split1, …: Each dualized term's own copy of Kx, in that shape.
+    """
 
     def __init__(self, objective: Objective, penalty: float | None, degree: int) -> None:
         self.data = data = objective.data

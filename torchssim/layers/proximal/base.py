@@ -58,7 +58,12 @@ class ModeLayer(Layer[Estimate], ABC):
 
 
 class ModeIteration(Iteration[Estimate], ABC):
-    """The state holds ``x``, and ``dual0``, ``dual1``, … for the terms in ``dualized``."""
+    """An iteration that minimises an objective.
+
+    State:
+        x: The estimate, ``(*batch, *event)``.
+        dual0, dual1, …: For each term h(Kx) in ``dualized``, its dual variable, shaped like Kx.
+    """
 
     smooth: Sequence[Term]
     """The terms that enter through their gradient."""

@@ -52,6 +52,14 @@ class FISTA(ForwardBackward):
 
 
 class _Iteration(ForwardBackwardIteration):
+    """Forward-backward steps from an extrapolated point.
+
+    State:
+        x, dual0, …: As in :class:`ModeIteration`.
+        _ahead: z, the extrapolated point, shaped like x.
+        _time: t, ``(*batch)``.
+    """
+
     def __init__(
         self, objective: Objective, step_size: float | None, prox_iterations: int, restart: bool
     ) -> None:

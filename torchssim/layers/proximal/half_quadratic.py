@@ -90,9 +90,12 @@ class HalfQuadratic(Layer[Estimate]):
 
 
 class HalfQuadraticIteration(Iteration[Estimate]):
-    """The state holds ``x``, and u as ``fitted``.
+    """A fit to the data and a denoiser take turns, while σ falls.
 
-    ``_remaining`` is the share of σ's fall that is still to come, from ``_first_level``.
+    State:
+        x, fitted: The denoised estimate, and u, the fit; both ``(*batch, *event)``.
+        _first_level: The σ of the first layer, ``(*batch)``.
+        _remaining: The share of σ's fall that is still to come, ``(*batch)``.
     """
 
     def __init__(self, objective: Objective, layer: HalfQuadratic) -> None:

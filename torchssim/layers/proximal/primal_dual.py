@@ -81,8 +81,8 @@ class _Iteration(SplittingIteration):
             return self.primal.direct_prox(x, step_size)
         assert self.precision is not None
         # Solving for the correction, rather than for the result, keeps float32 accurate.
-        misfit = self.primal.gradient(x) / spread(self.precision, self.ndim)
-        return x - self.gram.solve(misfit, 1 / (step_size * self.precision))
+        data_gradient = self.primal.gradient(x) / spread(self.precision, self.ndim)
+        return x - self.gram.solve(data_gradient, 1 / (step_size * self.precision))
 
     def residual(self, previous: State, state: State) -> Tensor:
         penalties = self.penalties(state)

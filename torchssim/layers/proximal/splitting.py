@@ -29,6 +29,11 @@ class SplittingIteration(ModeIteration, ABC):
     each ρ moves halfway, on a log scale, to that ratio of the distances just travelled (as the primal weight
     of Applegate et al., 2021, does). It moves by whole powers of two: the tuning is then locally constant
     in the model's parameters, and unrolled gradients stay exact.
+
+    State:
+        x, dual0, …: As in :class:`ModeIteration`.
+        _x, _dual0, …: Their values at the last tuning.
+        _factors: By how much each ρ has been multiplied so far, ``(*batch, terms)``.
     """
 
     def __init__(

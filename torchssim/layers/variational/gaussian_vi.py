@@ -87,6 +87,9 @@ class GaussianVI(Layer[Approximation]):
         """Fit a posterior, or a log-density from ``(draws, *batch, *event)`` to ``(draws, *batch)``.
 
         The latter needs ``init``, the first mean, of shape ``(*batch, *event)``.
+
+        Returns:
+            The Gaussian, with ``mean`` and ``var`` ``(*batch, *event)``, and ``free_energy`` ``(*batch)``.
         """
         return self._traced_or_isolated(self._drive, (problem, init, generator), None, callbacks)
 
@@ -143,9 +146,15 @@ def _normalizers(objective: Objective) -> Tensor | float:
 
 
 class _Iteration(Iteration[Approximation]):
-    """x = mean + scale·(I + lower)·ε on flat real vectors, with ``lower`` strictly lower triangular, or absent.
+    """x = mean + scale·(I + lower)·ε on flat real vectors of N entries.
 
-    The state also holds the free energy there, and its gradient in the coordinates in which q is a standard normal.
+    State:
+        mean, log_scale: ``(*batch, N)``.
+        lower: For a full covariance only: strictly lower triangular, ``(*batch, N, N)``.
+        _energy: The free energy there, ``(*batch)``.
+        _mean, _log_scale, _lower: Its gradient, in the coordinates in which q is a standard normal.
+        _speed_mean, …: The momentum of each.
+        _step: The step size, ``(*batch)``.
     """
 
     def __init__(
@@ -238,11 +247,13 @@ class _Iteration(Iteration[Approximation]):
             trial |= {key: state[key] + speed, f"_speed_{key}": speed}
         trial |= self._evaluate(trial)
         with torch.no_grad():
-            rise, slack = (
+            rise, rounding_tolerance = (
                 trial["_energy"] - state["_energy"],
                 8 * eps(step) * (state["_energy"].abs() + self.mean.shape[-1]),
             )
-            better = (rise < -slack) | ((rise <= slack) & (self._size(trial) < self._size(state)))
+            better = (rise < -rounding_tolerance) | (
+                (rise <= rounding_tolerance) & (self._size(trial) < self._size(state))
+            )
             coasting = state["_speed_log_scale"].any(-1) | state["_speed_mean"].any(-1)
             shorter = torch.where(coasting, 0.9 * step, length / 2)
             step = torch.where(better, 1.1 * step, shorter).clamp(1e-20, 1.0 if self.natural else 1e6)

@@ -16,8 +16,8 @@ from ..ep.factors import widened
 from ..messages.approximation import Approximation, PosteriorLayer, conclude, relative_change
 from ..messages.channels import posterior_channel
 from ..messages.dense import times
+from ..messages.flat_channel import FlatChannel, event_shape, input_power
 from ..messages.gaussian import Gaussian, Rows, gaussian_of, size_objection
-from ..messages.port import Port, event_shape, input_power
 from .precisions import Precision, conjugacy_objection, is_gaussian
 
 
@@ -153,7 +153,13 @@ class _FullIteration(_Conjugate):
 
 
 class _DiagonalIteration(_Conjugate):
-    """q(xⱼ) is the prior times a Gaussian message (r, τ). A layer updates q(λ), and then each entry."""
+    """q(xⱼ) is the prior times a Gaussian message (r, τ). A layer updates q(λ), and then each entry.
+
+    State:
+        x, var: The means and variances, ``(*batch, N)``.
+        r, log_tau: The messages, in the same shape.
+        For each unknown precision, the log-rate of q(λ); see :class:`Precision`.
+    """
 
     compilable = False
 
@@ -162,35 +168,37 @@ class _DiagonalIteration(_Conjugate):
         self.noise, channel = self.precisions[0], posterior_channel(objective.priors)
         assert channel is not None and self.noise.rows.matrix is not None
         self.matrix, self.squares = self.noise.rows.matrix, abs_square(self.noise.rows.matrix)
-        self.port = Port(widened(channel), event_shape(objective.priors[0]))
+        self.flat_channel = FlatChannel(widened(channel), event_shape(objective.priors[0]))
         self.unknown = next((p for p in self.precisions[1:] if p.hyperprior is not None), None)
         self.entries = (
-            [self.port.entry(j) for j in range(self.zero.shape[-1])] if self.unknown is None else None
+            [self.flat_channel.entry(j) for j in range(self.zero.shape[-1])] if self.unknown is None else None
         )
         self.power = input_power(objective, self.squares.sum(-1).mean(-1, keepdim=True)).double()
 
-    def _prior(self, state: State) -> Port:
+    def _prior(self, state: State) -> FlatChannel:
         if self.unknown is None:
-            return self.port
-        assert isinstance(self.port.channel, Normal)
-        return self.port.with_channel(self.port.channel.replace(std=self.unknown.shaped_mean(state).rsqrt()))
+            return self.flat_channel
+        assert isinstance(self.flat_channel.channel, Normal)
+        return self.flat_channel.with_channel(
+            self.flat_channel.channel.replace(std=self.unknown.shaped_mean(state).rsqrt())
+        )
 
     def start(self, init: Tensor | None) -> State:
-        flat, zero = self.port.first_message(self.zero, self.power), self.objective.zero
-        x, var = self.port.denoise(self.zero, flat)
+        flat, zero = self.flat_channel.first_message(self.zero, self.power), self.objective.zero
+        x, var = self.flat_channel.denoise(self.zero, flat)
         if init is not None:
             x = in_float64(checks.as_start("init", init, zero)).expand(zero.shape).reshape(self.zero.shape)
         if self.unknown is not None:  # from too narrow a prior, the noise would take all of y and keep it
             var = var.maximum(self.power)
         return self._first() | {"x": x, "var": var, "r": self.zero, "log_tau": flat.log().expand(x.shape)}
 
-    def _misfit(self, x: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+    def _residuals(self, x: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """y − Ax, and E|y − Ax|²."""
-        misfit = self.noise.center - times(self.matrix, x)
-        return misfit, abs_square(misfit) + times(self.squares, var)
+        residual = self.noise.center - times(self.matrix, x)
+        return residual, abs_square(residual) + times(self.squares, var)
 
     def step(self, state: State) -> State:
-        misfit, squares = self._misfit(state["x"], state["var"])
+        residual, squares = self._residuals(state["x"], state["var"])
         new = self.noise.update(squares)
         if self.unknown is not None:
             new |= self.unknown.update(abs_square(state["x"] - self.unknown.center) + state["var"])
@@ -199,14 +207,14 @@ class _DiagonalIteration(_Conjugate):
             self.zero.shape
         )
         prior, swept = self._prior(new), []
-        ports = self.entries or [prior.entry(j) for j in range(self.zero.shape[-1])]
-        for port, column, old, spread in zip(
-            ports, self.matrix.unbind(-1), state["x"].split(1, -1), tau.split(1, -1), strict=True
+        entry_channels = self.entries or [prior.entry(j) for j in range(self.zero.shape[-1])]
+        for flat_channel, column, old, spread in zip(
+            entry_channels, self.matrix.unbind(-1), state["x"].split(1, -1), tau.split(1, -1), strict=True
         ):
-            pull = (column.conj() * weights * misfit).sum(-1, keepdim=True)
-            r = old + spread * (pull if old.is_complex() else pull.real)
-            x, var = port.denoise(r, spread)
-            misfit = misfit - column * (x - old)
+            back_projection = (column.conj() * weights * residual).sum(-1, keepdim=True)
+            r = old + spread * (back_projection if old.is_complex() else back_projection.real)
+            x, var = flat_channel.denoise(r, spread)
+            residual = residual - column * (x - old)
             swept.append((x, var, r))
         x, var, r = (torch.cat(parts, -1) for parts in zip(*swept, strict=True))
         return new | {"x": x, "var": var, "r": r, "log_tau": tau.log()}
@@ -220,7 +228,7 @@ class _DiagonalIteration(_Conjugate):
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
         r, tau, noise = state["r"], state["log_tau"].exp(), self.noise
-        misfit = noise.half * (noise.mean(state) * self._misfit(state["x"], state["var"])[1]).sum(-1)
-        energy = self._prior(state).divergence(r, tau) + misfit + noise.log_normalizer(state)
+        data_energy = noise.half * (noise.mean(state) * self._residuals(state["x"], state["var"])[1]).sum(-1)
+        energy = self._prior(state).divergence(r, tau) + data_energy + noise.log_normalizer(state)
         message = [like(part, self.objective.zero) for part in (r, tau)]
         return self._conclude(state, verdict, state["x"], state["var"], energy, message=message)

@@ -111,7 +111,11 @@ class _Components(NamedTuple):
 
 
 class _Iteration(Iteration[Clusters]):
-    """The state holds the responsibilities. The points are centred, and in float64."""
+    """The points are centred, and in float64.
+
+    State:
+        shares: The responsibilities, ``(*batch, points, components)``.
+    """
 
     def __init__(self, points: Tensor, layer: VariationalMixture) -> None:
         self.example, self.batch_shape = points, points.shape[:-2]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import Engine, distrust
+from ..._base.engine import Engine, warn_about_result
 from ..._base.progress import Callback, Progress, Reporter
 from ...likelihoods import Likelihood, Poisson
 from ...linalg.fixed_point import attach_implicit_gradient
@@ -214,7 +214,7 @@ class Solver:
                 "float64, or strengthen the prior; without one, labels that a plane separates have no mode."
             )
         if reasons:
-            distrust(" ".join(reasons))
+            warn_about_result(" ".join(reasons))
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return (x, torch.zeros_like(x[..., 0])) if self._column is None else self._column.split(x)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import choose, eps, event_norm, like, materialize, spread
 from .flat_stencil import FlatVariationProx
 from .stencil import MAX_ITERATIONS, variation_prox, variation_weight
@@ -85,7 +85,7 @@ class Prox:
             if not checks.anywhere(~done):
                 return result
         if self.dualized and checks.anywhere(moved > 1e-3 * event_norm(u - x, ndim)):
-            distrust("The prox did not converge. Use a smaller step, or solve it with layers.ADMM.")
+            warn_about_result("The prox did not converge. Use a smaller step, or solve it with layers.ADMM.")
         return result
 
     def _primal(self, x: Tensor, step: Tensor, duals: Sequence[Tensor]) -> Tensor:

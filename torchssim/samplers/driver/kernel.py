@@ -123,7 +123,7 @@ class Kernel:
         return dependence(self.target)
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
-        """The method's own reasons to distrust a run with these results."""
+        """The method's own reasons to warn_about_result a run with these results."""
         return []
 
     def hindrances(self, stats: Info) -> list[Finding]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.adjoints import first_order_only
 from ..._base.distributions import tensors_of
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.replay import replayed
 from ..._base.tensors import choose, like
 from ...likelihoods import Poisson
@@ -57,7 +57,7 @@ class Score:
         """Warn in the backward pass if the chains met an edge of the support that only the user's function knows."""
         met = [stats[key].any() for key in ("outside", "failure", "divergence") if key in stats]
         if self._obstacle is None and met and checks.readable(met[0]) and any(met):
-            self._log_prob.register_hook(lambda _: distrust(_HIDDEN_EDGE))
+            self._log_prob.register_hook(lambda _: warn_about_result(_HIDDEN_EDGE))
 
     def attach(self, estimate: Tensor, values: Tensor | None, joint: bool = False) -> Tensor:
         """``estimate``, the mean of ``values`` ``(draws, *batch, ...)``, with the covariance term's gradient.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import abs_square, eps, event_max
 from .coordinates import Variables
 from .kernel import Finding, Info, Kernel, State
@@ -163,7 +163,7 @@ def judge(name: str, kernel: Kernel, record: Record, state: State, independent: 
         verdict.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
         verdict.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
     if verdict.messages:
-        distrust("\n".join(verdict.messages))
+        warn_about_result("\n".join(verdict.messages))
     return verdict.converged
 
 

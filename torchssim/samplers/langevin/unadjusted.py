@@ -6,7 +6,7 @@ from typing import Unpack
 from torch import Tensor
 
 from ..._base import checks
-from ..._base.engine import distrust
+from ..._base.engine import warn_about_result
 from ..._base.tensors import coarse, event_max, like, spread
 from ...model.objective import Objective
 from ..driver.base import Sampler, Settings
@@ -113,6 +113,6 @@ class LangevinKernel(Kernel):
             and checks.readable(curvature)
             and (step_size * curvature > self.limit).any()
         ):
-            distrust(
+            warn_about_result(
                 "step_size is beyond the stability limit of this model. Lower it, or leave it to the model."
             )

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._base.moved import former_names
 from ..._base.tensors import abs_square, event_mean, like, tiny
 from ...model.objective import Objective
 from ...moments.base import Channel, Moments, Score, divergence
@@ -16,7 +17,7 @@ from ..base import State
 _FLAT = 1e6
 
 
-class Port:
+class FlatChannel:
     """Messages are ``(*batch, entries)``, with a variance for each entry or, as ``(*batch, 1)``, for all.
 
     Args:
@@ -75,7 +76,7 @@ class Port:
         return values
 
     def given(self, state: State) -> Self:
-        """The port with the values that ``state`` holds."""
+        """The flat channel with the values that ``state`` holds."""
         if not self.tuned:
             return self
         return self.with_channel(
@@ -83,11 +84,11 @@ class Port:
         )
 
     def with_channel(self, channel: Channel) -> Self:
-        """The same port, with another channel of the same kind."""
+        """The same flat channel, with another channel of the same kind."""
         return type(self)(channel, self.shape, self.name, self.rotation)
 
     def snapshot(self) -> Self | None:
-        """A copy that later changes to the model cannot reach; ``None`` if the port holds more than tensors."""
+        """A copy that later changes to the model cannot reach; ``None`` if the flat channel holds more than tensors."""
         values = vars(self.channel)
         if self.rotation is not None or not all(isinstance(value, Tensor) for value in values.values()):
             return None
@@ -96,7 +97,7 @@ class Port:
         )
 
     def rescaled(self, gain: Tensor) -> Self:
-        """The port for values that are ``gain``, ``(*batch, 1)``, times as large."""
+        """The flat channel for values that are ``gain``, ``(*batch, 1)``, times as large."""
         gain = gain.reshape(*gain.shape[:-1], *(1,) * self._kept)
         changes = {key: getattr(self.channel, key) * gain**power for key, power in self.channel.units.items()}
         return self.with_channel(self.channel.replace(**changes))
@@ -118,10 +119,10 @@ class Port:
         first = -self._kept
         return {key: state[key].squeeze(tuple(range(first, first + len(self.shape)))) for key in keys}
 
-    def entry(self, index: int) -> "Port":
-        """The port of one entry."""
+    def entry(self, index: int) -> "FlatChannel":
+        """The flat channel of one entry."""
         channel = self.channel.select(lambda value: self._flat(value)[..., index : index + 1])
-        return _OneOfAll(self, index) if channel is None else Port(channel, (1,))
+        return _OneOfAll(self, index) if channel is None else FlatChannel(channel, (1,))
 
     def first_message(self, example: Tensor, power: Tensor) -> Tensor:
         """The variance of a message at zero that leaves a prior as it is, given the size ``power`` of E|x|².
@@ -144,7 +145,7 @@ class Port:
             zero = example[..., :1]
             if (own := self.channel.own_moments()) is not None:
                 return zero + own[0], own[1].expand(zero.shape)
-            one = Port(self.channel, (1,))
+            one = FlatChannel(self.channel, (1,))
             return one.denoise(zero, one.first_message(zero, power))
         return self.denoise(example, self.first_message(example, power))
 
@@ -171,10 +172,10 @@ class Port:
         return value.expand(*batch, *self.shape).reshape(*batch, math.prod(self.shape))
 
 
-class _OneOfAll(Port):
+class _OneOfAll(FlatChannel):
     """Foreign code cannot be sliced, so it works on every entry, and one is kept."""
 
-    def __init__(self, whole: Port, index: int) -> None:
+    def __init__(self, whole: FlatChannel, index: int) -> None:
         vars(self).update(vars(copy.copy(whole)))
         self._whole, self._index = whole, index
 
@@ -210,3 +211,6 @@ def plus_prior_power(objective: Objective, power: Tensor) -> Tensor:
     for term in objective.priors:
         power = power + term.stiffness.masked_fill(term.stiffness <= 0, math.inf).reciprocal().unsqueeze(-1)
     return like(power, objective.zero)
+
+
+__getattr__ = former_names(__name__)
