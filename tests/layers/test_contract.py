@@ -62,6 +62,7 @@ def test_the_gradient_counts_the_start_that_the_data_give():
 
 
 @every
+@pytest.mark.host_only
 def test_memory_of_the_gradient_modes(layer):
     def saved(mode, num_layers):
         sizes, y = [], torch.randn(1, 3, 4, requires_grad=True)

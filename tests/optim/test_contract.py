@@ -127,6 +127,7 @@ def test_a_state_of_another_method_or_size_is_refused(data):
 
 
 @pytest.mark.parametrize("method", [m for m in BY_GRADIENTS if m is not optim.NaturalGradient], ids=name_of)
+@pytest.mark.host_only  # a weight on a device is not read, and takes the general path
 def test_steps_use_foreach_operations(method, data):
     class Recorder(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
