@@ -71,6 +71,11 @@ def is_under_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def without_gradients(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """``no_grad``, or for work on plain CPU tensors like ``x`` inference mode, in which small operations cost less."""
+    return torch.inference_mode() if x.is_cpu and not is_under_transform() else torch.no_grad()
+
+
 def _by_autograd(function: Function, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     tracked = torch.is_grad_enabled() and (
         x.requires_grad or (weights is not None and weights.requires_grad) or function(x).requires_grad

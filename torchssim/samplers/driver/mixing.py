@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.autodiff import without_gradients
 from ..._base.bijections import fixed_entries
 from ..._base.tensors import abs_square, eps
 from ...diagnostics.batches import BatchTable, f_score, without_chance
@@ -50,15 +51,15 @@ class Unmixed(NamedTuple):
     where: str
 
 
-@torch.inference_mode()  # which makes each of its many small operations cheaper
 def find_unmixed(kernel: Kernel, record: Record, inflation: Tensor) -> list[Unmixed]:
     """The variables that have not mixed in some problem. ``inflation`` multiplies each problem's squared errors."""
     found = []
-    for name in record.moments:
-        variable = _Variable(name, kernel, record)
-        problems = ~variable.is_mixed(inflation)
-        if problems.any():
-            found.append(Unmixed(problems, variable.locate(problems)))
+    with without_gradients(inflation):
+        for name in record.moments:
+            variable = _Variable(name, kernel, record)
+            problems = ~variable.is_mixed(inflation)
+            if problems.any():
+                found.append(Unmixed(problems, variable.locate(problems)))
     return found
 
 
