@@ -116,6 +116,16 @@ def test_telephone_encodings(file, code, name):
             magic=b"RF64",
             size=0xFFFFFFFF,
         ),
+        b"ID3\3\0\0\0\0\1\0" + bytes(128) + riff(header(), chunk(b"data", SOUND)),
+        riff(header(), chunk(b"data", SOUND, 0x7FFF0000), chunk(b"LIST", b"INFO"), size=0x7FFF0024),
+        riff(header(), chunk(b"data", SOUND), chunk(b"id3 ", 200 * b"x")),
+        riff(header(), chunk(b"data", SOUND)) + bytes(4096),
+        riff(
+            header(0xFFFE, order=">", extension=struct.pack(">HHIH14x", 22, 16, 4, 1)),
+            chunk(b"data", struct.pack(">4h", 0, 16384, -32768, 8192), order=">"),
+            magic=b"RIFX",
+            order=">",
+        ),
     ],
     ids=[
         "metadata",
@@ -130,11 +140,25 @@ def test_telephone_encodings(file, code, name):
         "ext_float",
         "rifx",
         "rf64",
+        "id3_first",
+        "piped_with_tags",
+        "long_last_chunk",
+        "padded_to_a_block",
+        "extensible_rifx",
     ],
 )
 def test_headers_as_programs_write_them(file, content):
     file.write_bytes(content)
     close(read_audio(file).samples, [VALUES], 0)
+
+
+@pytest.mark.parametrize(
+    "rest", [20 * SOUND, riff(header(), chunk(b"data", 20 * SOUND))], ids=["stale", "joined"]
+)
+def test_sound_beyond_the_header_is_not_dropped_in_silence(file, rest):
+    file.write_bytes(riff(header(), chunk(b"data", SOUND)) + rest)
+    with pytest.warns(UserWarning, match=f"has {len(rest)} bytes after the 8 that its header declares"):
+        close(read_audio(file).samples, [VALUES], 0)
 
 
 def test_a_file_cut_short_gives_its_whole_frames(file):
@@ -151,6 +175,11 @@ def test_a_file_cut_short_gives_its_whole_frames(file):
         (b"time,value\n0,1\n", "not a WAV file"),
         (b"fLaC" + bytes(40), "it is FLAC, and cannot be decoded; convert it"),
         (b"\0\0\0\x1cftypM4A " + bytes(40), "it is MP4 or M4A.*convert it"),
+        (b"caff" + bytes(40), "it is CAF.*convert it"),
+        (b"PK\3\4" + bytes(40), "a compressed archive; unpack it"),
+        (b"version https://git-lfs.github.com/spec/v1", "Git LFS"),
+        (b"<!DOCTYPE html>", "a web page"),
+        (riff(header(bits=64), chunk(b"data", SOUND)), "64-bit PCM; convert it"),
         (riff(header()), "no data chunk"),
         (riff(chunk(b"data", SOUND)), "no format chunk"),
         (riff(header(), chunk(b"data", b""), chunk(b"LIST", b"INFO")), "no samples"),
@@ -268,13 +297,30 @@ def test_every_format_warns_when_it_is_cut_short(file, suffix):
     close(part, whole[:, : part.shape[-1]], 1e-6)
 
 
-@pytest.mark.parametrize("suffix", [".ogg", ".mp3"])
+@pytest.mark.parametrize("suffix", [".ogg", ".mp3", ".flac"])
 def test_joined_files_are_not_shortened_in_silence(file, suffix):
     file = file.with_suffix(suffix)
     write_audio(file, 0.1 * torch.randn(32_000), 16000)
     file.write_bytes(2 * file.read_bytes())
     with pytest.warns(UserWarning, match="more than one stream, and only 2.000 s are read"):
         read_audio(file)
+
+
+@pytest.mark.filterwarnings("error")
+def test_aiff_from_a_pipe_is_not_taken_as_cut_short(file):
+    file = file.with_suffix(".aiff")
+    write_audio(file, chord(1000), 16000)
+    before, name, after = file.read_bytes().partition(b"SSND")
+    file.write_bytes(before + name + struct.pack(">I", 0x7F000008) + after[4:])
+    close(read_audio(file).samples, chord(1000), 2**-15)
+
+
+def test_an_mp3_may_start_with_zeros(file):
+    file = file.with_suffix(".mp3")
+    write_audio(file, chord(10_000), 16000)
+    whole = read_audio(file).samples
+    file.write_bytes(bytes(500) + file.read_bytes())
+    close(read_audio(file).samples, whole, 0)
 
 
 @pytest.mark.filterwarnings("error")

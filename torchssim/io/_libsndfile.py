@@ -22,7 +22,19 @@ _SIGNATURES = {
     rb"\x1a\x45\xdf\xa3": "WebM or Matroska",
     rb"\x30\x26\xb2\x75": "WMA",
     rb"#!AMR": "AMR",
+    rb"caff": "CAF",
+    rb"riff": "Wave64",
+    rb"wvpk": "WavPack",
+    rb"\x0b\x77": "AC-3",
 }
+_NOT_SOUND = {
+    rb"\x1f\x8b|PK\x03\x04": "a compressed archive; unpack it",
+    rb"version https://git-lfs": "a pointer of Git LFS; fetch the file with git lfs pull",
+    rb"(?i)\s*<(!doctype html|html)": "a web page; download the file itself",
+    rb"\x00\x05\x16\x07": "the metadata that macOS keeps for one; use the name without ._",
+}
+_FLAC_START = rb"fLaC[\x00\x80]\x00\x00\x22"
+_UNKNOWN_AIFF_SIZE = 0x7E000000  # a program that writes to a pipe declares more than this
 _UNKNOWN_LENGTH = 2**62
 _LARGEST_ID3_TAG = 2**28 - 1
 _MP3_PADDING_BYTES = 4096  # an encoder may add this much after the last sample
@@ -55,14 +67,20 @@ def decode(content: bytes) -> Decoded:
     """The sound in a file of any format. It raises :class:`Refused` if there is none to be had."""
     if not content:
         raise Refused("it is empty")
-    if wave := find_wave(content):
-        return _decode_wave(content, wave)
+    untagged = content[_length_of_id3_tag(content) :]
+    if wave := find_wave(untagged):
+        return _decode_wave(untagged, wave)
+    if content.startswith(b"\0") and re.match(_MP3_START, content.lstrip(b"\0")):
+        content = content.lstrip(b"\0")
     try:
         return _decode_file(content)
     except soundfile.LibsndfileError:
         for signature, name in _SIGNATURES.items():
             if re.match(signature, content, re.DOTALL):
                 raise Refused(f"it is {name}, and cannot be decoded; {_REMEDY}") from None
+        for signature, reason in _NOT_SOUND.items():
+            if re.match(signature, content):
+                raise Refused(f"it is not a WAV file, but {reason}") from None
         raise Refused("it is not a WAV file, nor FLAC, Ogg, MP3 or AIFF") from None
 
 
@@ -87,6 +105,11 @@ def _decode_wave(content: bytes, wave: Wave) -> Decoded:
     warning = None
     if size < wave.declared_size:
         warning = f"is cut short: it has {size} of {wave.declared_size} bytes of sound"
+    elif wave.num_stray_bytes:
+        warning = (
+            f"has {wave.num_stray_bytes} bytes after the {size} that its header declares as sound, and they are not "
+            "read. Either files were joined, or the recorder stopped before it had finished the header"
+        )
     if wave.is_compressed:
         try:
             return _decode_file(content)._replace(warning=warning)
@@ -115,7 +138,7 @@ def _decode_file(content: bytes, padding: int = 0) -> Decoded:
             return _decode_file(content, min(4 * padding + len(content), _LARGEST_ID3_TAG))
         seconds = len(frames) / sound.samplerate
         warning = None
-        if goes_on or (sound.format == "OGG" and content.count(b"OggS\x00\x02") > 1):
+        if goes_on or _count_streams(content, sound.format) > 1:
             warning = f"holds more than one stream, and only {seconds:.3f} s are read; {_REMEDY}"
         elif is_broken or (not is_estimate and _ends_early(sound, len(frames))):
             warning = f"is cut short: it ends after {seconds:.3f} s"
@@ -143,8 +166,21 @@ def _ends_early(sound: _Stream, num_frames: int) -> bool:
     return (
         num_frames < sound.frames < _UNKNOWN_LENGTH
         or "lacks an end-of-stream bit" in sound.extra_info
-        or (sizes is not None and int(sizes[1]) > int(sizes[2]))
+        or (sizes is not None and int(sizes[2]) < int(sizes[1]) < _UNKNOWN_AIFF_SIZE)
     )
+
+
+def _count_streams(content: bytes, container: str) -> int:
+    if container == "FLAC":
+        return len(re.findall(_FLAC_START, content))
+    return content.count(b"OggS\x00\x02") if container == "OGG" else 1
+
+
+def _length_of_id3_tag(content: bytes) -> int:
+    """The bytes in the ID3 tag that starts a file; 0 without one."""
+    if not content.startswith(b"ID3") or len(content) < 10:
+        return 0
+    return 10 + sum(byte << shift for byte, shift in zip(content[6:10], (21, 14, 7, 0), strict=True))
 
 
 def _empty_id3_tag(size: int) -> bytes:

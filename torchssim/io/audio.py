@@ -57,7 +57,7 @@ def read_audio(path: str | os.PathLike[str]) -> Audio:
 
     A WAV file may hold any number of channels of 8, 16, 24 or 32-bit integers, floats, µ-law or A-law; or ADPCM or
     GSM. Extensible, big-endian and RF64 headers are understood, and so is one whose sizes were never filled in. A file
-    that is cut short gives the samples that it has, with a warning.
+    that is cut short gives the samples that it has, with a warning. So does one that goes on beyond its first stream.
 
     Returns:
         The ``samples``, ``(channels, time)`` in float64, with their rate and depth.
