@@ -23,7 +23,7 @@ def prefers(config: DictConfig, switch: str, **defaults: str) -> bool:
         return False
     if wish is not True and wish != "auto":
         raise ValueError(f"{switch} must be true, false or auto, got {wish!r}")
-    chosen = [group for group, option in defaults.items() if _is_set(config, group, option)]
+    chosen = [group for group, option in defaults.items() if is_set(config, group, option)]
     if chosen and wish is True:
         raise ValueError(f"{chosen[0]} and its keys have no effect with {switch}=true; leave one of them out")
     return not chosen
@@ -40,7 +40,8 @@ def is_overridden(name: str) -> bool:
     return any(key.partition(".")[0] == name for key in keys)
 
 
-def _is_set(config: DictConfig, group: str, option: str) -> bool:
+def is_set(config: DictConfig, group: str, option: str) -> bool:
+    """Whether the user has set ``group`` or one of its keys, on the command line or by changing ``option``."""
     if is_overridden(group):
         return True
     shipped = resources.files("torchssim.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")

@@ -10,12 +10,14 @@ from torchssim import checks
 from torchssim.imaging.total_variation import Sampling, maps_of
 
 from ..command import choices
-from ..command.preference import is_overridden
+from ..command.preference import is_overridden, is_set
 from ..command.runtime import Job
 
 _SMOOTHING_FOR_ULA = 0.001  # it needs a smooth prior
 NUM_PICTURES = 10
-"""Of the iterate, for TensorBoard."""
+"""How many pictures of the iterate go to TensorBoard."""
+DEFAULTS = {"method": "skrock", "prior": "total_variation", "estimator": "sapg"}
+"""The option of each group that a user who chooses nothing gets."""
 
 
 class Configured(Sampling):
@@ -39,6 +41,7 @@ class Configured(Sampling):
         super().__init__(weight)
         if is_overridden("estimator"):
             self.max_estimates = 1
+        self.quiets_sky = not any(is_set(config, group, option) for group, option in DEFAULTS.items())
         self.estimator = job.prepare(choices.build(config.estimator))
         if weight is None and not isinstance(self.estimator, ts.estimation.SAPG):
             raise ValueError(

@@ -22,7 +22,7 @@ from ..command.runtime import Job
 from . import folders, report
 from . import job as task_job
 from .cases import Case, Describe, make_case, refuse_idle_keys
-from .configured import NUM_PICTURES, Configured
+from .configured import DEFAULTS, NUM_PICTURES, Configured
 from .inputs import Inputs, Part, read_inputs
 from .measures import accuracy
 from .task import Task, View
@@ -54,7 +54,7 @@ def restore(
 
 def _wish(config: DictConfig) -> bool | None:
     """Whether the user asks for the learned prior, or ``None`` if the picture is to decide."""
-    is_preferred = prefers(config, "learned", method="skrock", prior="total_variation", estimator="sapg")
+    is_preferred = prefers(config, "learned", **DEFAULTS)
     has_weights = config.data.get("weights") is not None
     if has_weights and not is_preferred:
         raise ValueError(

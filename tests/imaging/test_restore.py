@@ -129,6 +129,20 @@ def test_a_faint_galaxy_keeps_its_flux_and_its_quiet_sky(float32):
     assert psnr(found.mean, galaxy) > psnr(photo, galaxy) + 2
 
 
+@pytest.mark.slow
+def test_bright_stars_leave_the_sky_quiet(float32):
+    scene = 10 * np.exp(-np.hypot(*np.mgrid[-28:28, -28:28]) / 2)
+    scene[[12, 40, 44], [40, 13, 42]] += [30, 60, 100]
+    blurred = scipy.ndimage.convolve(scene, spot())
+    photo = (blurred + np.random.default_rng(0).normal(0, 0.01, scene.shape)).astype(np.float32)
+    sky = scipy.ndimage.maximum_filter(blurred, 5) < 0.002
+    found = restore(photo, spot())
+    assert found.method == "skrock" and sky.mean() > 0.2
+    assert found.mean[sky].std() < 0.7 * photo[sky].std()
+    assert found.mean.sum() == pytest.approx(photo.sum(), rel=0.02)
+    assert psnr(found.mean, scene) > psnr(photo, scene) + 1
+
+
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import torch
-
 from .._base.engine import warn_about_result
 from . import fit_check, tiles
+from .dark_field import is_dark_field
 from .diagnosis import Capture, Findings
 from .method import Maps, Method
 from .problem import Problem
@@ -14,9 +13,6 @@ from .problem import Problem
 __all__ = ["Outcome", "run", "unlike_a_photograph", "uses_learned_prior", "white_of"]
 
 _STACK = "this is a stack"
-_SAMPLE_PIXELS = 2**20
-_MAX_SKY_SPREAD = 2.2  # its interquartile range, in noise levels. That of noise alone is 1.35.
-_MIN_PEAK = 10  # above the median, in interquartile ranges
 
 
 @dataclass(frozen=True)
@@ -53,17 +49,7 @@ def unlike_a_photograph(problem: Problem, capture: Capture) -> str | None:
         return _STACK
     if capture.is_eight_bit or not problem.response.stores_light or problem.has_highlights:
         return None
-    values = problem.response.decode(problem.image.detach())[problem.known]
-    values = values[:: 1 + len(values) // _SAMPLE_PIXELS]
-    low, quarter, median, three_quarters, peak = values.quantile(
-        values.new_tensor([0.01, 0.25, 0.5, 0.75, 0.999])
-    )
-    spread = three_quarters - quarter
-    has_bright_lights = peak - median > torch.maximum(_MIN_PEAK * spread, 5 * (median - low))
-    is_noise = spread < _MAX_SKY_SPREAD * problem.reported_noise_std()
-    is_mostly_sky = is_noise and peak - median > 1.5 * (median - low)
-    is_dark = peak - median > 2 * median.abs()
-    if is_dark and (has_bright_lights or is_mostly_sky):
+    if is_dark_field(problem):
         return "this picture has sparse lights on a dark field, as in astronomy or fluorescence"
     return None
 

@@ -15,7 +15,7 @@ from ..likelihoods import Gaussian
 from ..model import Model, Posterior
 from ..priors import NonNegative, Sum, TotalVariation
 from ..samplers import SKROCK, Draws
-from . import highlights, tiles
+from . import dark_field, highlights, tiles
 from .method import LEVEL, Maps, Method, Solution, on_other_scale
 from .problem import Problem
 
@@ -39,6 +39,8 @@ class Sampling(Method):
 
     name = "skrock"
     max_estimates = 4
+    quiets_sky = True
+    """Whether an estimated weight is raised on the empty parts of a dark field."""
 
     def __init__(self, weight: float | None = None, progress: bool | None = None) -> None:
         self.given_weight = weight
@@ -50,6 +52,8 @@ class Sampling(Method):
         self._position = None
         # Most of a stack's light is out of focus. Only the bound at zero keeps that from turning into ripples.
         self._is_non_negative = problem.image.ndim > 3 and _is_light(problem)
+        may_raise_weight = self.quiets_sky and self.weight is None and problem.image.ndim == 3
+        self._has_sky = may_raise_weight and dark_field.is_dark_field(problem)
         if self.weight is None:
             tile = tiles.typical(problem)
             with torch.no_grad():
@@ -142,7 +146,10 @@ class Sampling(Method):
                 start = highlights.rough_scene(tile)
                 std = torch.hypot(std, highlights.glare(tile, start))
             likelihood = tile.sensor(std)
-        prior = self.prior(tuple(operator.input_shape), weight)
+        if self._has_sky and weight is not None:
+            prior = dark_field.sky_prior(tile, weight)
+        else:
+            prior = self.prior(tuple(operator.input_shape), weight)
         model = Model(operator, likelihood, self.bounded(prior) if self._is_non_negative else prior)
         return model.to(light)(y), start
 

@@ -1,0 +1,58 @@
+"""Pictures of sparse lights on a dark field, as in astronomy and fluorescence."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from ..operators import FiniteDifference
+from ..priors import GroupL1, TotalVariation
+from ..priors.composite import Part
+from .problem import Problem
+
+_SAMPLE_PIXELS = 2**20
+_MAX_SKY_SPREAD = 2.2  # its interquartile range, in noise levels. That of noise alone is 1.35.
+_MIN_PEAK = 10  # above the median, in interquartile ranges
+
+_SKY_WEIGHT = 0.5  # over the noise level
+_NOISE_RANGE = 5  # in noise levels: nine pixels of noise alone seldom span more
+
+
+def is_dark_field(problem: Problem) -> bool:
+    """Whether most of the picture is dark and flat, and the rest far brighter."""
+    values = problem.response.decode(problem.image.detach())[problem.known]
+    values = values[:: 1 + len(values) // _SAMPLE_PIXELS]
+    low, quarter, median, three_quarters, peak = values.quantile(
+        values.new_tensor([0.01, 0.25, 0.5, 0.75, 0.999])
+    )
+    spread = three_quarters - quarter
+    has_bright_lights = peak - median > torch.maximum(_MIN_PEAK * spread, 5 * (median - low))
+    is_noise = spread < _MAX_SKY_SPREAD * problem.reported_noise_std()
+    is_mostly_sky = is_noise and peak - median > 1.5 * (median - low)
+    is_dark = peak - median > 2 * median.abs()
+    return bool(is_dark and (has_bright_lights or is_mostly_sky))
+
+
+def sky_prior(tile: Problem, weight: Tensor | float) -> TotalVariation:
+    """Total variation with ``weight`` on the lights of a tile, and with enough on its sky to keep that quiet.
+
+    One weight for the whole picture is about 1 / its mean gradient. Bright lights make that far too low for the sky,
+    whose noise is then sharpened. So the weight follows the noise level wherever neighbouring pixels differ by no more
+    than noise, and falls quickly to ``weight`` elsewhere. The raised part carries no gradient.
+    """
+    light = tile.response.decode(tile.image.detach())
+    noise = tile.noise_in_light().detach().median()
+    local_range = max_pool2d(light, 3, 1, 1) + max_pool2d(-light, 3, 1, 1)
+    contrast = (local_range / (_NOISE_RANGE * noise)).clamp_min(1)
+    sky_weights = tile.degradation.enlarge(_SKY_WEIGHT / noise / contrast.square())
+    return _SkyVariation(sky_weights.clamp_min(weight))
+
+
+class _SkyVariation(TotalVariation):
+    def parts(self, shape: tuple[int, ...]) -> list[Part]:
+        return [(_LeastStiffNorm(self.weight, dim=0), FiniteDifference(shape))]
+
+
+class _LeastStiffNorm(GroupL1):
+    def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:
+        """The least weight sets a sampler's step. With the sky's short steps, the lights would not mix."""
+        return super().stiffness(x).amin()
