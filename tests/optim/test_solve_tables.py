@@ -88,7 +88,9 @@ def test_wide_correlated_problems_meet_the_optimality_conditions(route, kind, sp
         monkeypatch.setattr(hessian, "_MAX_WOODBURY_ROWS", 1000 * (route == "few rows"))
     if route == "conjugate gradients":
         monkeypatch.setattr(subproblem, "_MAX_GRADIENT_STEPS", 0)
+        monkeypatch.setattr(subproblem, "_SWEEPS_BETWEEN_CHECKS", ())
         monkeypatch.setattr(steps, "_CHEAP_STEPS", 0)
+        monkeypatch.setattr(steps, "_CHEAP_COORDINATE_STEPS", 0)
     matrix, y = correlated(20, 250)
     matrix[:, 3], matrix[:, 4] = 0, matrix[:, 0]
     prior, values = {
@@ -269,6 +271,23 @@ def test_a_large_sparse_table_is_read_in_pieces_and_on_few_columns(monkeypatch):
     assert violation(problem, optim.solve(problem).mode, 0.5) < 1e-5
     columns = host.host_matrix(problem.operator, torch.Size(), ())
     close(torch.arange(300.0) @ matrix.square(), hessian.column_squares(columns, np.arange(300.0)))
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.01])
+def test_words_that_always_come_together_are_settled_by_coordinate_descent(ridge, monkeypatch):
+    monkeypatch.setattr(hessian, "_CHEAPLY_FORMED", 0)
+    monkeypatch.setattr(subproblem, "_MAX_GRADIENT_STEPS", 0)
+    words = (torch.rand(700, 600) < 4 / (torch.arange(600) + 8)) * (1 + torch.rand(700, 600))
+    matrix = torch.cat([words, words * (1 + 0.01 * torch.randn(700, 600))], 1) / 8
+    y = (torch.rand(700) < (words @ torch.randn(600) + 1).sigmoid()).to(matrix)
+    prior = L1(0.01) + ts.priors.Gaussian(precision=ridge) if ridge else L1(0.01)
+    found = optim.solve(posterior(matrix.to_sparse(), y, prior, Logistic()), intercept=True, max_passes=120)
+    slopes = (matrix @ found.mode + found.intercept).sigmoid() - y
+    gradient = slopes @ matrix + ridge * found.mode
+    is_used = found.mode != 0
+    assert found.converged and is_used.sum() > 150 and slopes.sum().abs() < 1e-5
+    close(gradient[is_used], -0.01 * found.mode[is_used].sign(), 1e-5)
+    assert gradient[~is_used].abs().max() < 0.01 + 1e-5
 
 
 def test_a_small_table_takes_one_blas_thread_and_gives_the_others_back():

@@ -50,9 +50,18 @@ class Hessian:
         return self._matrix is not None
 
     @property
+    def is_large_and_sparse(self) -> bool:
+        """Whether A is sparse, and has too many columns for H to be formed."""
+        return scipy.sparse.issparse(self._columns) and not self.is_formed
+
+    @property
     def has_few_rows(self) -> bool:
         """Whether its systems are solved quickly through one of rows × rows."""
         return _has_few_rows(self._columns)
+
+    def restricted(self, chosen: Array) -> "Hessian":
+        """H[chosen, chosen]."""
+        return Hessian(self._columns[:, chosen], self._curvature, self._ridge[chosen])
 
     def form_if_cheap(self) -> bool:
         """Form H if it is small enough to invert many times. Returns whether it is formed."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import subproblem
+from .coordinate import LassoForm
 from .hessian import Array, Hessian, column_squares, inverse_root
 from .host import HostLikelihood, HostPenalty
 
@@ -21,6 +22,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_HALVINGS = 60
 _MAX_IDLE_STEPS = 3
 _CHEAP_STEPS = 25  # after these, gradient steps have proved too slow for a large subproblem
+_CHEAP_COORDINATE_STEPS = 100
 
 
 class ProximalNewton:
@@ -69,17 +71,28 @@ class ProximalNewton:
         working = self._working_set(descent)
         is_whole = len(working) == len(x)
         columns = self.matrix if is_whole else self.matrix[:, working]
-        hessian = Hessian(columns, self.likelihood.curvatures(self._z), penalty.ridge[working])
+        curvature = self.likelihood.curvatures(self._z)
+        ridge = penalty.ridge[working]
+        kinks = penalty.kinks.take(working)
+        hessian = Hessian(columns, curvature, ridge)
+        lasso = None
+        if hessian.is_large_and_sparse and kinks.l1.any() and not kinks.has_bounds() and curvature.any():
+            lasso = LassoForm(
+                columns, curvature, slopes, x[working], kinks.l1, ridge, penalty.information[working]
+            )
         # A model that leaves columns out, or that is far from the optimum, is not worth an exact solution.
         tolerance = min(max(self.residual, 1e-4), 0.01 if is_whole else 0.1)
+        if hessian.is_large_and_sparse:  # each further digit then costs as much as another step
+            tolerance = min(max(math.sqrt(self.residual), 0.02), 0.2)
         self._target = x.copy()
         self._target[working] = subproblem.minimize(
             hessian,
             gradient[working],
-            penalty.kinks.take(working),
+            kinks,
             x[working],
             tolerance,
-            at_any_cost=self._num_steps >= _CHEAP_STEPS,
+            at_any_cost=self._num_steps >= (_CHEAP_STEPS if lasso is None else _CHEAP_COORDINATE_STEPS),
+            lasso=lasso,
         )
         move = (self._target - x)[working]
         self._z_move = columns @ move

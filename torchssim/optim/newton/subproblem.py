@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .coordinate import LassoForm
 from .hessian import Array, Hessian
 
 _MAX_FACES = 100
 _MIN_ENTERING = 32
 _MAX_SOLVES = 3
 _MAX_GRADIENT_STEPS = 60
+_SWEEPS_BETWEEN_CHECKS = (5, 10, 15, 15, 15, 15)
+_PLAIN_TURNS = 2
+_NUM_FASTEST = 300
 _TRIAL_POWERS = np.linspace(0, 1, 8)
 
 
@@ -40,9 +44,13 @@ class Kinks(NamedTuple):
         lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
         return lower, np.where(side < 0, np.minimum(self.upper, 0), self.upper)
 
+    def has_bounds(self) -> bool:
+        """Whether any entry has a finite bound."""
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
     def exist(self) -> bool:
         """Whether the penalty has any."""
-        return bool(self.l1.any() or np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return bool(self.l1.any()) or self.has_bounds()
 
     def slopes(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The objective's slopes at x, given the ``gradient`` of its smooth part.
@@ -57,7 +65,14 @@ class Kinks(NamedTuple):
 
 
 def minimize(
-    hessian: Hessian, gradient: Array, kinks: Kinks, start: Array, tolerance: float, *, at_any_cost: bool
+    hessian: Hessian,
+    gradient: Array,
+    kinks: Kinks,
+    start: Array,
+    tolerance: float,
+    *,
+    at_any_cost: bool,
+    lasso: LassoForm | None = None,
 ) -> Array:
     """argmin over x of gradientᵀ(x − start) + ½(x − start)ᵀH(x − start) + the kinks' penalty.
 
@@ -65,13 +80,17 @@ def minimize(
     Newton steps on that face. Unlike coordinate descent, it is indifferent to correlated columns. It stops when the
     subgradient has fallen by the factor ``tolerance``.
 
-    With many columns, accelerated gradient steps come first. Their result stands if the faces would be too large to
-    factor quickly, unless ``at_any_cost``.
+    With many columns, cheaper steps come first: coordinate descent on the ``lasso`` if there is one, and else
+    accelerated gradient steps. Their result stands if the faces would be too large to factor quickly, unless
+    ``at_any_cost``.
     """
     x = start
     goal = tolerance * np.linalg.norm(kinks.slopes(x, gradient)[0] * hessian.units)
     if not (hessian.is_formed or hessian.has_few_rows) and kinks.exist():
-        x, gradient, has_converged = _gradient_steps(hessian, gradient, kinks, x, goal)
+        if lasso is None:
+            x, gradient, has_converged = _gradient_steps(hessian, gradient, kinks, x, goal)
+        else:
+            x, gradient, has_converged = _coordinate_steps(lasso, hessian, gradient, kinks, x, goal)
         if has_converged or not (hessian.form_if_cheap() or at_any_cost):
             return x
     for _ in range(_MAX_FACES):
@@ -163,6 +182,36 @@ def _projected_search(
     lengths = full * (first / full) ** _TRIAL_POWERS if first < full else np.array([full])
     points = np.minimum(np.maximum(x + lengths[:, None] * direction, lower), upper)
     return points[((points - x) @ slope + curvatures(points - x) / 2).argmin()]
+
+
+def _coordinate_steps(
+    lasso: LassoForm, hessian: Hessian, gradient: Array, kinks: Kinks, x: Array, goal: float
+) -> tuple[Array, Array, bool]:
+    """Coordinate descent. It returns what :func:`_gradient_steps` does."""
+    for turn, num_sweeps in enumerate(_SWEEPS_BETWEEN_CHECKS):
+        moved = lasso.sweep(x, num_sweeps)
+        move = moved - x
+        gradient = gradient + hessian.times(move)
+        x = moved
+        if np.linalg.norm(kinks.slopes(x, gradient)[0] * hessian.units) <= goal:
+            return x, gradient, True
+        if turn >= _PLAIN_TURNS:
+            x, gradient = _solve_for_fastest(hessian, gradient, kinks, x, move)
+    return x, gradient, False
+
+
+def _solve_for_fastest(
+    hessian: Hessian, gradient: Array, kinks: Kinks, x: Array, move: Array
+) -> tuple[Array, Array]:
+    """Minimise exactly over the entries that ``move`` changed most. Returns the new x, and the gradient there.
+
+    Between nearly equal columns, coordinate descent creeps along a valley, long after all other entries have settled.
+    """
+    chosen = np.sort(np.argsort(-np.abs(move))[:_NUM_FASTEST])
+    part = hessian.restricted(chosen)
+    moved = x.copy()
+    moved[chosen] = minimize(part, gradient[chosen], kinks.take(chosen), x[chosen], 0.01, at_any_cost=True)
+    return moved, gradient + hessian.times(moved - x)
 
 
 def _gradient_steps(
