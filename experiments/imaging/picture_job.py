@@ -1,8 +1,10 @@
 """The restoration of a picture: read it, diagnose it, choose a method, solve, and write the run folder."""
 
+import contextlib
 import math
 import sys
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +89,7 @@ def _restore(job: Job, describe: Describe, wish: bool | None) -> dict[str, Any]:
         config.learned = isinstance(method, Learned)
     _announce(job, inputs, cases, method, notes)
 
-    with job.logging():
+    with job.logging(), _each_warning_once():
         if isinstance(method, Learned):
             method.callbacks = job.callbacks("method", NUM_PICTURES)
         progress = None if config.progress is None else bool(config.progress) and not processes.rank()
@@ -108,6 +110,22 @@ def _restore(job: Job, describe: Describe, wish: bool | None) -> dict[str, Any]:
             writers[own_name] = lambda path: file.write(path, estimate * inputs.white)
         report.finish_stack(job, view, images, metrics, writers)
     return metrics
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """The frames, channels and tiles of a picture share their faults. Python forgets what it has shown between them."""
+    shown = set()
+    show = warnings.showwarning
+
+    def show_if_new(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_if_new
+        yield
 
 
 def _networks(data: DictConfig) -> PriorNetworks:

@@ -158,6 +158,15 @@ def test_a_stack_goes_to_total_variation(command, capsys):
     assert psnr(fits.getdata("out/restored.fits") - 10, scene) > psnr(blurred - 10, scene) + 5
 
 
+@pytest.mark.slow
+def test_frames_with_the_same_fault_give_one_warning(command, capsys):
+    frame = np.float32(PHOTO[:24, :24])
+    tifffile.imwrite("film.tif", np.stack([frame, frame]), imagej=True, metadata={"axes": "TYX"})
+    command("data.observed=film.tif", "data.psf=disk:4", "data.noise_std=0.0005", "method.num_samples=8")
+    warned = [line for line in capsys.readouterr().err.splitlines() if line.startswith("warning: ")]
+    assert warned and len(set(warned)) == len(warned)
+
+
 def test_a_folder_goes_on_past_a_damaged_file(command):
     Path("all").mkdir()
     for name in ("=1 ${x}.png", "b.jpg"):

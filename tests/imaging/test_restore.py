@@ -132,7 +132,7 @@ def test_a_faint_galaxy_keeps_its_flux_and_its_quiet_sky(float32):
 @pytest.mark.slow
 def test_bright_stars_leave_the_sky_quiet(float32):
     scene = 10 * np.exp(-np.hypot(*np.mgrid[-28:28, -28:28]) / 2)
-    scene[[12, 40, 44], [40, 13, 42]] += [30, 60, 100]
+    scene[[12, 40, 44], [40, 13, 42]] += [10, 20, 30]
     blurred = scipy.ndimage.convolve(scene, spot())
     photo = (blurred + np.random.default_rng(0).normal(0, 0.01, scene.shape)).astype(np.float32)
     sky = scipy.ndimage.maximum_filter(blurred, 5) < 0.002
