@@ -70,7 +70,7 @@ def register() -> None:
 
 
 def defaults(kind: type) -> dict[str, Any]:
-    """Those of the constructor, and of the constructors to which it passes ``**settings``."""
+    """The default arguments of the constructor, and of the constructors to which it passes ``**settings``."""
     found: dict[str, Any] = {}
     allowed: Any = None
     for parent in (parent for parent in kind.__mro__[:-1] if "__init__" in vars(parent)):

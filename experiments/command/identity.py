@@ -33,7 +33,7 @@ _ADDED_TO_ENTRY: dict[str, dict[str, Any]] = {
         "data.intercept": False,
     },
 }
-"""The same for keys that only one experiment has gained, by its ``entry``. Others may have had them all along."""
+"""The keys that only one experiment has gained, by its ``entry``. Others may have had them all along."""
 
 
 def run_name(config: DictConfig) -> str:

@@ -47,7 +47,7 @@ class Case:
     Attributes:
         problem: What the methods take.
         capture: What the user and the file say of it.
-        findings: Those on a real picture.
+        findings: What the diagnosis found, if the picture is a real one.
         shown: The observation with the size of the result, and black where pixels are missing.
         truth: The clean picture, if there is one.
         notes: A sentence for each thing that was done about it.

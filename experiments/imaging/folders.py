@@ -91,7 +91,7 @@ def _path(data: DictConfig, key: str) -> Path:
 
 
 def _names(job: Job, source: Path) -> list[str]:
-    """Those of the pictures in ``source`` itself, without hidden ones, the PSF and the mask."""
+    """The names of the pictures in ``source`` itself, without hidden ones, the PSF and the mask."""
     data = job.config.data
     others = [_path(data, key).resolve() for key in ("psf", "mask") if data.get(key) is not None]
     if source.resolve() == job.folder.resolve():

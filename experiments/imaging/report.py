@@ -48,7 +48,7 @@ def finish(job: Job, task: Task, figure: Figure, images: dict[str, Tensor], metr
 def finish_stack(
     job: Job, view: View, images: dict[str, Tensor], metrics: dict[str, Any], writers: Writers
 ) -> None:
-    """The same for ``(frames, channels, slices, height, width)``. Arrays lose the axes that have only one entry."""
+    """Save results of shape ``(frames, channels, slices, height, width)``. Arrays lose their axes of size 1."""
 
     def flat(values: Tensor) -> Tensor:
         """The brightest value along the slices of the first frame. Channels other than RGB lie side by side."""

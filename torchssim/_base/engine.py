@@ -69,6 +69,9 @@ class Engine(nn.Module):
         On the CPU, small problems of the Metropolis samplers and of the filters that go sample by sample become one
         loop in C. All else goes to ``torch.compile``, in the given ``mode``, with the loop left in Python. If that
         fails too, the engine warns once and runs eagerly.
+
+        Returns:
+            This engine.
         """
         self._compiler = Compiler(enabled=True, mode=mode)
         return self

@@ -46,7 +46,7 @@ class FactorGraph(nn.Module):
     labels: list[Any] | None = None
     """What a file called the variables, if its format has labels."""
     state_labels: list[list[str]] | None = None
-    """The same for the states of each variable."""
+    """The names of the states of each variable, if they have any."""
 
     def __init__(self, num_states: Any) -> None:
         super().__init__()

@@ -21,7 +21,7 @@ def variable_number(variable: Any, labels: Sequence[Any] | None, count: int) -> 
 
 
 def state_number(state: Any, labels: Sequence[str] | None, variable: Any) -> int:
-    """The same for a state of ``variable``."""
+    """The number of a state of ``variable``, given by number or by name."""
     if labels is None:
         return checks.count("a state of evidence", state, minimum=0)
     if isinstance(state, str | bool):

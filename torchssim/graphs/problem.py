@@ -19,7 +19,7 @@ class DiscreteProblem:
     """What calling a graph gives.
 
     Attributes:
-        values: Those of each group of factors, in the precision of ``unaries``.
+        values: The tensors of each group of factors, in the precision of ``unaries``.
         unaries: ``(*batch, variables, max states)``, with zeros for padding and for what evidence rules out.
         present: Which variables each problem has, ``(*batch, variables)``; ``None`` for all.
     """

@@ -30,7 +30,7 @@ def as_tensor(name: str, values: Any) -> tuple[Tensor, int | None]:
 
 @dataclass(frozen=True)
 class Layout:
-    """That of an ``image``, which becomes ``(*batch, channels, *spatial)``.
+    """The layout of an ``image``, which becomes ``(*batch, channels, *spatial)``.
 
     Only RGB shares a problem. Other channels count as part of the batch, so that each has its own noise level.
     """
@@ -82,5 +82,5 @@ class Layout:
 
 
 def indices(batch_shape: Sequence[int]) -> list[tuple[int, ...]]:
-    """Those of all problems in a batch."""
+    """The indices of all problems in a batch."""
     return list(itertools.product(*map(range, batch_shape)))

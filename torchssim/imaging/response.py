@@ -26,11 +26,19 @@ class Response:
     """Whether the user's picture and the result hold light, rather than encoded values."""
 
     def decode(self, encoded: Tensor) -> Tensor:
-        """Turn stored values into light."""
+        """Turn stored values into light.
+
+        Returns:
+            A tensor shaped like ``encoded``.
+        """
         return encoded
 
     def encode(self, light: Tensor) -> Tensor:
-        """Turn light into stored values."""
+        """Turn light into stored values.
+
+        Returns:
+            A tensor shaped like ``light``.
+        """
         return light
 
     def slope(self, encoded: Tensor) -> Tensor:

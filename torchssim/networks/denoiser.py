@@ -50,7 +50,11 @@ class Denoiser(nn.Module):
         return x - self.noise(luminance, level, torch.zeros_like(level))[:, 0].reshape(x.shape)
 
     def noise(self, opponent: Tensor, luminance_std: Tensor, colour_std: Tensor) -> Tensor:
-        """The noise in pictures of opponent colours, given its level in the luminance and in the differences."""
+        """Estimate the noise in pictures of opponent colours, given its level in the luminance and in the differences.
+
+        Returns:
+            The noise, shaped like ``opponent``.
+        """
         levels = [plane(luminance_std, opponent), plane(colour_std, opponent)]
         return self.unet(torch.cat([detail(opponent), *levels], 1))
 

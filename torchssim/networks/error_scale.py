@@ -34,7 +34,11 @@ class ErrorScale(nn.Module):
         self.register_buffer("std_factor", torch.tensor(2**0.5))
 
     def forward(self, clues: Tensor) -> Tensor:
-        """``(batch, 1, height, width)``, from ``(batch, clues + traits, height, width)``."""
+        """Predict the size of each pixel's error from ``clues``, ``(batch, clues + traits, height, width)``.
+
+        Returns:
+            A positive tensor ``(batch, 1, height, width)``.
+        """
         reference, others, traits = clues.split([1, NUM_CLUES - 1, NUM_TRAITS], 1)
         relative = others / reference
         spread = local_rms(relative, _LEAST_SHARE).log() / 2
@@ -48,9 +52,12 @@ class ErrorScale(nn.Module):
         self.std_factor.copy_(ordered.square().mean().sqrt())
 
     def half_width(self, level: float) -> float:
-        """That of the central interval with this probability, as a multiple of the prediction.
+        """Look up how wide the central interval of probability ``level`` is.
 
         It is linear in log(1 − level) between the calibrated levels and beyond them, as for a Laplace distribution.
+
+        Returns:
+            Its half-width, as a multiple of the prediction.
         """
         knots = -torch.log1p(-_LEVELS)
         place = -torch.log1p(-knots.new_tensor(level))

@@ -25,7 +25,11 @@ class PriorNetworks(nn.Module):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None) -> Self:
-        """Frozen, from a file that :meth:`save` wrote; by default, from the one in the package."""
+        """Load the networks from a file that :meth:`save` wrote; by default, from the one in the package.
+
+        Returns:
+            The networks, frozen.
+        """
         import safetensors
 
         file = SHIPPED if path is None else Path(path).expanduser()

@@ -22,7 +22,7 @@ def transfer(kernel: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
 def typical_spectrum(
     values: np.ndarray, kernel: np.ndarray, noise_std: float, grid: tuple[int, ...], psf_error: float
 ) -> np.ndarray:
-    """That of a blurred, noisy scene with a photograph's power law and with the contrast of ``values``."""
+    """The power spectrum of a blurred, noisy scene with a photograph's power law and the contrast of ``values``."""
     axes = frequencies(grid)
     scene = (sum(axis**2 for axis in axes) + 0.03**2) ** (-(kernel.ndim + 0.5) / 2)
     signal = scene * (abs(transfer(kernel, grid)) ** 2 + psf_error * (kernel**2).sum())

@@ -90,7 +90,7 @@ class Layout:
 
 
 def guess_layout(shape: Sequence[int], request: Request, slices_last: bool = False) -> Layout:
-    """That of an array whose axes have no names. MATLAB puts slices last, and everything else puts them first."""
+    """Guess the layout of an array with unnamed axes. MATLAB puts slices last, and all else puts them first."""
     sizes = list(shape)
     extra = ""
     while len(sizes) > 2 and sizes[0] == 1:

@@ -101,7 +101,7 @@ def _layout(series: Any, is_guessed: bool, request: Request) -> Layout:
 
 
 def _options(tiff: tifffile.TiffFile, index: int, keeps_samples: bool, is_transposed: bool) -> dict[str, Any]:
-    """Those with which ``tifffile.imwrite`` writes a file like this one."""
+    """The options with which ``tifffile.imwrite`` writes a file like this one."""
     series = tiff.series[index]
     page = series.keyframe
     is_plain = "S" in series.axes and not keeps_samples

@@ -16,7 +16,7 @@ def is_half(tensor: Tensor) -> bool:
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
-    """Its own dtype, or single precision if that is wider."""
+    """The dtype of the parameter, or single precision if that is wider."""
     return _WIDER.get(tensor.dtype, tensor.dtype)
 
 

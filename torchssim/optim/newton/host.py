@@ -86,7 +86,7 @@ class HostPenalty(NamedTuple):
 
     @classmethod
     def of(cls, penalty: Penalty, shape: torch.Size, index: Index) -> "HostPenalty":
-        """That of the problem at ``index``, among those of this ``shape``."""
+        """The penalty of the problem at ``index``, among those of this ``shape``."""
 
         def values(tensor: Tensor) -> Array:
             return of_problem(tensor, shape, index).numpy()

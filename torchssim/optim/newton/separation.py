@@ -23,7 +23,7 @@ def is_separated(
     """Whether some combination of ``columns`` fits some rows better the longer it is, and none worse.
 
     Args:
-        columns: Those without a penalty, dense or compressed.
+        columns: The columns without a penalty, dense or compressed.
         likelihood: Of the rows.
         z: Ax near the mode, if there is one.
         may_fall: For each column, whether its weight has no lower bound.

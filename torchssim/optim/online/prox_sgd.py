@@ -26,7 +26,7 @@ class ProxSGD(ProximalOptimizer):
         regularizer: g, for each parameter tensor.
         relaxation: The share of the move that is made. Below 1, zeros are reached only in the limit.
         average_after: If given, the iterates after so many steps are averaged; see :meth:`estimate`.
-        momentum: That of ``torch.optim.SGD``. The step of the prox grows with it, so that g keeps its weight.
+        momentum: As in ``torch.optim.SGD``. The step of the prox grows with it, so that g keeps its weight.
         lazy: With sparse gradients, whether a row takes the penalty of the steps that it missed only when it is next
             touched. A step then costs as much as its rows, and a row that is never touched stays as it is.
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.

@@ -100,7 +100,11 @@ class Sampler(Engine, ABC):
 
     @abstractmethod
     def kernel(self, target: Target) -> Kernel:
-        """Set the method up for ``target``."""
+        """Set the method up for ``target``.
+
+        Returns:
+            The method's transition on that target.
+        """
 
     def _reason_against(self, problem: Any) -> str | None:
         if not isinstance(problem, Objective | Target):
@@ -137,13 +141,21 @@ class Sampler(Engine, ABC):
                 a new one uses the global generator.
             callbacks: Each is called with a ``Progress`` after every chunk of iterations.
             checkpoint: A :class:`Checkpoint`, or its path: the run saves itself there, and carries on from there.
+
+        Returns:
+            The draws. Their ``samples`` are ``(chains, draws, *batch, *event)``, and their ``mean`` and ``var`` are
+            ``(*batch, *event)``. With several variables, each of these is a dict.
         """
         if not (checkpoint is None or isinstance(checkpoint, Checkpoint)):
             checkpoint = Checkpoint(checkpoint)
         return self._isolated(self._drive, target, init, constraints, generator, callbacks, checkpoint)
 
     def init(self, target: Any, init: Any = None, *, constraints: Any = None) -> Saved:
-        """The state to give :meth:`step` first, for a loop of your own."""
+        """Start the chains, for a loop of your own.
+
+        Returns:
+            The state to give :meth:`step` first. Its ``position`` is ``(chains, *batch, *event)``.
+        """
         return self._isolated(self._init, target, init, constraints)
 
     def step(
@@ -155,11 +167,14 @@ class Sampler(Engine, ABC):
         constraints: Any = None,
         generator: torch.Generator | None = None,
     ) -> tuple[Saved, Info]:
-        """One transition: the new state, and statistics such as ``acceptance``.
+        """Make one transition of every chain.
 
         The target, and ``state["position"]``, may change between calls, as in a Gibbs sweep. Each call
         therefore sets the method up again, which costs more than a step inside a run. Pass ``adapt=True``
         during your warm-up.
+
+        Returns:
+            The new state, and statistics such as ``acceptance``, which is ``(chains, *batch)``.
         """
         if not saving.is_saved(state):
             raise ValueError("state must come from init(), step() or draws.state")

@@ -103,9 +103,12 @@ class Draws:
         return self.stats.get("acceptance", self._ones)
 
     def expectation(self, function: Callable[[Any], Tensor]) -> Tensor:
-        """The mean of ``function`` over the stored draws, differentiably.
+        """Average ``function`` over the stored draws, differentiably.
 
         Like a log-density, ``function`` takes many draws along the first axis, and keeps that axis.
+
+        Returns:
+            The mean, in the shape of the function's output without its first axis.
         """
         pooled = {name: values.flatten(0, 1) for name, values in self._stored().items()}
         num_draws = len(next(iter(pooled.values())))
@@ -127,9 +130,12 @@ class Draws:
         )
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        """Each entry's equal-tailed credible interval ``(lower, upper)``, from the stored draws.
+        """Give each entry its equal-tailed credible interval, from the stored draws.
 
         For complex x, the real and imaginary parts of the bounds hold for those parts of x.
+
+        Returns:
+            ``(lower, upper)``, each shaped like :attr:`mean`.
         """
         bounds = {name: _interval(values, level) for name, values in self._stored().items()}
         return (
@@ -138,7 +144,11 @@ class Draws:
         )
 
     def summary(self, level: float = 0.9) -> diagnostics.Summary:
-        """A table of estimates, intervals and diagnostics of the stored draws."""
+        """Tabulate estimates, intervals and diagnostics of the stored draws.
+
+        Returns:
+            A table with one row for every scalar.
+        """
         return diagnostics.summary(self._stored(), level)
 
     @torch.no_grad()
@@ -150,7 +160,7 @@ class Draws:
         pointwise: bool = True,
         generator: torch.Generator | None = None,
     ) -> Any:
-        """The stored draws as ArviZ's container, with their ``sample_stats``. A plain tensor is called ``x``.
+        """Hand the stored draws to ArviZ, with their ``sample_stats``. A plain tensor is called ``x``.
 
         A target that knows its data adds ``observed_data``, ``log_likelihood`` and ``posterior_predictive``. A model's
         observation is called ``y``. They are computed now, from the model as it stands; pickled draws lack them.
@@ -160,6 +170,9 @@ class Draws:
             coords: For any of those axes, its labels.
             pointwise: Whether to compute the last two groups, each of which holds a copy of the data for every draw.
             generator: The source of randomness for the predictive draws.
+
+        Returns:
+            ArviZ's container, in which each variable is ``(chain, draw, ...)``.
         """
         try:
             import arviz

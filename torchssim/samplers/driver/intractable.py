@@ -34,13 +34,21 @@ class Intractable:
         self._shape = prior.batch_shape + prior.event_shape
 
     def start(self, num_chains: int) -> Tensor:
-        """A typical θ for each chain and problem."""
+        """Choose a typical θ for each chain and problem.
+
+        Returns:
+            A tensor ``(chains, *batch, *event)``.
+        """
         value = typical(self.prior)
         with torch.no_grad():
             batch_shape = self.field.energy(self.data, value).shape
         return value.expand(num_chains, *batch_shape, *self._shape)
 
     def partial_log_prob(self, value: Tensor) -> Tensor:
-        """The log-density without its term −log Z(θ)."""
+        """Evaluate the log-density of θ without its term −log Z(θ).
+
+        Returns:
+            One value for each chain and problem, ``(chains, *batch)``.
+        """
         log_prior = event_sum(self.prior.log_prob(value), len(self.prior.batch_shape))
         return widen(log_prior) - self.field.energy(self.data, widen(value))

@@ -61,23 +61,43 @@ class Kernel:
         self.target = target
 
     def state_at(self, x: Tensor) -> State:
-        """The state of chains that stand at ``x``."""
+        """Place the chains at ``x``, of shape ``(chains, *batch, *event)``.
+
+        Returns:
+            Their state, in which ``position`` is ``x``.
+        """
         return {"position": x}
 
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
-        """The random numbers of one transition. They are drawn outside it, as a generator does not compile."""
+        """Draw the random numbers of one transition. That is done outside it, as a generator does not compile.
+
+        Returns:
+            The ``noise`` of :meth:`transition`.
+        """
         return (standard_normal(x, generator),)
 
     def controls(self, tuning: Tuning) -> Tuning:
-        """What a transition reads of the tuning, in one layout for both phases, so that it compiles once."""
+        """Extract what a transition reads of the tuning, in one layout for both phases, so that it compiles once.
+
+        Returns:
+            The ``controls`` of :meth:`transition`.
+        """
         return tuning
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        """One step of every chain: a pure function of tensors, which is what gets compiled."""
+        """Move every chain one step. It is a pure function of tensors, and is what gets compiled.
+
+        Returns:
+            The new state, with the same keys and shapes, and statistics ``(chains, *batch)`` by name.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define transition or move")
 
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
-        """One transition, with fresh noise."""
+        """Make one transition, with fresh noise.
+
+        Returns:
+            What :meth:`transition` returns.
+        """
         arguments = self, state, self.controls(tuning), self.noise(state["position"], generator)
         return (
             _transition(*arguments)
@@ -86,60 +106,112 @@ class Kernel:
         )
 
     def per_entry(self, values: Tensor) -> Tensor:
-        """Values ``(*batch)`` or ``(chains, *batch)``, laid out to broadcast against a position."""
+        """Lay out ``values``, ``(*batch)`` or ``(chains, *batch)``, to broadcast against a position.
+
+        Returns:
+            The values, with an axis of size 1 for each axis of the event.
+        """
         return spread(values, self.target.ndim)
 
     @staticmethod
     def choose(accepted: Tensor, proposal: State, state: State) -> State:
-        """The ``proposal`` where the mask ``accepted`` ``(chains, *batch)`` holds, and elsewhere the ``state``."""
+        """Accept the ``proposal`` where the mask ``accepted``, ``(chains, *batch)``, holds.
+
+        Returns:
+            A state with the proposal's values in those chains, and those of ``state`` in the others.
+        """
         return {key: choose(accepted, proposal[key], value) for key, value in state.items()}
 
     def learn(
         self, state: State, tuning: Tuning, generator: torch.Generator, index: int
     ) -> tuple[State, Tuning, Info]:
-        """The transition of warm-up with this index."""
+        """Make the transition of warm-up with this ``index``, and adapt to it.
+
+        Returns:
+            The new state, the new tuning, and the transition's statistics.
+        """
         state, info = self.move(state, tuning, generator)
         with torch.no_grad():
             return state, self.adapt(tuning, state, info, index), info
 
     def first_tuning(self, state: State) -> Tuning:
-        """The tuning before warm-up."""
+        """Choose the tuning with which warm-up starts.
+
+        Returns:
+            Tensors by name.
+        """
         return {}
 
     def adapt(self, tuning: Tuning, state: State, info: Info, index: int) -> Tuning:
-        """The tuning after one more transition of warm-up. It may pool chains, but never problems."""
+        """Update the tuning after one more transition of warm-up. It may pool chains, but never problems.
+
+        Returns:
+            The new tuning, with the same keys and shapes.
+        """
         return tuning
 
     def settle(self, tuning: Tuning) -> Tuning:
-        """The tuning to sample with. Settling twice changes nothing."""
+        """End the warm-up. Settling twice changes nothing.
+
+        Returns:
+            The tuning to sample with.
+        """
         return tuning
 
     def step_size(self, tuning: Tuning) -> Tensor:
-        """The step in use, broadcastable against one chain's position; NaN for a method without one."""
+        """Read the step in use from the ``tuning``.
+
+        Returns:
+            A tensor that broadcasts against one chain's position; NaN for a method without a step.
+        """
         return like(math.nan, self.target.start)
 
     def anchor(self, state: State) -> Tensor:
-        """A tensor that requires a gradient if anything that shapes the draws does."""
+        """Find out whether the draws depend on anything that is being differentiated.
+
+        Returns:
+            A tensor that requires a gradient if anything that shapes the draws does.
+        """
         return dependence(self.target)
 
     def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
-        """The method's own reasons to warn_about_result a run with these results."""
+        """Give the method's own reasons to doubt a run with these results.
+
+        Returns:
+            A list of findings: each is a mask of the problems that it concerns, ``(*batch)``, and a message.
+        """
         return []
 
     def hindrances(self, stats: Info) -> list[Finding]:
-        """What slowed the chains without biasing them. It is reported only for a run that has not mixed."""
+        """Say what slowed the chains without biasing them. It is reported only for a run that has not mixed.
+
+        Returns:
+            A list of findings: each is a mask of the problems that it concerns, ``(*batch)``, and a message.
+        """
         return []
 
     def is_discrete(self, name: str) -> bool:
-        """Whether entries of this estimand may rightly keep one value throughout a run."""
+        """Classify the estimand ``name`` for the convergence check.
+
+        Returns:
+            Whether its entries may rightly keep one value throughout a run.
+        """
         return name in self.target.discrete
 
     def is_picture(self, name: str) -> bool:
-        """Whether the variable is judged as a whole, rather than by the error of its worst entry."""
+        """Classify the variable ``name`` for the convergence check.
+
+        Returns:
+            Whether it is judged as a whole, rather than by the error of its worst entry.
+        """
         return False
 
     def estimands(self, draws: Variables, states: list[State]) -> Variables:
-        """What is averaged and judged, ``(draws, chains, ...)``: by default the draws of these ``states``."""
+        """Choose what is averaged and judged: by default, the draws of these ``states``.
+
+        Returns:
+            Tensors ``(draws, chains, ...)`` by name.
+        """
         return draws
 
 

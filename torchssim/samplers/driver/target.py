@@ -73,7 +73,11 @@ class Target:
         }
 
     def recordable(self, num_chains: int) -> "Target":
-        """The same target for only the first chains, in the form that a native loop records."""
+        """Put the target in the form that a native loop records.
+
+        Returns:
+            The same target, for only the first ``num_chains`` chains.
+        """
         target = copy.copy(self)
         target.start = self.start[:num_chains]
         target.lead_shape = target.start.shape[: len(self.lead_shape)]
@@ -81,19 +85,35 @@ class Target:
         return target
 
     def flat(self, x: Tensor) -> Tensor:
-        """``x`` as real vectors, ``(chains, *batch, dimension)``."""
+        """Flatten ``x`` into real vectors.
+
+        Returns:
+            A tensor ``(chains, *batch, dimension)``.
+        """
         return flatten(x, x.ndim - self.ndim)
 
     def shaped(self, vector: Tensor) -> Tensor:
-        """The inverse of :meth:`flat`."""
+        """Undo :meth:`flat`.
+
+        Returns:
+            A tensor ``(chains, *batch, *event)``.
+        """
         return unflatten(vector, self.event_shape, self.start.is_complex())
 
     def position(self, x: Tensor) -> Position:
-        """``x`` as the user's variables."""
+        """Turn ``x`` into the user's variables.
+
+        Returns:
+            A tensor ``(chains, *batch, *event)``, or a dict of them.
+        """
         return self.coordinates.structure(self.coordinates.typed(self.coordinates.constrain(x)))
 
     def admits(self, x: Tensor) -> Tensor:
-        """Whether each chain meets the constraints, for kernels that move on the user's own variables."""
+        """Check the constraints at ``x``, for kernels that move on the user's own variables.
+
+        Returns:
+            Whether each chain meets them, ``(chains, *batch)``.
+        """
         inside = torch.ones(self.lead_shape, dtype=torch.bool, device=x.device)
         variables = self.coordinates.constrain(x)
         for name, constraint in self.constraints.items():
@@ -101,21 +121,37 @@ class Target:
         return inside
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """The log-density, ``(chains, *batch)``."""
+        """Evaluate the log-density at ``x``, of shape ``(chains, *batch, *event)``.
+
+        Returns:
+            A tensor ``(chains, *batch)``.
+        """
         variables = self.coordinates.constrain(x)
         value = self.log_density(self.coordinates.structure(self.coordinates.typed(variables)))
         return sum(self.coordinates.log_jacobian(x, variables), value)
 
     def guarded_log_prob(self, x: Tensor) -> Tensor:
-        """:meth:`log_prob`, with NaN for a chain at which it raises."""
+        """Evaluate :meth:`log_prob`, with NaN for a chain at which it raises.
+
+        Returns:
+            The log-density, ``(chains, *batch)``.
+        """
         return self.guarded(lambda point: (self.log_prob(point),), x)[0]
 
     def log_prob_and_gradient(self, x: Tensor) -> tuple[Tensor, ...]:
-        """The log-density and its gradient. Both are NaN for a chain at which the user's function raises."""
+        """Evaluate and differentiate the log-density. Both are NaN for a chain at which the user's function raises.
+
+        Returns:
+            The log-density, ``(chains, *batch)``, and its gradient, shaped like ``x``.
+        """
         return self.guarded(lambda point: value_and_gradient(self.log_prob, point), x)
 
     def guarded(self, function: Several, x: Tensor) -> tuple[Tensor, ...]:
-        """``function(x)``, with NaN for each chain at which it raises, and only for that chain."""
+        """Call ``function(x)``, and keep a chain at which it raises from stopping the others.
+
+        Returns:
+            Its results, with NaN for each such chain.
+        """
         try:
             if not self.masks_validation or torch.compiler.is_compiling():
                 return function(x)

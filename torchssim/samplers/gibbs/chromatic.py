@@ -127,6 +127,9 @@ class ChromaticGibbs(Engine):
         """Sample ``problem``, from states ``(chains, *batch, variables)`` or a saved ``state`` if given.
 
         The other arguments are those of a :class:`Sampler`.
+
+        Returns:
+            The draws, with the ``marginals`` that they estimate: ``(*batch, variables, max states)``.
         """
         return self._isolated(self._drive, problem, init, generator, callbacks, checkpoint)
 

@@ -95,11 +95,19 @@ class NetworkPosterior(NamedModel):
         self._vectorize = can_vectorize(self._log_joint, self._expanded(2))
 
     def predict(self, draws: Draws, inputs: Any) -> Tensor:
-        """The network's output under each stored draw, ``(chains, draws, *output)``."""
+        """Run the network on ``inputs`` under each stored draw.
+
+        Returns:
+            Its outputs, ``(chains, draws, *output)``.
+        """
         return self._for_each(draws, partial(self._output, inputs), self._vectorize)
 
     def simulate(self, draws: Draws, inputs: Any, generator: torch.Generator | None = None) -> Tensor:
-        """New targets for ``inputs`` under each stored draw, noise included, ``(chains, draws, *targets)``."""
+        """Draw new targets for ``inputs`` under each stored draw, noise included.
+
+        Returns:
+            The targets, ``(chains, draws, *targets)``.
+        """
         with drawing_from(generator or default_generator(self._targets.device), self._targets.device):
             return self._for_each(draws, partial(self._simulate, inputs), vectorize=False)
 
