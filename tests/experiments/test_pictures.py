@@ -19,6 +19,7 @@ from torchssim.experiments import deblur
 from torchssim.experiments.command.overrides import protect_paths
 from torchssim.experiments.command.runtime import Job
 from torchssim.experiments.imaging import job
+from torchssim.experiments.imaging.configured import Configured
 
 pytestmark = pytest.mark.host_only
 
@@ -156,6 +157,26 @@ def test_a_stack_goes_to_total_variation(command, capsys):
         metrics = command("data.observed=stack.fits", "data.psf=psf.npy")
     assert metrics["method"] == "skrock" and "this is a stack" in capsys.readouterr().err
     assert psnr(fits.getdata("out/restored.fits") - 10, scene) > psnr(blurred - 10, scene) + 5
+
+
+@pytest.mark.parametrize(("keys", "is_uniform"), [((), False), (("method.warmup=3",), True)])
+def test_the_sky_has_a_weight_of_its_own_unless_a_method_is_set(command, monkeypatch, keys, is_uniform):
+    scene = np.zeros((32, 32))
+    scene[[8, 20], [22, 10]] = 100
+    np.save(
+        "sky.npy", scipy.ndimage.convolve(scene, spot()) + np.random.default_rng(0).normal(0, 0.01, (32, 32))
+    )
+    np.save("psf.npy", spot())
+    weights = []
+
+    def run(self, checkpoint, posterior, start):
+        weights.append(posterior.prior.weight)
+        return ts.samplers.SKROCK(8, 0, num_chains=1)(posterior, start)
+
+    monkeypatch.setattr(Configured, "run", run)
+    monkeypatch.setattr(Configured, "estimate", lambda self, *given: ts.estimation.SAPG(4)(*given))
+    command("data.observed=sky.npy", "data.psf=psf.npy", *keys)
+    assert (weights[0].max() == weights[0].min()) == is_uniform
 
 
 @pytest.mark.slow

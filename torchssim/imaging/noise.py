@@ -39,7 +39,7 @@ class Noise:
 
     Attributes:
         white: The standard deviation of the part that is independent between pixels.
-        correlated: That of the part that is white noise smoothed along rows and columns by a Gaussian.
+        correlated: The standard deviation of the part that is white noise smoothed by a Gaussian.
         width: That Gaussian's standard deviation, in pixels.
     """
 

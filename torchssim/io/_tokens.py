@@ -87,7 +87,7 @@ class Tokens:
         return self._integer(self.skip(1, what), what, low, high)
 
     def integers(self, count: int, what: str, low: int = 0, high: float = math.inf) -> list[int]:
-        """The same for several."""
+        """The next ``count`` tokens, as integers within these bounds."""
         first = self.skip(count, what)
         return [self._integer(position, what, low, high) for position in range(first, first + count)]
 

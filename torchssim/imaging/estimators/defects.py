@@ -114,7 +114,7 @@ def _spikes(values: np.ndarray, known: np.ndarray, kernel: np.ndarray, noise_std
 
 
 def _matched_filters(cleaned: np.ndarray, kernel: np.ndarray, noise_std: float) -> list[np.ndarray]:
-    """Those for a spike in the picture and for a point in the scene, against a blurred scene in noise.
+    """The filters for a spike in the picture and for a point in the scene, against a blurred scene in noise.
 
     On that background, the output of each has unit variance.
     """

@@ -31,7 +31,7 @@ class SpectrumFit:
 
     Attributes:
         sensor_level: The standard deviation of the white noise that does the same harm as the sensor's.
-        psf_error_level: The same for the PSF's error.
+        psf_error_level: The standard deviation of the white noise that does the same harm as the PSF's error.
         psf_error: ‖δ‖² over the kernel's own square.
         slope: The largest slope of log S against log frequency where the picture shows S. A scene's is below −1.
     """
