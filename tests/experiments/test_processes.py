@@ -84,6 +84,9 @@ torch.manual_seed(0)
 sampler, rank = ts.samplers.MALA(400, 100, distributed=True), dist.get_rank()
 normal = sampler(lambda x: -x.square().sum(-1) / 2, torch.zeros(4, 2), checkpoint="run.pt")
 apart = sampler(lambda x: -(x.abs() - 30).square().sum(-1) / 2, torch.full((4, 1), 60.0 * rank - 30))
+spins = ts.graphs.ising((2, 2), 0.3)()
+gibbs = ts.samplers.ChromaticGibbs(400, 20, num_chains=4, distributed=True)(spins)
+torch.save([gibbs.samples, gibbs.marginals, ts.layers.JunctionTree()(spins).marginals], f"spins{rank}.pt")
 names = "samples", "mean", "var", "converged", "acceptance_rate"
 torch.save({name: getattr(normal, name) for name in names} | {"apart": apart.converged}, f"{rank}.pt")
 dist.destroy_process_group()
@@ -100,6 +103,12 @@ dist.destroy_process_group()
     assert (samples[:4] * samples[4:]).mean().abs() < 0.15  # it would be 1 on a shared stream
     assert first["converged"] and not first["apart"]  # each rank alone has mixed, in a mode of its own
     assert (tmp_path / "run-1.pt").is_file()
+
+    first, second = (torch.load(tmp_path / f"spins{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    spins, marginals, exact = first
+    assert len(spins) == 8 and not torch.equal(spins[:4], spins[4:])
+    torch.testing.assert_close(marginals, exact, rtol=0, atol=0.03)
 
 
 def test_experiments_on_two_ranks(tmp_path):

@@ -6,10 +6,12 @@ import io
 import pytest
 import torch
 from filter_signals import every_filter, in_chunks, misalignment, problem, sparse_response
-from oracles import close, finite_difference, gradient
+from oracles import close, exported, finite_difference, gradient
 
 import torchssim as ts
 from torchssim import filters
+from torchssim._native import Unsupported
+from torchssim.filters import stepwise
 
 real_and_complex = pytest.mark.parametrize(
     "dtype", [torch.float64, torch.complex128], ids=["real", "complex"]
@@ -269,28 +271,35 @@ def test_bad_input_is_named(call, message):
         call(filters.NLMS(4), torch.ones(9))
 
 
-@pytest.mark.slow
+def decline(*arguments):
+    raise Unsupported("the test says so")
+
+
+@pytest.mark.host_only
 @pytest.mark.parametrize(
-    "kind",
+    ("kind", "backend"),
     [
-        filters.ProportionateAffineProjection,
-        filters.PrimalDual,
-        filters.SetTheoretic,
-        filters.SPARLS,
-        filters.PNLMS,
+        *((kind, "native") for kind in exported(filters, stepwise.StepwiseFilter)),
+        *(
+            pytest.param(kind, "inductor", marks=pytest.mark.slow)
+            for kind in (filters.ProportionateAffineProjection, filters.PrimalDual)
+        ),
     ],
-    ids=lambda kind: kind.__name__,
 )
-def test_compiled_equals_eager(kind):
+def test_compiled_equals_eager(kind, backend, monkeypatch):
+    if backend == "inductor":
+        monkeypatch.setattr(stepwise, "native_steps", decline)
     x, d = problem(2, 400)
     eager, compiled = build(kind, learnable=True), build(kind, learnable=True).compile()
     with torch.no_grad():
         parts, whole = in_chunks(compiled, x, d, [1, 0, 290, 109]), eager(x, d)
     close(torch.cat([part.error for part in parts], -1), whole.error)
     close(parts[-1].taps, whole.taps)
+    assert compiled.backend.name == backend
     # Where gradients flow it runs eagerly, and must not lose them.
     for engine in (eager, compiled):
         engine(x[:, :20], d[:, :20]).error.square().sum().backward()
+    assert compiled.backend == ("eager", "a gradient is needed")
     for ours, theirs in zip(compiled.parameters(), eager.parameters(), strict=True):
         close(ours.grad, theirs.grad)
 
