@@ -177,6 +177,10 @@ class Parametrized(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def __getattr__(self, name: str) -> Any:
+        if name in (
+            buffers := self.__dict__.get("_buffers", ())
+        ):  # the usual case, without torch's longer search
+            return buffers[name]
         if name in self.__dict__.get("_logarithmic", ()):
             return from_free(super().__getattr__(self._free_key(name)), self._domains[name])
         return super().__getattr__(name)

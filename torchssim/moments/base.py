@@ -63,6 +63,8 @@ class Channel(ABC):
     separable: ClassVar[bool] = True
     """Whether entries are independent, so that each may have a variance of its own."""
     has_evidence: ClassVar[bool] = True
+    is_centred: ClassVar[bool] = False
+    """Whether the mean of f is zero, and :meth:`own_variance` gives its variance."""
     has_components: ClassVar[bool] = False
     """Whether the values have a last axis of mixture components."""
     tunable: ClassVar[tuple[str, ...]] = ()
@@ -102,9 +104,9 @@ class Channel(ABC):
         """One EM update of the ``tunable`` fields, for each problem of ``ndim`` axes."""
         return {}
 
-    def own_moments(self) -> tuple[Tensor, Tensor] | None:
-        """The mean and the variance of f alone, if a formula gives them."""
-        return None
+    def own_variance(self) -> Tensor:
+        """The variance of f alone, if it :attr:`is_centred`."""
+        raise NotImplementedError
 
     def raised(self, power: float) -> "Channel":
         """f to this power; a factor without a density is returned as it is."""

@@ -88,6 +88,7 @@ class SpikeSlab(Restrictable):
 
     p_nonzero: Tensor
     std: Tensor
+    is_centred = True
     tunable = ("p_nonzero", "std")
     units: ClassVar = {"std": 1}
 
@@ -125,8 +126,8 @@ class SpikeSlab(Restrictable):
     def power(self) -> Tensor:
         return self.std.square()
 
-    def own_moments(self) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(self.std), self.p_nonzero * self.std.square()
+    def own_variance(self) -> Tensor:
+        return self.p_nonzero * self.std.square()
 
 
 @dataclass(frozen=True)

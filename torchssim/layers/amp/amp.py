@@ -122,7 +122,7 @@ class AMPIteration(Iteration[Approximation]):
     """AMP on flat vectors, for N unknowns and M measurements. ``total`` in the code is σ² + ν.
 
     State:
-        x: The means, ``(*batch, N)``.
+        x, _var: The means and variances, ``(*batch, N)``.
         r: The mean of the message to the prior, ``(*batch, N)``.
         residual: s·(σ² + ν), which is y − Ax with Onsager's correction, ``(*batch, M)``.
         log_nu, log_total: log ν and log(σ² + ν), ``(*batch, 1)``.
@@ -139,16 +139,27 @@ class AMPIteration(Iteration[Approximation]):
         self.measured = (
             not system.prior.channel.has_evidence if variance_from is None else variance_from == "residual"
         )
+        self.keeps_its_prior = not system.prior.tuned
         self.guarded = variance_from is None
         self.y = system.data.y.flatten(-system.data.ndim)
         self.column_power = system.row_power * (system.output_size / system.size)
-        self._gain = system.share * self.column_power
+        self._gain = self.column_power if system.share == 1 else system.share * self.column_power
+        self._gains = torch.stack(
+            [system.row_power, self._gain], -2
+        )  # from mean(v) to ν, and from τ to σ² + ν
         self.floor = system.floor * system.row_power
 
     def start(self, init: Tensor | None) -> State:
         x, var = self.system.start(init)
         nu = self.system.spread(var, False).log()
-        state = {"x": x, "r": x, "residual": self.system.output_zero, "log_nu": nu, "log_total": nu}
+        state = {
+            "x": x,
+            "_var": var,
+            "r": x,
+            "residual": self.system.output_zero,
+            "log_nu": nu,
+            "log_total": nu,
+        }
         # No layer has run, so the first is not damped.
         state |= {"_old": torch.zeros_like(nu), "center": x} if self.damping else {}
         return state | {"_guard": torch.full_like(nu, _GUARD)} | self.system.first_values()
@@ -182,6 +193,7 @@ class AMPIteration(Iteration[Approximation]):
         r, tau = center + self.back_project(residual), self.message_variance(total)
         x, var = prior.denoise(r, tau)
         new |= {"x": x, "r": r, "residual": residual, "log_total": total.log()} | prior.refit(r, tau)
+        new["_var"] = var.expand_as(x)
         new["_guard"] = _FADE * state["_guard"]
         return new | {"log_nu": (system.spread(var, False) + self.floor).log()}
 
@@ -197,13 +209,11 @@ class AMPIteration(Iteration[Approximation]):
         return total / self._gain
 
     def residual(self, previous: State, state: State) -> Tensor:
-        change = torch.maximum(
-            relative_change(
-                previous["x"], self._mean_variance(previous), state["x"], self._mean_variance(state)
-            ),
-            relative_change(previous["r"], self._tau(previous), state["r"], self._tau(state)),
+        old, new = (self._means_and_variances(own) for own in (previous, state))
+        change = relative_change(*old, *new).amax(-1)
+        return self.system.judge(
+            state["x"], change / (1 - self.damping) if self.damping else change, previous, state
         )
-        return self.system.judge(state["x"], change / (1 - self.damping), previous, state)
 
     def position(self, state: State) -> Tensor:
         return state["x"].reshape(self.system.objective.zero.shape)
@@ -212,8 +222,14 @@ class AMPIteration(Iteration[Approximation]):
         system = self.system
         prior = system.prior.given(state)
         r = state["r"]
-        tau = self._tau(state)
-        x, var = prior.denoise(r, tau)
+        tau = self.message_variance(state["log_total"].exp())
+        if self.keeps_its_prior and not checks.carries_gradient(
+            state["x"]
+        ):  # _var lacks an implicit gradient
+            x = state["x"]
+            var = state["_var"]
+        else:
+            x, var = prior.denoise(r, tau)
         energy: Any = None
         if prior.channel.has_evidence:
             noise = noise_variance(system, state)
@@ -227,9 +243,7 @@ class AMPIteration(Iteration[Approximation]):
         values = system.final_values(state)
         return conclude(shape, x, var, energy, verdict, message=(r, tau), values=values, pooled_var=True)
 
-    def _tau(self, state: State) -> Tensor:
-        return self.message_variance(state["log_total"].exp())
-
-    def _mean_variance(self, state: State) -> Tensor:
-        """mean(v), which ν is a multiple of."""
-        return state["log_nu"].exp() / self.system.row_power
+    def _means_and_variances(self, state: State) -> tuple[Tensor, Tensor]:
+        """x and r as ``(*batch, 2, N)``, and mean(v) and τ as ``(*batch, 2, 1)``."""
+        logarithms = torch.stack([state["log_nu"], state["log_total"]], -2)
+        return torch.stack([state["x"], state["r"]], -2), logarithms.exp() / self._gains

@@ -226,14 +226,15 @@ class System:
             residual = residual.maximum(((new - old).abs() / scale).amax(-1))
         mean, var = self._first if self.prior.channel.has_evidence else self.prior_moments
         z = self.forward(x)
+        is_centred = self.prior.channel.is_centred or not self.prior.channel.has_evidence
+        if is_centred and self.data.quadratic and checks.readable(z):  # the usual case is decided at once
+            y = self.data.y.flatten(-self.data.ndim)
+            if (event_norm(z - y, 1) < event_norm(y, 1)).all():
+                return residual
         if mean.shape[-1] == 1:  # one product serves all problems
             first = mean * self.forward(self.zero.new_ones(self.size))
         else:
             first = self.forward(mean.expand_as(self.zero))
-        if self.data.quadratic and checks.has_values(z):  # the usual case is decided at once
-            y = self.data.y.flatten(-self.data.ndim)
-            if not checks.anywhere(~(event_norm(z - y, 1) < event_norm(first - y, 1))):
-                return residual
         allowed = self.spread(var, False) + self.output_power + abs_square(first).mean(-1, keepdim=True)
         blown = abs_square(z - first).mean(-1) > 2 * allowed[..., 0]
         if offers(self.data.function, "energy"):

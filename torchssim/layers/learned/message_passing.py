@@ -153,6 +153,7 @@ class LearnedAMP(LearnedLayer[Approximation]):
         objective = self._objective(problem)
         fixed = None if self.threshold is None else ScaledThreshold(like(self.threshold, objective.zero))
         first, layers = _ProjectedAMP(System(objective, prior=fixed), "residual", 0.0), []
+        first.keeps_its_prior = False
         matrices = [module.matrix(objective.zero) for module in self.matrices] * self.depth  # type: ignore[operator]
         for layer in range(self.num_layers):
             own = (

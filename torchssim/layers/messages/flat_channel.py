@@ -143,8 +143,8 @@ class FlatChannel:
             and not self.pooled
         ):
             zero = example[..., :1]
-            if (own := self.channel.own_moments()) is not None:
-                return zero + own[0], own[1].expand(zero.shape)
+            if self.channel.is_centred:
+                return zero, self.channel.own_variance().expand(zero.shape)
             one = FlatChannel(self.channel, (1,))
             return one.denoise(zero, one.first_message(zero, power))
         return self.denoise(example, self.first_message(example, power))
