@@ -40,16 +40,16 @@ class Kernel:
     cost = 1
     """About how many gradients a transition takes."""
     compiles_itself = False
-    """Whether the transition runs eagerly and passes its own parts to :attr:`compiler`."""
+    """Whether the transition runs eagerly and passes its own parts to ``compiler``."""
     has_loop = False
     """Whether the transition holds a loop that is compiled with it."""
     statistics: tuple[str, ...] = ()
-    """The keys of a transition's :data:`Info` that are reported."""
+    """The keys of a transition's ``Info`` that are reported."""
     score_obstacle: str | None = None
     """Why the target's log-density does not give the score gradient."""
 
     recorded: tuple[str, ...] = ("position", "log_prob")
-    """The keys of a :data:`State` that are read after each draw, if it has them."""
+    """The keys of a ``State`` that are read after each draw, if it has them."""
     may_rest = False
     """Whether a right run may keep all its estimands constant, as one does on a graph that evidence determines."""
 
