@@ -18,12 +18,14 @@ def test_total_variation_prox_equals_scikit_image():
 @pytest.mark.parametrize("shape", [(1, 9), (2, 5, 6), (1, 4, 1), (1, 1, 4), (1, 3, 2), (1, 3, 4, 5)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("is_compiling", [False, True])
-def test_the_fast_stencils_equal_the_general_iteration(shape, dtype, is_compiling, monkeypatch):
+@pytest.mark.parametrize("varies", [False, True])
+def test_the_fast_stencils_equal_the_general_iteration(shape, dtype, is_compiling, varies, monkeypatch):
     monkeypatch.setattr(torch.compiler, "is_compiling", lambda: is_compiling)
     x = torch.randn(2, *shape, dtype=dtype)
     step = torch.tensor([0.2, 0.5])
+    weight = (2 * torch.rand(shape) - 0.3).relu() if varies else 0.8
     fast, general = (
-        Prox([Term(*priors.TotalVariation(0.8).parts(shape)[0], x, len(shape))]) for _ in range(2)
+        Prox([Term(*priors.TotalVariation(weight).parts(shape)[0], x, len(shape))]) for _ in range(2)
     )
     general._variation = None
     (u, duals), (expected, expected_duals) = fast(x, step, 4), general(x, step, 4)

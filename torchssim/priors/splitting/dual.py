@@ -13,7 +13,7 @@ from ..._base import checks
 from ..._base.engine import warn_about_result
 from ..._base.tensors import choose, eps, event_norm, like, materialize, spread
 from .flat_stencil import FlatVariationProx
-from .stencil import MAX_ITERATIONS, variation_prox, variation_weight
+from .stencil import MAX_ITERATIONS, is_uniform, variation_prox, variation_weight
 from .terms import Term
 
 _CHUNK = 20
@@ -38,7 +38,8 @@ class Prox:
         self.dualized = [term for term in terms if term is not self.direct]
         self.spans = [len(self.dualized) * term.norm_square for term in self.dualized]
         self._variation = variation_weight(terms[0]) if len(terms) == 1 else None
-        if self._variation is not None:
+        self._is_uniform = self._variation is not None and is_uniform(terms[0], self._variation)
+        if self._variation is not None and self._is_uniform:
             self._flat_variation = FlatVariationProx(terms[0], self._variation, self.spans[0])
 
     def zeros(self) -> list[Tensor]:
@@ -49,7 +50,8 @@ class Prox:
         self, x: Tensor, step: Tensor, num_iterations: int, duals: Sequence[Tensor] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         """The result of exactly ``num_iterations``, and the duals, which can start a nearby problem."""
-        if self._variation is not None and num_iterations <= MAX_ITERATIONS:
+        has_stencil = self._is_uniform or torch.compiler.is_compiling()
+        if self._variation is not None and has_stencil and num_iterations <= MAX_ITERATIONS:
             start = None if duals is None else (self._primal(x, step, duals), duals[0])
             if torch.compiler.is_compiling():
                 u, dual = variation_prox(

@@ -22,18 +22,23 @@ MAX_ITERATIONS = 12
 
 
 def variation_weight(term: Term) -> Tensor | None:
-    """The weight, broadcastable against x, if ``term`` is isotropic total variation with a uniform one."""
+    """The weight, broadcastable against x, if ``term`` is isotropic total variation."""
     function = term.function
     operator = term.operator
-    if type(function) is not GroupL1 or type(operator) is not FiniteDifference:
+    has_group_prox = all(
+        getattr(type(function), name, None) is getattr(GroupL1, name) for name in ("prox", "_prox")
+    )
+    if not has_group_prox or type(operator) is not FiniteDifference:
+        return None
+    if trailing_dims(function.dim, term.ndim) != (-term.ndim,):
         return None
     weight = function.weight
-    if (
-        trailing_dims(function.dim, term.ndim) != (-term.ndim,)
-        or weight.shape[-len(operator.dims) :].numel() > 1
-    ):
-        return None
     return weight.squeeze(-term.ndim) if weight.ndim >= term.ndim else weight
+
+
+def is_uniform(term: Term, weight: Tensor) -> bool:
+    """Whether the ``weight`` of a total variation is the same at every place."""
+    return weight.shape[-len(cast(FiniteDifference, term.operator).dims) :].numel() == 1
 
 
 def variation_prox(
@@ -62,6 +67,9 @@ def variation_prox(
         materialize(nn.functional.pad(x.real.new_ones(x.shape[d] - 1), (num_iterations, num_iterations)))
         for d in dims
     ]
+    varies = not is_uniform(term, weight)
+    if varies:
+        radius = window(padded(radius.expand(torch.broadcast_shapes(radius.shape, x.shape))), first)
     u = source = padded(x)
     duals = ahead = None
     if start is not None:
@@ -86,6 +94,7 @@ def variation_prox(
             window(part, last) - window(part, last, d, first) for d, part in zip(dims, ahead, strict=True)
         ]
         source = window(source, inner)
+        radius = window(radius, inner) if varies else radius
         u = materialize(source + sum(flows[1:], flows[0]) * (1 / span))
         duals = [window(part, inner) for part in moved]
         ahead = [window(part, inner) for part in ahead]
