@@ -140,6 +140,7 @@ NAMES: dict[str, dict[str, str]] = {
     },
     "_base.engine": {"distrust": "_base.engine:warn_about_result"},
     "layers.messages.flat_channel": {"Port": "layers.messages.flat_channel:FlatChannel"},
+    "samplers.driver.verdict": {"step_troubles": "samplers.driver.verdict:step_findings"},
     "samplers.driver.record": {"Digest": "samplers.driver.record:ChunkSummary"},
     "samplers.driver.checkpoint": {"Keeper": "samplers.driver.checkpoint:CheckpointWriter"},
     "samplers.metropolis.geometry": {

@@ -45,6 +45,8 @@ class Kernel:
     """Whether the transition holds a loop that is compiled with it."""
     statistics: tuple[str, ...] = ()
     """The keys of a transition's ``Info`` that are reported."""
+    max_divergences = 0.02
+    """The largest share of transitions with the statistic ``divergence`` at which a run has converged."""
     score_obstacle: str | None = None
     """Why the target's log-density does not give the score gradient."""
 
@@ -174,7 +176,7 @@ class Kernel:
         """
         return dependence(self.target)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         """Give the method's own reasons to doubt a run with these results.
 
         Returns:
@@ -182,7 +184,7 @@ class Kernel:
         """
         return []
 
-    def hindrances(self, stats: Info) -> list[Finding]:
+    def slowdowns(self, stats: Info) -> list[Finding]:
         """Say what slowed the chains without biasing them. It is reported only for a run that has not mixed.
 
         Returns:

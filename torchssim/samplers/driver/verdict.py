@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._base import checks
 from ..._base.engine import warn_about_result
+from ..._base.moved import former_names
 from ..._base.tensors import abs_square, eps, event_max
 from .coordinates import Variables
 from .kernel import Finding, Info, Kernel, State
@@ -17,7 +18,6 @@ from .record import Record
 _MAX_ROUNDING = 0.1
 # Draws need this many representable values within a standard deviation.
 _MIN_RESOLUTION = 4
-_MAX_DIVERGENCES = 0.02
 _STUCK_SHARE = 0.05
 _MIN_ACCEPTANCE = 1e-3
 # For the mean over chains, and for each.
@@ -84,7 +84,7 @@ def check_start(kernel: Kernel, state: State, needs_gradient: bool) -> None:
             )
 
 
-def step_troubles(state: State, stats: Info) -> list[Finding]:
+def step_findings(state: State, stats: Info) -> list[Finding]:
     """What is wrong with an accept step."""
     return _rounding(state) + _sticking(stats)
 
@@ -110,12 +110,12 @@ def _sticking(stats: Info) -> list[Finding]:
 
 
 def _resolution(means: Variables, variances: Variables, batch_ndim: int) -> list[Finding]:
-    troubles = []
+    findings = []
     for name, mean in means.items():
         limit = (_MIN_RESOLUTION * eps(mean)) ** 2 * abs_square(mean)
         coarse = (variances[name] > 0) & (variances[name] < limit)
-        troubles.append((event_max(coarse, mean.ndim - batch_ndim), _UNRESOLVED.format(name)))
-    return troubles
+        findings.append((event_max(coarse, mean.ndim - batch_ndim), _UNRESOLVED.format(name)))
+    return findings
 
 
 def _low_bfmi(record: Record) -> list[Finding]:
@@ -150,17 +150,17 @@ def judge(name: str, kernel: Kernel, record: Record, state: State, independent: 
         verdict.add([(torch.ones_like(finite), _INTERRUPTED.format(name))], decisive=False)
     verdict.add([(~finite, _DIVERGED.format(name)), *_rounding(state)])
     verdict.add(_resolution(means, variances, finite.ndim) if not kernel.may_rest else [])
-    verdict.add(kernel.troubles(means, variances, stats))
+    verdict.add(kernel.findings(means, variances, stats))
     # The result may well be right in spite of failures and a few divergences.
     if "failure" in stats:
         verdict.add([(stats["failure"] > 0, _FAILED)], decisive=False)
     if "divergence" in stats:
         verdict.add([(stats["divergence"] > 0, _DIVERGENT)], decisive=False)
-        verdict.converged &= stats["divergence"].mean(0) <= _MAX_DIVERGENCES
+        verdict.converged &= stats["divergence"].mean(0) <= kernel.max_divergences
     verdict.add(_sticking(stats) + _low_bfmi(record))
     if not independent and (unmixed := find_unmixed(kernel, record, _inflation(record, finite))):
         problems = torch.stack([variable.problems for variable in unmixed]).any(0) & finite
-        verdict.add([(affected & problems, message) for affected, message in kernel.hindrances(stats)])
+        verdict.add([(affected & problems, message) for affected, message in kernel.slowdowns(stats)])
         verdict.add([(problems, _UNMIXED.format(name, _listed([variable.where for variable in unmixed])))])
     if verdict.messages:
         warn_about_result("\n".join(verdict.messages))
@@ -174,9 +174,9 @@ class _Verdict:
         self.converged = torch.ones_like(example)
         self.messages: list[str] = []
 
-    def add(self, troubles: list[Finding], decisive: bool = True) -> None:
-        """Report those of ``troubles`` that affect some problem. ``decisive`` ones also count against it."""
-        for affected, message in troubles:
+    def add(self, findings: list[Finding], decisive: bool = True) -> None:
+        """Report those of ``findings`` that affect some problem. ``decisive`` ones also count against it."""
+        for affected, message in findings:
             if not affected.any():
                 continue
             if affected.ndim > self.converged.ndim:
@@ -192,3 +192,6 @@ class _Verdict:
 def _listed(items: Sequence[object]) -> str:
     shown = ", ".join(map(str, items[:_MAX_NAMED]))
     return shown if len(items) <= _MAX_NAMED else f"{shown} and others"
+
+
+__getattr__ = former_names(__name__)

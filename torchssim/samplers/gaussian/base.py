@@ -165,7 +165,7 @@ class GaussianKernel(Kernel):
         assert target.objective is not None
         self.quadratic = Quadratic(target.objective.terms, target.objective.zero)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return (
             [] if self.doubtful is None else [(self.doubtful.expand(self.target.lead_shape[1:]), IMPRECISE)]
         )

@@ -113,7 +113,7 @@ class _Kernel(GaussianKernel):
         with torch.no_grad():
             return self.quadratic.mean(lambda b: self._solve(b, 4 * eps(b)).x)[0]
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(eps(self._condition) * self._condition > 1, IMPRECISE)]
 
     @functools.cached_property

@@ -233,7 +233,7 @@ class _Kernel(Kernel):
     def is_discrete(self, name: str) -> bool:
         return True
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(stats["impossible"] > 0, _IMPOSSIBLE)]
 
     def _swept(self, state: State, penalty: float, generator: torch.Generator) -> State:

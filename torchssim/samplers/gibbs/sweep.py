@@ -54,8 +54,8 @@ class Sweep(Kernel):
             return super().anchor(state)
         return anchor_of([tensor for update in self.updates for tensor in update.dependencies(x)], x)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
-        return [trouble for update in self.updates for trouble in update.troubles(means, variances)]
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+        return [finding for update in self.updates for finding in update.findings(means, variances)]
 
     def is_picture(self, name: str) -> bool:
         return any(isinstance(update, SamplerUpdate) and update.is_picture(name) for update in self.updates)

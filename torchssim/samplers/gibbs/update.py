@@ -17,7 +17,7 @@ from ..driver.coordinates import SOLE, Variables, as_variables
 from ..driver.kernel import Finding, Info, Kernel, State, Tuning, contiguous_copies
 from ..driver.target import Target
 from ..driver.tempering import Tempered, temper_distribution
-from ..driver.verdict import check_start, step_troubles
+from ..driver.verdict import check_start, step_findings
 from ..metropolis.metropolis_hastings import draw, is_continuous
 from .block import Block
 
@@ -57,7 +57,7 @@ class Update:
             infos.append(info)
         return x, tuning, infos
 
-    def troubles(self, means: Variables, variances: Variables) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables) -> list[Finding]:
         return []
 
     def continuous_variables(self, x: Tensor) -> set[str]:
@@ -178,13 +178,13 @@ class SamplerUpdate(Update):
             infos.append(info)
         return x, tuning, infos
 
-    def troubles(self, means: Variables, variances: Variables) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables) -> list[Finding]:
         """What the block's sampler would say of its own steps."""
         if self._last is None:
             return []
         (kernel, state), name = self._last, self.block.names[0]
         stats = {key: total / self._count for key, total in self._totals.items()}
-        found = step_troubles(state, stats) + kernel.troubles(
+        found = step_findings(state, stats) + kernel.findings(
             {SOLE: means[name]}, {SOLE: variances[name]}, stats
         )
         inner, outer = kernel.target.lead_shape, self.target.lead_shape

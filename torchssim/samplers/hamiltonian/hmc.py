@@ -93,6 +93,8 @@ class TrajectoryKernel(HamiltonianKernel):
     """:meth:`advance` takes all steps but the last, which alone needs the value of the density."""
 
     has_loop = True
+    # Its steps are longer than those of NUTS, and a trajectory that diverges is rejected whole.
+    max_divergences = 0.1
     expects_walls = False
     """Whether a trajectory that ends at zero density is an ordinary rejection, rather than a divergence."""
 

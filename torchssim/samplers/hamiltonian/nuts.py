@@ -293,10 +293,10 @@ class _Kernel(HamiltonianKernel):
             return self.max_depth
         return at_most(_FIRST_MAX_DEPTH + index // _ITERATIONS_PER_DEPTH, self.max_depth)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return [(stats["saturation"] > _MAX_SATURATION, _SATURATED)] if self.max_depth > _BUDGET_DEPTH else []
 
-    def hindrances(self, stats: Info) -> list[Finding]:
+    def slowdowns(self, stats: Info) -> list[Finding]:
         return [] if self.max_depth > _BUDGET_DEPTH else [(stats["saturation"] > _MAX_SATURATION, _SATURATED)]
 
 

@@ -47,12 +47,12 @@ def is_picture(objective: Objective | None) -> bool:
 def leaks(target: Target, means: Variables, variances: Variables, remedy: str) -> list[Finding]:
     """A posterior's mean obeys its convex constraints. One that misses them by half a deviation is biased."""
     message = f"The mean lies outside the prior's constraint, so it is biased. {remedy}, or use ProximalMALA."
-    troubles = []
+    findings = []
     for term in target.objective.priors if target.objective is not None else ():
         if term.is_constraint and term.direct:
             excess = (means[SOLE] - term.direct_prox(means[SOLE], like(1.0, means[SOLE]))).abs()
-            troubles.append((event_max(excess - variances[SOLE].sqrt() / 2, target.ndim) > 0, message))
-    return troubles
+            findings.append((event_max(excess - variances[SOLE].sqrt() / 2, target.ndim) > 0, message))
+    return findings
 
 
 class LangevinKernel(Kernel):
@@ -100,7 +100,7 @@ class LangevinKernel(Kernel):
         x = state["position"]
         return anchor_of([x, self.drift(x), super().anchor(state)], x)
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         return leaks(self.target, means, variances, "Lower smoothing")
 
     def is_picture(self, name: str) -> bool:

@@ -136,7 +136,7 @@ class _Kernel(HamiltonianKernel):
         info["energy"] = kept - new["log_prob"]
         return new, info | {key: value.to(uniform.dtype) for key, value in counts.items()}
 
-    def troubles(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
+    def findings(self, means: Variables, variances: Variables, stats: Info) -> list[Finding]:
         unsolved = stats["unsolved"] > _MAX_UNSOLVED
         return [(unsolved & (stats["unsolved"].mean(0) > _MAX_UNSOLVED), _UNSOLVED)]
 
