@@ -144,7 +144,11 @@ def test_a_hessian_by_transforms_through_an_implicit_gradient_raises():
 @short_run
 @pytest.mark.parametrize(
     ("kind", "backend"),
-    [*((kind, "eager") for kind in LAYERS), (layers.FISTA, "aot_eager"), (layers.GridCRF, "inductor")],
+    [
+        *((kind, "eager") for kind in LAYERS),
+        (layers.FISTA, "aot_eager"),
+        (layers.GaussianBeliefPropagation, "inductor"),
+    ],
     ids=lambda value: value if isinstance(value, str) else name(value),
 )
 def test_a_layer_is_part_of_a_full_graph(kind, backend):

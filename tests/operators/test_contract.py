@@ -8,6 +8,7 @@ from oracles import close, dense, exported, finite_difference, gradient
 
 import torchssim as ts
 from torchssim import operators as op
+from torchssim._base.precision import full_precision
 
 IMAGE = (2, 6, 8)
 
@@ -103,6 +104,7 @@ def test_solve_with_a_shift_per_problem(name):
 
 
 @every
+@full_precision()  # on a card, a float32 convolution is TF32 by default
 def test_batches_precision_and_copies(name):
     operator, x, y = build(name)
     close(operator(x.expand(2, *x.shape))[1, 2], operator(x[2]))

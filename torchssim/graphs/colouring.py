@@ -6,13 +6,17 @@ from torch import Tensor
 from .._base.tracing import constant_in_graph
 
 
-@constant_in_graph
 def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
     """A colour for each node, different within every clique. ``nodes[i]`` belongs to ``cliques[i]``.
 
     Each node in turn takes the first colour that is free, in time linear in the memberships. That gives a grid two
     colours, and the checks of a quasi-cyclic code their rows of circulants, or fewer.
     """
+    return torch.tensor(_first_free_colours(nodes, cliques, num_nodes), device="cpu")
+
+
+@constant_in_graph
+def _first_free_colours(nodes: Tensor, cliques: Tensor, num_nodes: int) -> list[int]:
     members = cliques[nodes.argsort()].tolist()
     ends = nodes.bincount(minlength=num_nodes).cumsum(0).tolist()
     taken = [0] * (max(members, default=0) + 1)  # one bit per colour
@@ -28,7 +32,7 @@ def colour(nodes: Tensor, cliques: Tensor, num_nodes: int) -> Tensor:
         for clique in own:
             taken[clique] |= first_free
         colours.append(first_free.bit_length() - 1)
-    return torch.tensor(colours, device="cpu")
+    return colours
 
 
 def positions_by_value(values: Tensor) -> dict[int, Tensor]:
