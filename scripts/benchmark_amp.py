@@ -15,8 +15,13 @@ import torchssim as ts
 from torchssim.experiments.data.sensing import nmse
 from torchssim.training import EngineModule
 
-SIZE, MEASUREMENTS, SIGNALS, SHARE, NOISE = 500, 250, 1000, 0.1, 2e-5
-DEPTH, USUAL_DEPTH = 100, 20
+SIZE = 500
+MEASUREMENTS = 250
+SIGNALS = 1000
+SHARE = 0.1
+NOISE = 2e-5
+DEPTH = 100
+USUAL_DEPTH = 20
 SIDE = 1024
 
 
@@ -31,7 +36,10 @@ def numpy_denoiser(r: Any, tau: float) -> tuple[Any, float]:
 def numpy_amp(matrix: Any, measurements: Any) -> Any:
     estimates = []
     for y in measurements:
-        x, z, var, tau = np.zeros(SIZE, y.dtype), np.zeros_like(y), SHARE, 1.0
+        x = np.zeros(SIZE, y.dtype)
+        z = np.zeros_like(y)
+        var = SHARE
+        tau = 1.0
         for _ in range(USUAL_DEPTH):
             z = y - matrix @ x + SIZE / MEASUREMENTS * var / tau * z
             tau = float(z @ z) / MEASUREMENTS
@@ -41,15 +49,20 @@ def numpy_amp(matrix: Any, measurements: Any) -> Any:
 
 
 def numpy_vamp(factors: Any, measurements: Any) -> Any:
-    (left, values, right), estimates = factors, []
+    (left, values, right) = factors
+    estimates = []
     for y in measurements:
-        u, w, rotated = np.zeros(SIZE, y.dtype), SHARE, y @ left
+        u = np.zeros(SIZE, y.dtype)
+        w = SHARE
+        rotated = y @ left
         for _ in range(USUAL_DEPTH):
             gains = values / (values**2 + NOISE / w)
             learned = float(gains @ values) / SIZE
-            r, tau = u + (gains * (rotated - values * (right @ u))) @ right / learned, w / learned - w
+            r = u + (gains * (rotated - values * (right @ u))) @ right / learned
+            tau = w / learned - w
             x, var = numpy_denoiser(r, tau)
-            u, w = (x - var / tau * r) / (1 - var / tau), var / (1 - var / tau)
+            u = (x - var / tau * r) / (1 - var / tau)
+            w = var / (1 - var / tau)
         estimates.append(x)
     return np.stack(estimates)
 
@@ -132,7 +145,8 @@ def matrix_free(device: str, repeats: int) -> None:
 
 def main() -> None:
     arguments = start(__doc__)
-    device, repeats = arguments.device, arguments.repeats
+    device = arguments.device
+    repeats = arguments.repeats
     matrix = ts.operators.Matrix(torch.randn(MEASUREMENTS, SIZE) / MEASUREMENTS**0.5)
     model = ts.Model(matrix, ts.likelihoods.Gaussian(NOISE**0.5), ts.priors.BernoulliGaussian(SHARE)).to(
         device

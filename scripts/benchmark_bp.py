@@ -41,9 +41,11 @@ def pgmax_run(pairs: Tensor, tables: Tensor, unaries: Tensor, sweeps: int) -> Wo
 
 def compare(side: int, states: int, shared: bool, arguments: argparse.Namespace) -> None:
     """Both get the same dense tables, so neither knows more about them than the other."""
-    device, sweeps = arguments.device, arguments.sweeps
+    device = arguments.device
+    sweeps = arguments.sweeps
     tables = 0.5 * torch.randn(*(() if shared else (2 * side * (side - 1),)), states, states, device=device)
-    graph, unaries = ts.graphs.grid((side, side), tables), torch.randn(side**2, states, device=device)
+    graph = ts.graphs.grid((side, side), tables)
+    unaries = torch.randn(side**2, states, device=device)
     pairs = torch.cat([group.variables for group in graph().groups])
     general = ts.graphs.FactorGraph([states] * side**2).add_factors(pairs, tables)
     eager, compiled = (ts.layers.BeliefPropagation(sweeps, damping=DAMPING, progress=False) for _ in range(2))
@@ -74,11 +76,10 @@ def compare(side: int, states: int, shared: bool, arguments: argparse.Namespace)
 def growth(side: int, device: str) -> str:
     """A binary grid given as a list of pairs with a table each, which is the general case."""
     pairs = ts.graphs.ising((side, side), 0.0)().groups[0].variables
-    tables, unaries = (
-        0.3 * torch.randn(len(pairs), 2, 2, device=device),
-        torch.randn(side**2, 2, device=device),
-    )
-    before, built = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    tables = 0.3 * torch.randn(len(pairs), 2, 2, device=device)
+    unaries = torch.randn(side**2, 2, device=device)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    built = []
     build = seconds(
         lambda: built.append(ts.graphs.FactorGraph([2] * side**2).add_factors(pairs, tables)(unaries)), device
     )

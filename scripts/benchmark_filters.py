@@ -19,8 +19,13 @@ from torch import Tensor
 import torchssim as ts
 from torchssim.filters.stepwise import StepwiseFilter
 
-NUM_TAPS, STEP, FORGETTING, REGULARIZATION = 128, 0.5, 0.999, 1e-3
-RATE, MANY, CHUNK = 8000, 256, 80
+NUM_TAPS = 128
+STEP = 0.5
+FORGETTING = 0.999
+REGULARIZATION = 1e-3
+RATE = 8000
+MANY = 256
+CHUNK = 80
 WIDEBAND_RATE = 16000
 
 
@@ -62,7 +67,8 @@ def beside_peers(device: str, repeats: int) -> None:
     }
     for name, (engine, length) in engines.items():
         x, d = (signal[0] for signal in signals(1, length, device))
-        x_array, d_array = x.double().numpy(force=True), d.double().numpy(force=True)
+        x_array = x.double().numpy(force=True)
+        d_array = d.double().numpy(force=True)
         rows = np.lib.stride_tricks.sliding_window_view(np.pad(x_array, (NUM_TAPS - 1, 0)), NUM_TAPS)[
             :, ::-1
         ].copy()
@@ -108,7 +114,8 @@ def every_filter(device: str, repeats: int, compiled: bool) -> None:
     both = ts.priors.L1(1e-6) + ts.priors.TotalVariation(1e-6)
     builders["PrimalDual, with L1 + TV"] = partial(ts.filters.PrimalDual, NUM_TAPS, prior=both)
     builders["FrequencyDomain, 4096 taps"] = partial(ts.filters.FrequencyDomain, 4096)
-    one, many = signals(1, RATE // 2, device), signals(MANY, 256, device)
+    one = signals(1, RATE // 2, device)
+    many = signals(MANY, 256, device)
     print(f"\nµs a sample and stream; real time at {RATE} Hz is {1e6 / RATE:.0f}")
     print(
         f"{'':32}{'one stream':>12}{'10 ms chunks':>14}{f'{MANY} streams':>13}{'one, compiled':>15}{'compiling, s':>14}"
@@ -148,7 +155,8 @@ def echo_canceller(device: str, repeats: int) -> None:
 
 def extra_megabytes(length: int) -> float:
     """The rise of the peak memory during NLMS, less the output and the error."""
-    x, engine = torch.randn(length), ts.filters.NLMS(NUM_TAPS, progress=False)
+    x = torch.randn(length)
+    engine = ts.filters.NLMS(NUM_TAPS, progress=False)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     engine(x, x)
     rise = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
@@ -156,7 +164,8 @@ def extra_megabytes(length: int) -> float:
 
 
 def main() -> None:
-    parser, parts = argparse.ArgumentParser(), ("peers", "filters", "echo", "memory")
+    parser = argparse.ArgumentParser()
+    parts = ("peers", "filters", "echo", "memory")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--eager", action="store_true", help="leave out the compiled filters")
     arguments = start(__doc__, parser)

@@ -40,7 +40,8 @@ def main() -> None:
         rate = draws.acceptance_rate.item()
         whole = (time.perf_counter() - began) * (2 - rate) / rate  # rejections repeat draws
         first = seconds(lambda: ts.samplers.RJPO(1)(posterior, draws.state), device)  # noqa: B023
-        factored, agreement = f"{'':>15}{'':>8}", ""
+        factored = f"{'':>15}{'':>8}"
+        agreement = ""
         if side <= MAX_CHOLESKY_SIDE:
             one = seconds(lambda: ts.samplers.Cholesky(1)(posterior), device)  # noqa: B023
             began = time.perf_counter()

@@ -39,10 +39,13 @@ def logistic(device: str) -> Problem:
 
 
 def eight_schools(device: str) -> Problem:
-    y, errors = jnp.asarray(targets.SCHOOL_EFFECTS), jnp.asarray(targets.SCHOOL_ERRORS)
+    y = jnp.asarray(targets.SCHOOL_EFFECTS)
+    errors = jnp.asarray(targets.SCHOOL_ERRORS)
 
     def log_prob(x: Any) -> Any:
-        mu, tau, z = x[0], jnp.exp(x[1]), x[2:]
+        mu = x[0]
+        tau = jnp.exp(x[1])
+        z = x[2:]
         schools = (((y - mu - tau * z) / errors) ** 2 + z**2).sum()
         return -0.5 * (schools + (mu / 5) ** 2) - jnp.log1p((tau / 5) ** 2) + x[1]
 

@@ -20,7 +20,9 @@ import torchssim as ts
 from torchssim.priors.splitting.dual import Prox
 from torchssim.priors.splitting.terms import Term
 
-STD, WEIGHT, STAGES = 0.003, 11.0, 10
+STD = 0.003
+WEIGHT = 11.0
+STAGES = 10
 SMOOTHING = STD**2
 MYULA_STEP = STD**2 / 2
 SKROCK_STEP = 100 * MYULA_STEP
@@ -116,14 +118,16 @@ def compare(device: str, repeats: int) -> None:
     }
     print(f"Error of our prox: {goal:.2%}")
     for name, num_steps in (("MYULA", 500), ("SKROCK", 50)):
-        compiled, eager = ours(name, num_steps).compile(), ours(name, num_steps // 5)
+        compiled = ours(name, num_steps).compile()
+        eager = ours(name, num_steps // 5)
         first_call = seconds(partial(compiled, posterior, x), device)
         jobs = {
             "torchssim, compiled": (partial(compiled, posterior, x), num_steps),
             "torchssim, eager": (partial(eager, posterior, x), num_steps // 5),
         }
         for label, (iterations, solver) in peers.items():
-            peer, steps = Peer(posterior, iterations, solver), num_steps // 10
+            peer = Peer(posterior, iterations, solver)
+            steps = num_steps // 10
             label = f"{label} ({iterations} inner, error {error(peer.prox):.2%})"
             jobs[label] = partial(peer.run, name, x[0], steps), steps
         times = milliseconds_per_step(jobs, device, repeats)

@@ -75,7 +75,9 @@ def curves(arguments: argparse.Namespace) -> None:
         ).compile()
         print(f"\n{path.name}\n  Eb/N0  published  measured  standard errors apart")
         for row in (line.split("|") for line in path.read_text().splitlines() if re.match(r" +-?\d", line)):
-            decibels, frames, errors = float(row[1]), int(row[2]), int(row[4])
+            decibels = float(row[1])
+            frames = int(row[2])
+            errors = int(row[4])
             if errors / frames < 7e-4:
                 break
             ours = count_errors(

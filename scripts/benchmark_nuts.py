@@ -18,7 +18,9 @@ from torch.distributions import HalfCauchy, Normal, constraints
 import torchssim as ts
 from torchssim.experiments.sampling.targets import SCHOOL_EFFECTS, SCHOOL_ERRORS
 
-NUM_CHAINS, NUM_SAMPLES, WARMUP = 4, 1000, 1000
+NUM_CHAINS = 4
+NUM_SAMPLES = 1000
+WARMUP = 1000
 
 Result = tuple[float, dict[str, Any]]
 """Seconds from the first call to the last draw, and the draws, ``(chains, draws, ...)``."""
@@ -33,7 +35,8 @@ def ours(compiled: bool, device: str, seed: int) -> Result:
     warnings.simplefilter("ignore", ts.ConvergenceWarning)
     use_device(device)
     torch.manual_seed(seed)
-    y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
+    y = torch.tensor(SCHOOL_EFFECTS)
+    errors = torch.tensor(SCHOOL_ERRORS)
 
     def log_prob(v: dict[str, torch.Tensor]) -> torch.Tensor:
         effects = v["mu"][:, None] + v["tau"][:, None] * v["z"]
@@ -52,7 +55,8 @@ def ours(compiled: bool, device: str, seed: int) -> Result:
 
 def schools(library: Any, dist: Any, y: Any, errors: Any) -> None:
     """The model, in the words that Pyro and NumPyro share."""
-    mu, tau = library.sample("mu", dist.Normal(0.0, 5.0)), library.sample("tau", dist.HalfCauchy(5.0))
+    mu = library.sample("mu", dist.Normal(0.0, 5.0))
+    tau = library.sample("tau", dist.HalfCauchy(5.0))
     z = library.sample("z", dist.Normal(0.0, 1.0).expand([8]).to_event(1))
     library.sample("y", dist.Normal(mu + tau * z, errors).to_event(1), obs=y)
 
@@ -63,8 +67,10 @@ def with_pyro(jit: bool, device: str, seed: int) -> Result:
     warnings.simplefilter("ignore", FutureWarning)  # torch has deprecated the JIT
     use_device(device)
     pyro.set_rng_seed(seed)
-    y, errors = torch.tensor(SCHOOL_EFFECTS), torch.tensor(SCHOOL_ERRORS)
-    began, chains = time.perf_counter(), []
+    y = torch.tensor(SCHOOL_EFFECTS)
+    errors = torch.tensor(SCHOOL_ERRORS)
+    began = time.perf_counter()
+    chains = []
     for _ in range(NUM_CHAINS):
         kernel = pyro.infer.NUTS(
             lambda: schools(pyro, pyro.distributions, y, errors), jit_compile=jit, ignore_jit_warnings=True
@@ -82,7 +88,8 @@ def with_numpyro(method: str, device: str, seed: int) -> Result:
 
     if method == "parallel":
         numpyro.set_host_device_count(NUM_CHAINS)
-    y, errors = np.float32(SCHOOL_EFFECTS), np.float32(SCHOOL_ERRORS)
+    y = np.float32(SCHOOL_EFFECTS)
+    errors = np.float32(SCHOOL_ERRORS)
     began = time.perf_counter()
     kernel = numpyro.infer.NUTS(lambda: schools(numpyro, numpyro.distributions, y, errors))
     run = numpyro.infer.MCMC(

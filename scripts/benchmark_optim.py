@@ -31,7 +31,8 @@ def dense_problem(num_rows: int) -> tuple[Any, np.ndarray, float]:
 
 def sparse_problem(num_rows: int) -> tuple[Any, np.ndarray, float]:
     """20,000 features whose frequencies fall as those of words do, about 50 to a row of unit length."""
-    random, width = np.random.default_rng(0), 20_000
+    random = np.random.default_rng(0)
+    width = 20_000
     frequencies = 1 / (np.arange(width) + 20.0)
     columns = random.choice(width, 50 * num_rows, p=frequencies / frequencies.sum()).astype(np.int32)
     entries = random.standard_normal(len(columns), dtype=np.float32) / np.float32(50**0.5)
@@ -92,11 +93,13 @@ def skglm(matrix: Any, y: np.ndarray, weight: float, level: int) -> np.ndarray:
 
 def least_effort(gap_at: Callable[[int], float], most: int) -> int | None:
     """The smallest budget that reaches the gap, by doubling and then bisection."""
-    low, high = 0, 4
+    low = 0
+    high = 4
     while gap_at(high) > GAP:
         if high >= most:
             return None
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if gap_at(middle) > GAP else (low, middle)
@@ -105,7 +108,9 @@ def least_effort(gap_at: Callable[[int], float], most: int) -> int | None:
 
 def compare(title: str, matrix: Any, y: np.ndarray, weight: float, arguments: argparse.Namespace) -> None:
     """Each solver gets the least budget that reaches the gap, so that none pays for its stopping rule."""
-    wide, device, operator = matrix.astype(np.float64), arguments.device, wrapped(matrix)
+    wide = matrix.astype(np.float64)
+    device = arguments.device
+    operator = wrapped(matrix)
 
     def objective(x: np.ndarray) -> float:
         return float(np.logaddexp(0, -y * (wide @ x)).mean() + weight * np.abs(x.astype(np.float64)).sum())

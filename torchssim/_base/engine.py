@@ -36,9 +36,11 @@ def warn_about_result(message: str) -> None:
     Keep measured numbers out of ``message``: Python then shows it once, even in a training loop.
     """
     libraries = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(libraries):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 

@@ -74,7 +74,8 @@ class Parametrized(nn.Module):
             if domain in BOUNDED:
                 checks.require(name, tensor, tensor > 0, "positive to be learnable")
                 self._logarithmic += (name,)
-                name, tensor = self._free_key(name), to_free(tensor, domain)
+                name = self._free_key(name)
+                tensor = to_free(tensor, domain)
             if isinstance(value, int | float):
                 tensor = tensor.to(torch.get_default_dtype())
             self.register_parameter(name, nn.Parameter(tensor))
@@ -99,7 +100,8 @@ class Parametrized(nn.Module):
         if isinstance(value, Distribution):
             self.register_value(name, value, self._domains[name])
             return
-        tensor, logarithmic = checks.as_floating(name, value), name in self._logarithmic
+        tensor = checks.as_floating(name, value)
+        logarithmic = name in self._logarithmic
         parameter = self._parameters.get(self._free_key(name) if logarithmic else name)
         if parameter is None or tensor.requires_grad or isinstance(tensor, nn.Parameter):
             self.register_value(name, tensor, self._domains[name])
@@ -167,7 +169,8 @@ class Parametrized(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A fixed value takes on the batch axes that it was saved with."""
         for name in self._domains.keys() & self._buffers.keys():
-            own, saved = getattr(self, name), state_dict.get(prefix + name)
+            own = getattr(self, name)
+            saved = state_dict.get(prefix + name)
             if (
                 isinstance(saved, Tensor)
                 and saved.ndim > own.ndim

@@ -54,5 +54,6 @@ def replayed(work: Callable[[], T], witness: Callable[[T], Tensor]) -> T:
 
 def _agree(a: Tensor, b: Tensor) -> bool:
     """A GPU may round differently each time."""
-    a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
+    a = a.nan_to_num(0, 0, 0)
+    b = b.nan_to_num(0, 0, 0)
     return bool(torch.linalg.vector_norm(a - b) <= 1e-4 * torch.linalg.vector_norm(b))

@@ -152,9 +152,8 @@ class _Recorder(TorchDispatchMode):
 
     def _dispatch(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         operator = _describe(function)
-        if (
-            operator.is_composite
-        ):  # autograd takes these apart, but it does not see what a decomposition calls
+        # Autograd takes these apart, but it does not see what a decomposition calls.
+        if operator.is_composite:
             with self:
                 return function.decompose(*args, **kwargs)
         if operator.is_view:

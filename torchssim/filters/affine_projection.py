@@ -15,7 +15,7 @@ class AffineProjection(StepwiseFilter):
     On coloured input, such as speech, it converges much faster than :class:`NLMS`, which is its order 1.
 
     Reference: Ozeki and Umeda (1984), "An adaptive filtering algorithm using an orthogonal projection to an affine
-    subspace and its properties".
+    subspace and its properties", https://doi.org/10.1002/ecja.4400670503.
 
     Args:
         num_taps: The length of the impulse response.
@@ -57,7 +57,8 @@ def _step(_: None, carry: Carry, columns: Tensor, desired: Tensor, directions: T
 def projections(segment: Segment, num_taps: int, order: int) -> tuple[Tensor, Tensor, Tensor]:
     """The segment's windows, and for each the matrix that takes a row of errors to the projection's move."""
     columns, desired = segment.windows(num_taps, order)
-    rows, regularization = columns.mH.contiguous(), segment.value("regularization")
+    rows = columns.mH.contiguous()
+    regularization = segment.value("regularization")
     if order == 1:
         energy = (rows * columns.mT).real.sum(-1, keepdim=True)
         return columns, desired, segment.value("step_size") / (regularization + energy) * rows

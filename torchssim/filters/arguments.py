@@ -15,7 +15,8 @@ AT_MOST_ONE = ("forgetting", "proportion", "min_gain", "momentum")
 
 def as_signals(x: Any, d: Any) -> tuple[Tensor, Tensor]:
     """``x`` and ``d`` as finite tensors of one length."""
-    x, d = checks.as_floating("x", x), checks.as_floating("d", d)
+    x = checks.as_floating("x", x)
+    d = checks.as_floating("d", d)
     for name, signal in (("x", x), ("d", d)):
         if signal.ndim == 0:
             raise ValueError(f"{name} must have shape (*batch, time), got a single number")
@@ -38,7 +39,9 @@ def check_value(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} must be real, got a complex value")
     if not checks.readable(value) or value.numel() == 0:
         return
-    value, positive, bounded = value.detach(), name in POSITIVE, name in AT_MOST_ONE
+    value = value.detach()
+    positive = name in POSITIVE
+    bounded = name in AT_MOST_ONE
     lowest, highest = (bound.item() for bound in value.aminmax())
     if not ((lowest > 0 if positive else lowest >= 0) and (highest <= 1 if bounded else highest < torch.inf)):
         checks.finite(name, value)

@@ -19,7 +19,8 @@ from .segment import Memory, Segment
 from .state import Filtered, State, pack, saved_energies, saved_taps, streams, unpack
 
 # A segment's temporaries should stay in a processor's cache; a card prefers fewer, larger calls.
-_HOST_ELEMENTS, _CARD_ELEMENTS = 2**19, 2**24
+_HOST_ELEMENTS = 2**19
+_CARD_ELEMENTS = 2**24
 _DIVERGENCE = 1e6
 _LOUDER = 10**0.01
 # A filter that has only begun may be louder for a while, so the warning waits for this many, and for twice the taps.
@@ -43,7 +44,8 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
 
     def __init__(self, num_taps: int, order: int = 1, progress: bool | None = None) -> None:
         super().__init__(progress)
-        self.num_taps, self.order = checks.count("num_taps", num_taps), checks.count("order", order)
+        self.num_taps = checks.count("num_taps", num_taps)
+        self.order = checks.count("order", order)
 
     def forward(
         self,
@@ -128,7 +130,8 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
     ) -> Filtered:
         name = type(self).__name__
         x, d = as_signals(x, d)
-        length, values = x.shape[-1], self._values(replacements, x.shape[-1])
+        length = x.shape[-1]
+        values = self._values(replacements, x.shape[-1])
         first = self._first_taps(state, init)
         given = (
             {"x": x, "d": d}
@@ -152,11 +155,13 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
         }
         position = 0
         if state is not None:
-            memory, position = unpack(state, memory, batch), state["num_samples"]
+            memory = unpack(state, memory, batch)
+            position = state["num_samples"]
 
         size = self._segment_size(taps)
         signals = {"x": x, "d": d} | {key: v for key, v in values.items() if key not in self.fixed_values}
-        error, done = taps.new_empty(len(taps), length), 0
+        error = taps.new_empty(len(taps), length)
+        done = 0
         pieces: list[Tensor] = []
         shared: dict[str, Any] = {}
         worst = torch.zeros_like(memory["largest_sample"])
@@ -181,7 +186,8 @@ class AdaptiveFilter(Engine, Parametrized, ABC):
                     reporter.notify(Progress("estimating", done, length, now, power))
         if pieces:
             error = torch.cat([error[:, : length - sum(piece.shape[-1] for piece in pieces)], *pieces], -1)
-        error, taps = error.reshape(*batch, length), memory["taps"].reshape(zero.shape).clone()
+        error = error.reshape(*batch, length)
+        taps = memory["taps"].reshape(zero.shape).clone()
 
         diverged = ~(worst <= _DIVERGENCE * memory["largest_sample"]).reshape(batch) | ~taps.isfinite().all(
             -1
@@ -271,7 +277,8 @@ def _split(
         name: s.split(size, -1) for name, s in signals.items() if tracked and s.requires_grad and s.ndim
     }
     for index, start in enumerate(range(0, length, size)):
-        count, parts = min(size, length - start), {}
+        count = min(size, length - start)
+        parts = {}
         for name, signal in signals.items():
             if signal.ndim and signal.shape[-1] > 1:
                 signal = pieces[name][index] if name in pieces else signal[..., start : start + count]

@@ -29,7 +29,8 @@ class FrequencyDomain(AdaptiveFilter):
 
     The output has no delay: a chunk may end within a block, and the update then waits for the rest.
 
-    Reference: Soo and Pang (1990), "Multidelay block frequency domain adaptive filter".
+    Reference: Soo and Pang (1990), "Multidelay block frequency domain adaptive filter",
+    https://doi.org/10.1109/29.103078.
 
     Args:
         num_taps: The length of the impulse response.

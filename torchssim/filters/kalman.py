@@ -52,8 +52,9 @@ class Kalman(AdaptiveFilter):
 
     There is no delay: a chunk may end within a block. A value for each sample is read at the last sample of each block.
 
-    References: Kuech, Mabande and Enzner (2014), "State-space architecture of the partitioned-block-based acoustic
-    echo controller"; for γ, MacKay (1992), "Bayesian interpolation".
+    References: Kuech, Mabande and Enzner (2014), "State-space architecture of the partitioned-block-based acoustic echo
+    controller", https://doi.org/10.1109/ICASSP.2014.6853806; for γ, MacKay (1992), "Bayesian interpolation",
+    https://doi.org/10.1162/neco.1992.4.3.415.
 
     Args:
         num_taps: The length of the impulse response, with the delay before it.

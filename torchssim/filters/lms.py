@@ -34,7 +34,8 @@ class _BlockLMS(AdaptiveFilter, ABC):
         return max(min(max(elements // (2 * size), self.num_taps), _LONGEST_SEGMENT) // size, 1) * size
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
-        num_streams, length = len(segment.x), segment.length
+        num_streams = len(segment.x)
+        length = segment.length
         size = min(self._block_size(num_streams), length)
         spare = -length % size
 
@@ -47,8 +48,10 @@ class _BlockLMS(AdaptiveFilter, ABC):
         gram = _grams(windows, self.num_taps)
         energy = gram.diagonal(0, -2, -1).real.flatten(1)[:, :length]
         gains = blocks(self._gains(segment.values, energy)).unsqueeze(-1)  # zero beyond the segment's end
-        systems, desired = gram.transpose(0, 1) * gains, blocks(segment.d).unsqueeze(-2)
-        taps, errors = memory["taps"].flip(-1).unsqueeze(1), []
+        systems = gram.transpose(0, 1) * gains
+        desired = blocks(segment.d).unsqueeze(-2)
+        taps = memory["taps"].flip(-1).unsqueeze(1)
+        errors = []
         for columns, directions, system, gain, target in zip(
             rows.mT, rows.conj(), systems, gains.mT, desired, strict=True
         ):

@@ -24,11 +24,9 @@ class Penalty:
         terms = [Term(*part, zero, 1) for part in parts_of(prior, (zero.shape[-1],))]
         for term in terms:
             _check(term)
-        self.shape, self.batch, self.inner_iterations = (
-            tuple(zero.shape),
-            tuple(zero.shape[:-1]),
-            inner_iterations,
-        )
+        self.shape = tuple(zero.shape)
+        self.batch = tuple(zero.shape[:-1])
+        self.inner_iterations = inner_iterations
         self.smooth = [term for term in terms if not term.has_prox]
         self.prox = Prox([term for term in terms if term.has_prox])
         self.names = tuple(f"dual{index}" for index in range(len(self.prox.dualized)))
@@ -63,7 +61,9 @@ class Penalty:
         dual_step: Tensor,
     ) -> tuple[Tensor, ...]:
         """The rest of a primal-dual iteration that has moved from ``start`` to ``taps`` along the gradient."""
-        prox, point, duals = self.prox, taps.reshape(self.shape), self._shaped(duals)
+        prox = self.prox
+        point = taps.reshape(self.shape)
+        duals = self._shaped(duals)
         step_size, penalty, dual_step = (
             value.reshape(self.batch) for value in (step_size, penalty, dual_step)
         )

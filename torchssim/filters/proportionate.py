@@ -19,7 +19,8 @@ class PNLMS(StepwiseFilter):
     Gₖ is in proportion to max(|wₖ|, min_gain·max(min_peak, largest |w|)). The start is very fast on a sparse
     response, but small taps then converge slowly; :class:`IPNLMS` is the safer choice.
 
-    Reference: Duttweiler (2000), "Proportionate normalized least-mean-squares adaptation in echo cancelers".
+    Reference: Duttweiler (2000), "Proportionate normalized least-mean-squares adaptation in echo cancelers",
+    https://doi.org/10.1109/89.861368.
 
     Args:
         num_taps: The length of the impulse response.
@@ -187,7 +188,8 @@ def _project(
     ridge: Tensor,
     inflation: Tensor | None = None,
 ) -> Carry:
-    error, directions = misfit(desired, taps, columns), gains * columns.mH
+    error = misfit(desired, taps, columns)
+    directions = gains * columns.mH
     if inflation is None:
         energy = add_product(ridge.to(taps.dtype) if taps.is_complex() else ridge, directions, columns)
         return error, torch.addcmul(taps, step_size * error / energy, directions)
@@ -200,7 +202,8 @@ def _solve(gram: Tensor, row: Tensor) -> Tensor:
     if not (torch.compiler.is_compiling() or is_recording()):
         return torch.linalg.solve_ex(gram, row, left=False).result
     # Gauss-Jordan elimination on the columns fuses, where a call to LAPACK would leave the compiled loop.
-    table, indices = torch.cat([gram, row], -2), torch.arange(gram.shape[-1], device=gram.device)
+    table = torch.cat([gram, row], -2)
+    indices = torch.arange(gram.shape[-1], device=gram.device)
     for k in range(gram.shape[-1]):
         column = table[..., k : k + 1] / table[..., k : k + 1, k : k + 1]
         table = materialize(torch.where(indices == k, column, table - column * table[..., k : k + 1, :]))

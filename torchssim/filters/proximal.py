@@ -171,7 +171,8 @@ class PrimalDual(_ProximalFilter):
 
     Example:
         >>> import torchssim as ts
-        >>> x, prior = torch.randn(500), ts.priors.L1(1e-4) + ts.priors.TotalVariation(1e-4)
+        >>> x = torch.randn(500)
+        >>> prior = ts.priors.L1(1e-4) + ts.priors.TotalVariation(1e-4)
         >>> PrimalDual(num_taps=4, prior=prior)(x, x).taps.round(decimals=1).abs()
         tensor([1., 0., 0., 0.])
     """

@@ -87,7 +87,9 @@ class RLS(AdaptiveFilter):
         }
 
     def _advance(self, segment: Segment, memory: Memory) -> tuple[Tensor, Memory]:
-        sizes, position, end = [], segment.position, segment.position + segment.length
+        sizes = []
+        position = segment.position
+        end = segment.position + segment.length
         while position < end:
             sizes.append(min(segment.setup, self._period - position % self._period, end - position))
             position += sizes[-1]
@@ -96,13 +98,18 @@ class RLS(AdaptiveFilter):
             segment.d,
             segment.per_sample("forgetting"),
         )
-        taps, factor, largest = memory["taps"].unsqueeze(-1), memory["factor"], memory["largest_pivot"]
-        errors, position = [], segment.position
+        taps = memory["taps"].unsqueeze(-1)
+        factor = memory["factor"]
+        largest = memory["largest_pivot"]
+        errors = []
+        position = segment.position
         for rows, desired, forgetting in zip(*(signal.split(sizes, 1) for signal in signals), strict=True):
-            residual, decay = desired.unsqueeze(-1) - rows @ taps, forgetting.sqrt().cumprod(-1)
+            residual = desired.unsqueeze(-1) - rows @ taps
+            decay = forgetting.sqrt().cumprod(-1)
             errors.append(_innovations(factor, rows, residual, decay))
             factor, move = _absorb(factor, rows, residual, decay)
-            taps, position = taps + move, position + rows.shape[1]
+            taps = taps + move
+            position = position + rows.shape[1]
             if position % self._period == 0:
                 factor, largest = self._guard(factor, largest, position)
         return torch.cat(errors, -1), {"taps": taps.squeeze(-1), "factor": factor, "largest_pivot": largest}

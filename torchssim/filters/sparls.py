@@ -84,7 +84,8 @@ def _step(
     regularization: Tensor,
 ) -> Carry:
     taps, correlation, cross = carry
-    error, row = misfit(desired, taps, column), column.mH
+    error = misfit(desired, taps, column)
+    row = column.mH
     correlation = torch.addcmul(forgetting * correlation, column, row)
     cross = torch.addcmul(forgetting * cross, desired, row)
     step = step_size / (regularization + correlation.abs().sum(-1, keepdim=True).amax(-2, keepdim=True))

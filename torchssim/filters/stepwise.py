@@ -97,7 +97,8 @@ class StepwiseFilter(AdaptiveFilter, ABC):
 
 
 def _unrolled(step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry:
-    errors, length = [], len(inputs[0])
+    errors = []
+    length = len(inputs[0])
     for sample in zip(*(values.unbind() * (length // len(values)) for values in inputs), strict=True):
         result = step(setup, carry, *sample)
         errors.append(result[0])

@@ -25,7 +25,7 @@ class GaussianBeliefPropagation(Layer[Approximation]):
     or more generally walk-summable. Wherever it converges the means are exact. Variances and the free energy, −log Z,
     are exact on a tree.
 
-    Weiss and Freeman (2001); Malioutov, Johnson and Willsky (2006).
+    Weiss and Freeman (2001, https://doi.org/10.1162/089976601750541769); Malioutov, Johnson and Willsky (2006).
 
     Args:
         num_layers: Sweeps over the graph.
@@ -61,8 +61,11 @@ class _Sweep(Iteration[Approximation]):
     """
 
     def __init__(self, problem: GaussianProblem, damping: float) -> None:
-        self.problem, self.damping, self.batch_shape = problem, damping, problem.information.shape[:-1]
-        self.sources, self.targets = problem.pairs.flatten(), problem.pairs.flip(0).flatten()
+        self.problem = problem
+        self.damping = damping
+        self.batch_shape = problem.information.shape[:-1]
+        self.sources = problem.pairs.flatten()
+        self.targets = problem.pairs.flip(0).flatten()
         self.entries = problem.couplings.repeat(2)
 
     def start(self, init: Tensor | None) -> State:
@@ -83,7 +86,8 @@ class _Sweep(Iteration[Approximation]):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The error of Jx = h, and the change of the precisions. A precision that is not positive is a divergence."""
-        problem, (precision, information) = self.problem, self._beliefs(state)
+        problem = self.problem
+        (precision, information) = self._beliefs(state)
         mean = information / precision
         product = self._add(problem.diagonal * mean, self.entries * _take(mean, self.sources))
         error = divide((product - problem.information).norm(dim=-1), problem.information.norm(dim=-1))

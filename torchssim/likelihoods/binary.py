@@ -61,7 +61,8 @@ class _Binary(WithMoments, ABC):
         return self._weighted(-sign * self._log_cdf_derivatives(sign * z)[0])
 
     def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
-        sign, step = 2 * y - 1, self._weighted(like(step, z))
+        sign = 2 * y - 1
+        step = self._weighted(like(step, z))
 
         def residual(t: Tensor) -> tuple[Tensor, Tensor]:
             slope, curvature = self._log_cdf_derivatives(t)
@@ -124,7 +125,8 @@ class Probit(_Binary):
 
     def _log_cdf_derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
         # φ(t)/Φ(t). Below zero both underflow, so the scaled erfc gives their ratio directly.
-        below, above = torch.where(t < 0, t, 0), torch.where(t < 0, 0, t)
+        below = torch.where(t < 0, t, 0)
+        above = torch.where(t < 0, 0, t)
         left = math.sqrt(2 / math.pi) / torch.special.erfcx(-below / math.sqrt(2))
         right = torch.exp(-above.square() / 2) / (math.sqrt(2 * math.pi) * torch.special.ndtr(above))
         ratio = torch.where(t < 0, left, right)

@@ -50,7 +50,8 @@ class Poisson(WithMoments):
 
     def energy(self, z: Tensor, y: Tensor) -> Tensor:
         # Measured from its minimum at rate = y, which keeps float32 accurate for large counts.
-        rate, counted = self.rate(z), torch.where(y > 0, y, 1)
+        rate = self.rate(z)
+        counted = torch.where(y > 0, y, 1)
         if self.link == "log":
             return rate - y - y * (z + (like(self.gain, z) / counted).log())
         energy = rate - y - y * (torch.where(rate > 0, rate, 1) / counted).log()
@@ -70,11 +71,13 @@ class Poisson(WithMoments):
         return rate - y if self.link == "log" else like(self.gain, z) * (1 - divide(y, rate))
 
     def prox(self, z: Tensor, y: Tensor, step: Value) -> Tensor:
-        step, gain = like(step, z), like(self.gain, z)
+        step = like(step, z)
+        gain = like(self.gain, z)
         if self.link == "log":
             return _log_link_prox(z + step * y, step * gain)
         # The rate r solves r² − 2·half·r − product = 0. Each sign of half has its own stable formula.
-        half, product = (self.rate(z) - step * gain**2) / 2, step * gain**2 * y
+        half = (self.rate(z) - step * gain**2) / 2
+        product = step * gain**2 * y
         larger = half.abs() + (half.square() + product).clamp_min(tiny(z)).sqrt()
         return (torch.where(half > 0, larger, product / larger) - like(self.background, z)) / gain
 

@@ -81,9 +81,11 @@ def iterate(
 def advance(apply: LinearMap, ndim: int, progress: Progress) -> Progress:
     """One iteration, of the problems that have not stopped."""
     x, residual, direction, previous, goal, count = progress
-    image, active = apply(direction), previous > goal
+    image = apply(direction)
+    active = previous > goal
     step = spread(torch.where(active, divide(previous, event_dot(direction, image, ndim)), 0), ndim)
-    x, residual = x + step * direction, residual - step * image
+    x = x + step * direction
+    residual = residual - step * image
     square = event_dot(residual, residual, ndim)
     direction = residual + spread(torch.where(active, square / previous, 0), ndim) * direction
     return Progress(x, residual, direction, square, goal, count + active)

@@ -20,7 +20,9 @@ def gmres(apply: LinearMap, b: Tensor) -> tuple[Tensor, Tensor]:
     """
     size = b.norm(dim=-1)
     goal = eps(b) ** 0.75 * size
-    x, residual, error = torch.zeros_like(b), b, size
+    x = torch.zeros_like(b)
+    residual = b
+    error = size
     active = error > goal
     for _ in range(_MAX_CYCLES):
         candidate = x + _cycle(apply, residual, goal)

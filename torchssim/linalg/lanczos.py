@@ -50,7 +50,8 @@ def _tridiagonalize(
     """A basis of the Krylov subspace, and the diagonal and the off-diagonal of the map in that basis."""
     vector = divide(start, spread(event_norm(start, ndim), ndim))
     basis: list[Tensor] = []
-    diagonal, couplings = [], []
+    diagonal = []
+    couplings = []
     for _ in range(_NUM_STEPS):
         image = apply(vector)
         size = event_norm(image, ndim)
@@ -85,8 +86,12 @@ def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
     """
     first = apply(probes)
     is_learned = checks.carries_gradient(first)
-    overlaps, diagonal, couplings = [], [], []
-    previous, vector, coupling = torch.zeros_like(first), probes.expand_as(first), first.real.new_zeros(())
+    overlaps = []
+    diagonal = []
+    couplings = []
+    previous = torch.zeros_like(first)
+    vector = probes.expand_as(first)
+    coupling = first.real.new_zeros(())
     for _ in range(min(_RULE_STEPS, probes.shape[-1])):
         overlaps.append(event_dot(vector, first, 1) if is_learned else coupling)
         with torch.no_grad():
@@ -98,10 +103,12 @@ def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
             coupling = event_norm(image, 1)
             coupling = torch.where(coupling > 100 * eps(image) * size, coupling, 0)
             couplings.append(coupling)
-            previous, vector = vector, divide(image, spread(coupling, 1))
+            previous = vector
+            vector = divide(image, spread(coupling, 1))
     tridiagonal = torch.stack(diagonal, -1).diag_embed() + torch.stack(couplings, -1)[..., :-1].diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal.nan_to_num())
-    nodes, heads = nodes.clamp_min(0), vectors[..., 0, :]
+    nodes = nodes.clamp_min(0)
+    heads = vectors[..., 0, :]
     if is_learned:
         moved = (torch.stack(overlaps, -1)[..., None, :] @ vectors)[..., 0, :]
         nodes = nodes + divide(moved - moved.detach(), torch.where(heads.abs() > eps(heads), heads, 0))

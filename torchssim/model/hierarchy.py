@@ -27,7 +27,8 @@ class Hierarchy:
     """
 
     def __init__(self, posterior: Posterior, objective: Objective, constrained: bool) -> None:
-        self.posterior, self.objective = posterior, objective
+        self.posterior = posterior
+        self.objective = objective
         self.unknowns = find_unknowns(posterior.likelihood, posterior.prior, posterior.operator)
         cast = partial(like, x=objective.zero)
         self.hyperpriors = {
@@ -43,7 +44,8 @@ class Hierarchy:
 
     def start(self, num_chains: int) -> dict[str, Tensor]:
         """A typical value of each unknown."""
-        lead, values = (num_chains, *self.objective.batch_shape), {}
+        lead = (num_chains, *self.objective.batch_shape)
+        values = {}
         for name, (owner, attribute, ndim) in self.unknowns.items():
             value = like(getattr(owner, attribute), self.objective.zero)
             values[name] = value.expand((*lead, *value.shape[-ndim:]))
@@ -51,7 +53,8 @@ class Hierarchy:
 
     def given(self, variables: Variables) -> Posterior:
         """The posterior of x for these values of the unknowns, with the chains as its first batch axis."""
-        posterior, values = self.posterior, {name: self._aligned(name, variables) for name in self.unknowns}
+        posterior = self.posterior
+        values = {name: self._aligned(name, variables) for name in self.unknowns}
         return Posterior(
             posterior.operator,
             substitute(posterior.likelihood, self.unknowns, values),
@@ -69,7 +72,8 @@ class Hierarchy:
 
     def conjugate(self, name: str) -> Callable[[Variables], Distribution] | None:
         """The distribution of an unknown given all other variables, where it has a closed form."""
-        (owner, attribute, _), hyperprior = self.unknowns[name], self.hyperpriors[name]
+        (owner, attribute, _) = self.unknowns[name]
+        hyperprior = self.hyperpriors[name]
         if isinstance(owner, priors.BernoulliGaussian) and owner is not self.posterior.prior:
             return None
         if attribute == "p_nonzero" and type(hyperprior) is Beta:
@@ -85,7 +89,8 @@ class Hierarchy:
 
     def _aligned(self, name: str, variables: Variables) -> Tensor:
         """The variable with axes of size 1 after its batch axes, so that it broadcasts as the model's value."""
-        value, lead = variables[name], self._lead_ndim
+        value = variables[name]
+        lead = self._lead_ndim
         missing = self.unknowns[name].ndim - (value.ndim - lead)
         return value.reshape(*value.shape[:lead], *(1,) * missing, *value.shape[lead:])
 
@@ -95,7 +100,8 @@ class Hierarchy:
         return entries.sum_to_size(self._aligned(name, variables).shape).reshape(variables[name].shape)
 
     def _beta(self, name: str, variables: Variables) -> Distribution:
-        hyperprior, zero = self.hyperpriors[name], variables["x"] == 0
+        hyperprior = self.hyperpriors[name]
+        zero = variables["x"] == 0
         return Beta(
             hyperprior.concentration1 + self._summed(~zero, name, variables),
             hyperprior.concentration0 + self._summed(zero, name, variables),
@@ -104,7 +110,9 @@ class Hierarchy:
 
     def _gamma(self, name: str, variables: Variables) -> Distribution:
         """The energy is θ·e and the normaliser −n·log θ, so their slopes at θ = 1 give e and n."""
-        x, joint, in_prior = variables["x"], self._joint, name.startswith("prior")
+        x = variables["x"]
+        joint = self._joint
+        in_prior = name.startswith("prior")
 
         def slope(part: Callable[[Posterior], Tensor]) -> Tensor:
             ones = torch.ones_like(variables[name])
@@ -119,5 +127,6 @@ class Hierarchy:
             count = -slope(joint.prior_normalizer if in_prior else joint.likelihood_normalizer)
             energy = slope(partial(joint.penalty if in_prior else joint.data_energy, x=x))
         hyperprior = self.hyperpriors[name]
-        shape, rate = getattr(hyperprior, "concentration", 1.0) + count, hyperprior.rate + energy
+        shape = getattr(hyperprior, "concentration", 1.0) + count
+        rate = hyperprior.rate + energy
         return Gamma(shape, rate, validate_args=checks.readable(x))

@@ -50,7 +50,9 @@ class Model(nn.Module):
                     f"{name} must be an instance of a {name}, with a method energy, grad, prox or moments; got "
                     f"{part!r} from {type(part).__module__}"
                 )
-        self.operator, self.likelihood, self.prior = operator, likelihood, prior
+        self.operator = operator
+        self.likelihood = likelihood
+        self.prior = prior
 
     def forward(self, y: Tensor) -> "Posterior":
         """Condition the model on an observation ``y``, of shape ``(*batch, *operator.output_shape)``.
@@ -109,7 +111,10 @@ class Posterior:
     """
 
     def __init__(self, operator: Operator, likelihood: Any, prior: Any, y: Tensor) -> None:
-        self.operator, self.likelihood, self.prior, self.y = operator, likelihood, prior, y
+        self.operator = operator
+        self.likelihood = likelihood
+        self.prior = prior
+        self.y = y
 
     @property
     def event_shape(self) -> torch.Size:

@@ -38,7 +38,8 @@ class JointDensity:
         self, objective: Objective, likelihood_varies: bool, prior_varies: bool, *, constrained: bool
     ) -> None:
         self._objective = objective
-        self._likelihood_varies, self._prior_varies = likelihood_varies, prior_varies
+        self._likelihood_varies = likelihood_varies
+        self._prior_varies = prior_varies
         self.has_offset = False
         """Whether the prior is a Gaussian on an operator's output, whose mean that output may not reach."""
         if likelihood_varies and not offers(objective.data.function, "log_normalizer"):
@@ -76,7 +77,8 @@ class JointDensity:
     def prior_normalizer(self, posterior: Posterior) -> Tensor:
         if not self._prior_varies:
             return posterior.y.new_zeros((), dtype=wide_dtype(posterior.y))
-        prior, term = _leaf(posterior.prior), self._term
+        prior = _leaf(posterior.prior)
+        term = self._term
         if self._power is None:
             return widen(batched(prior, "log_normalizer", term.ndim)(term.zero))
         ndim = term.ndim - isinstance(prior, TotalVariation)  # its weight lacks the axis of directions
@@ -91,7 +93,8 @@ class JointDensity:
             raise _intractable("a sum of priors")
         self._term = term = terms[0]
         self._power: Tensor | None = None
-        prior, has_cone = term.function, len(objective.priors) > 1
+        prior = term.function
+        has_cone = len(objective.priors) > 1
         if term.operator is not None and any(p.requires_grad for p in term.operator.parameters()):
             raise _intractable("a prior on a learned operator")
         if term.direct and not has_cone and offers(prior, "log_normalizer"):
@@ -108,7 +111,8 @@ class JointDensity:
 
     def _unreachable(self, mean: Tensor) -> Tensor:
         """The least energy, at a precision of 1. Its minimiser needs no gradient."""
-        term, operator = self._term, self._term.operator
+        term = self._term
+        operator = self._term.operator
         assert operator is not None
         wide = term.zero.to(torch.promote_types(term.zero.dtype, torch.float64))
         goal = like(mean, wide) + wide

@@ -159,7 +159,8 @@ class Objective:
 
     def guess(self, interior: bool = False) -> Tensor:
         """A cheap x that roughly explains the data, moved into the prior's support or to its ``interior``."""
-        data, x = self.data, self.zero
+        data = self.data
+        x = self.zero
         if offers(data.function, "guess") and "atoms" not in self.needs:
             direction = data.adjoint(data.function.guess(data.y).expand_as(data.zero))
             image = data.apply(direction)

@@ -31,7 +31,8 @@ class Composition(Operator):
         if outer.input_shape != inner.output_shape:
             raise ValueError(f"outer takes shape {outer.input_shape}, but inner gives {inner.output_shape}")
         super().__init__(inner.input_shape, outer.output_shape)
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.isometric = outer.isometric and inner.isometric
         self.unitary = outer.unitary and inner.unitary
         self.real_input = outer.real_input or inner.real_input
@@ -46,7 +47,8 @@ class Composition(Operator):
         return self.replace(outer=self.outer.prepared(x), inner=self.inner.prepared(x))
 
     def gram(self, x: Tensor) -> Gram:
-        outer, inner = self.outer, self.inner
+        outer = self.outer
+        inner = self.inner
         if outer.isometric:
             return inner.gram(x)
         if inner.unitary:

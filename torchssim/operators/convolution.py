@@ -40,7 +40,8 @@ class Convolution(Operator):
     def __init__(
         self, kernel: Tensor, shape: int | Sequence[int], boundary: str = "circular", learnable: bool = False
     ) -> None:
-        shape, kernel = checks.as_shape("shape", shape), checks.as_tensor("kernel", kernel)
+        shape = checks.as_shape("shape", shape)
+        kernel = checks.as_tensor("kernel", kernel)
         spatial = spatial_shape(shape)
         sizes = _kernel_sizes(kernel, shape)
         valid = checks.one_of("boundary", boundary, BOUNDARIES) == "valid"
@@ -111,7 +112,8 @@ class Convolution(Operator):
 
     def _sources(self, dim: int, device: torch.device) -> Tensor:
         """For each place along the extended axis, the index that it copies."""
-        n, k = self.input_shape[dim], self._sizes[dim]
+        n = self.input_shape[dim]
+        k = self._sizes[dim]
         places = torch.arange(-((k - 1) // 2), n + k // 2, device=device)
         return (
             places.clamp(0, n - 1) if self.boundary == "replicate" else n - 1 - (n - 1 - places.abs()).abs()

@@ -28,7 +28,8 @@ class Downsample(Operator):
     """
 
     def __init__(self, shape: Sequence[int], factor: int | Sequence[int] = 2, mode: str = "average") -> None:
-        shape, factors = checks.as_shape("shape", shape), checks.as_shape("factor", factor)
+        shape = checks.as_shape("shape", shape)
+        factors = checks.as_shape("factor", factor)
         spatial = spatial_shape(shape)
         factors *= len(spatial) if len(factors) == 1 else 1
         if len(factors) != len(spatial) or any(f > n for f, n in zip(factors, spatial, strict=True)):

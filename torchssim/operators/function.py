@@ -56,8 +56,11 @@ class LinearFunction(Operator):
             device = next((t.device for t in (*function.parameters(), *function.buffers())), None)
         x, y = _try_out(function if batched else torch.vmap(function), shape, dtype, device)
         super().__init__(shape, y.shape[1:] or 1)
-        self.function, self.adjoint_function, self.batched = function, adjoint, batched
-        self._complex_input, self._complex_output = x.is_complex(), y.is_complex()
+        self.function = function
+        self.adjoint_function = adjoint
+        self.batched = batched
+        self._complex_input = x.is_complex()
+        self._complex_output = y.is_complex()
         self.real_input = y.is_complex() and not x.is_complex()
         self.register_buffer("_kind", x.real.new_zeros(1), persistent=False)
         if checks.readable(x):

@@ -92,9 +92,11 @@ class _EigenGram(ProductGram):
 
     def __init__(self, operator: Matrix, values: Tensor, vectors: Tensor) -> None:
         super().__init__(operator)
-        self.values, self.vectors = values, vectors
+        self.values = values
+        self.vectors = vectors
         self._complete = vectors.shape[-1] == vectors.shape[-2]
-        self._matrix, self._learned = operator.matrix, checks.carries_gradient(operator.matrix)
+        self._matrix = operator.matrix
+        self._learned = checks.carries_gradient(operator.matrix)
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
         x = self._solve(b, shift)

@@ -18,7 +18,8 @@ def read_sparse(matrix: Any) -> tuple[Tensor, "SparsePattern"]:
     if not isinstance(matrix, Tensor):
         compressed = matrix.tocsr(copy=True)
         compressed.sum_duplicates()
-        starts, columns = torch.from_numpy(compressed.indptr[:-1]), torch.from_numpy(compressed.indices)
+        starts = torch.from_numpy(compressed.indptr[:-1])
+        columns = torch.from_numpy(compressed.indices)
         return torch.as_tensor(compressed.data), SparsePattern.compressed(starts, columns, matrix.shape[1])
     coalesced = matrix.to_sparse_coo().coalesce()
     entries = coalesced.values()

@@ -44,7 +44,8 @@ class Wavelet(Operator):
             x = self._split(x, dim)
         if num_levels > 1:
             corner = trailing(slice((x.shape[dim] + 1) // 2) for dim in self._dims)
-            coarse, x = self._transform(x[corner], num_levels - 1, inverse), x.clone()
+            coarse = self._transform(x[corner], num_levels - 1, inverse)
+            x = x.clone()
             x[corner] = coarse
         for dim in dims if inverse else ():
             x = self._merge(x, dim)
@@ -57,7 +58,8 @@ class Wavelet(Operator):
         coarse = detail = torch.zeros_like(phases[0])
         for phase, shift, low, high in self._taps:
             shifted = phases[phase].roll(-shift, dim)
-            coarse, detail = coarse.add(shifted, alpha=low), detail.add(shifted, alpha=high)
+            coarse = coarse.add(shifted, alpha=low)
+            detail = detail.add(shifted, alpha=high)
         return torch.cat([coarse, rest, detail], dim)
 
     def _merge(self, bands: Tensor, dim: int) -> Tensor:

@@ -42,10 +42,8 @@ class Simulated(Dataset[tuple[Tensor, Tensor]]):
             )
         self.model = copy.deepcopy(model).cpu().requires_grad_(False)
         self.dtype = dtype or blank_objective(self.model).zero.dtype
-        self.batch_size, self.num_batches = (
-            checks.count("batch_size", batch_size),
-            checks.count("num_batches", num_batches),
-        )
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.num_batches = checks.count("num_batches", num_batches)
         self.seed = checks.count("seed", seed, minimum=0)
 
     def __len__(self) -> int:
@@ -75,7 +73,8 @@ class _Onward(Sampler[int]):
     """Each epoch takes the next indices."""
 
     def __init__(self, length: int) -> None:
-        self.length, self.epoch = length, 0
+        self.length = length
+        self.epoch = 0
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch

@@ -19,7 +19,8 @@ _ARCHITECTURE = "torchssim_architecture"
 
 def error_in_decibels(result: Any, x: Tensor) -> Tensor:
     """The batch's total squared error over its total energy, in dB. Its gradient does not fade as the error falls."""
-    error, energy = abs_square(PointEstimate()(result) - x).sum(), abs_square(x).sum()
+    error = abs_square(PointEstimate()(result) - x).sum()
+    energy = abs_square(x).sum()
     return 10 * ((error + tiny(x)) / (energy + tiny(x))).log10()
 
 
@@ -59,11 +60,15 @@ class EngineModule(LightningModule):
         layerwise: bool = False,
     ) -> None:
         super().__init__()
-        self.model, self.engine, self.loss = model, engine, loss
-        self.lr, self.make_optimizer = checks.positive("lr", lr), optimizer
+        self.model = model
+        self.engine = engine
+        self.loss = loss
+        self.lr = checks.positive("lr", lr)
+        self.make_optimizer = optimizer
         if layerwise and not hasattr(engine, "num_layers"):
             raise ValueError(f"layerwise needs an engine with layers, got {type(engine).__name__}")
-        self.layerwise, self.num_skipped = layerwise, 0
+        self.layerwise = layerwise
+        self.num_skipped = 0
         self._total_steps = math.inf
 
     def forward(self, y: Tensor) -> Any:
@@ -95,7 +100,8 @@ class EngineModule(LightningModule):
             loss = self.loss(self(y), x)
         else:
             engine: Any = self.engine
-            full, engine.num_layers = engine.num_layers, depth
+            full = engine.num_layers
+            engine.num_layers = depth
             try:
                 # Layers that do not run yet get a gradient of zero, which DistributedDataParallel insists on.
                 loss = self.loss(self(y), x) + 0 * sum(p.real.sum() for p in self.parameters())

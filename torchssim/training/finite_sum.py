@@ -83,7 +83,9 @@ class FiniteSumCallback(Callback):
         """The rows of each batch, by its index."""
         loader = trainer.train_dataloader
         if loader is not self._loader:
-            self._rows, self._loader, self._turn = _fixed_rows(loader), loader, -1
+            self._rows = _fixed_rows(loader)
+            self._loader = loader
+            self._turn = -1
             self._sizes = tuple(len(self._rows[index]) for index in range(len(self._rows)))
             if trainer.num_training_batches < len(self._rows) and not getattr(trainer, "fast_dev_run", 0):
                 raise ValueError(
@@ -92,7 +94,8 @@ class FiniteSumCallback(Callback):
         return self._rows
 
     def _batch_loss(self, trainer: pl.Trainer, module: pl.LightningModule, index: int) -> Tensor:
-        dataset, rows = self._loader.dataset, self._rows[index]
+        dataset = self._loader.dataset
+        rows = self._rows[index]
         fetch = getattr(dataset, "__getitems__", None)
         batch = self._loader.collate_fn(fetch(rows) if fetch else [dataset[row] for row in rows])
         batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)

@@ -52,7 +52,8 @@ class Resumable(Callback):
                 trainer.save_checkpoint(partial, weights_only=False)
         else:  # every rank must take part, and only the first writes
             trainer.save_checkpoint(self.path, weights_only=False)
-        self._streams, self._last = [], time.monotonic()
+        self._streams = []
+        self._last = time.monotonic()
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]

@@ -49,10 +49,8 @@ class ADMMGAMP(GeneralizedLayer):
         **settings: Unpack[Settings],
     ) -> None:
         super().__init__(num_layers, rule, variances, **settings)
-        self.inner_iterations, self.damping = (
-            checks.count("inner_iterations", inner_iterations),
-            as_damping(damping),
-        )
+        self.inner_iterations = checks.count("inner_iterations", inner_iterations)
+        self.damping = as_damping(damping)
 
     def _approximator(self, objective: Objective) -> "_DoubleLoop":
         return _DoubleLoop(
@@ -91,14 +89,20 @@ class _DoubleLoop(Iteration[Approximation]):
         return 1 / precision.maximum(1e-8 / self.system.power.detach())
 
     def step(self, state: State, inner_iterations: int | None = None) -> State:
-        system, tau, nu = self.system, state["log_tau"].exp(), state["log_nu"].exp()
-        v, q, s = state["v"], state["q"], state["s"]
+        system = self.system
+        tau = state["log_tau"].exp()
+        nu = state["log_nu"].exp()
+        v = state["v"]
+        q = state["q"]
+        s = state["s"]
         for _ in range(inner_iterations or self.inner_iterations):
             p = system.forward(v) - nu * s
-            (x, var), (s, curvature, _) = system.prior.denoise(v - tau * q, tau), system.output.score(p, nu)
+            (x, var) = system.prior.denoise(v - tau * q, tau)
+            (s, curvature, _) = system.output.score(p, nu)
             q = q + (x - v) / tau
             v = self._consensus(x + tau * q, p + 2 * nu * s, tau, nu)
-        new_nu, new_tau = system.spread(var, self.by_entry) + self.floor, self._input_variance(curvature)
+        new_nu = system.spread(var, self.by_entry) + self.floor
+        new_tau = self._input_variance(curvature)
         log_tau, log_nu = (-damp(1 / a, 1 / b, self.damping).log() for a, b in ((tau, new_tau), (nu, new_nu)))
         return {"v": v, "q": q, "s": s, "log_tau": log_tau, "log_nu": log_nu}
 
@@ -136,9 +140,11 @@ class _DoubleLoop(Iteration[Approximation]):
         return state["v"].reshape(self.system.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        system, (r, tau) = self.system, self._message(state)
+        system = self.system
+        (r, tau) = self._message(state)
         x, var = system.prior.denoise(r, tau)
-        z, nu = system.forward(x), system.spread(var, self.by_entry) + self.floor
+        z = system.forward(x)
+        nu = system.spread(var, self.by_entry) + self.floor
         p = z - nu * state["s"]
         energy = bethe_free_energy(system, state, x, r, tau, p, nu, z, system.output.score(p, nu))
         return conclude(

@@ -26,7 +26,8 @@ from ..messages.channels import ScaledThreshold
 from ..messages.flat_channel import FlatChannel
 from .system import System, as_tune, objection
 
-_GUARD, _FADE = 100.0, 0.85
+_GUARD = 100.0
+_FADE = 0.85
 
 
 class AMP(PosteriorLayer):
@@ -38,7 +39,8 @@ class AMP(PosteriorLayer):
     error of r Gaussian. A layer costs one product with A and one with Aᵀ. On other matrices it may diverge, and says
     so; :class:`VAMP` is the tool there.
 
-    Reference: Donoho, Maleki and Montanari (2009), "Message-passing algorithms for compressed sensing".
+    Reference: Donoho, Maleki and Montanari (2009), "Message-passing algorithms for compressed sensing",
+    https://doi.org/10.1073/pnas.0909892106.
 
     Args:
         num_layers: How many iterations run.
@@ -54,8 +56,10 @@ class AMP(PosteriorLayer):
 
     Example:
         >>> import torch, torchssim as ts
-        >>> prior, matrix = ts.priors.BernoulliGaussian(p_nonzero=0.1), torch.randn(250, 500) / 250**0.5
-        >>> model, x = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Gaussian(0.01), prior), prior.sample(500)
+        >>> prior = ts.priors.BernoulliGaussian(p_nonzero=0.1)
+        >>> matrix = torch.randn(250, 500) / 250**0.5
+        >>> model = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Gaussian(0.01), prior)
+        >>> x = prior.sample(500)
         >>> bool((AMP(num_layers=30)(model(model.simulate(x))).mean - x).norm() < 0.05 * x.norm())
         True
     """
@@ -77,7 +81,8 @@ class AMP(PosteriorLayer):
         self.variance_from = variance_from and checks.one_of(
             "variance_from", variance_from, ("model", "residual")
         )
-        self.damping, self.tune = as_damping(damping), as_tune(tune)
+        self.damping = as_damping(damping)
+        self.tune = as_tune(tune)
 
     def _channel(self, objective: Objective) -> Channel | None:
         return None if self.threshold is None else ScaledThreshold(like(self.threshold, objective.zero))
@@ -165,32 +170,34 @@ class AMPIteration(Iteration[Approximation]):
         return state | {"_guard": torch.full_like(nu, _GUARD)} | self.system.first_values()
 
     def step(self, state: State) -> State:
-        system, nu = self.system, state["log_nu"].exp()
-        prior, noise = system.prior.given(state), noise_variance(system, state)
+        system = self.system
+        nu = state["log_nu"].exp()
+        prior = system.prior.given(state)
+        noise = noise_variance(system, state)
         residual = (
             self.y
             - system.forward(state["x"])
             + (state["log_nu"] - state["log_total"]).exp() * state["residual"]
         )
-        total, measured = noise + nu, abs_square(residual).mean(-1, keepdim=True) + self.floor
+        total = noise + nu
+        measured = abs_square(residual).mean(-1, keepdim=True) + self.floor
         if self.measured:
             total = measured
         elif self.guarded:
             motion = abs_square(residual - state["residual"]).mean(-1, keepdim=True)
             total = total.maximum(measured.minimum(noise + state["_guard"] * motion))
-        new, center = (
-            system.output.given(state).refit(self.y - residual, nu) if system.output.tuned else {},
-            state["x"],
-        )
+        new = system.output.given(state).refit(self.y - residual, nu) if system.output.tuned else {}
+        center = state["x"]
         if self.damping:
-            weight, old = state["_old"], (-state["log_total"]).exp()
-            slope, total = (
-                damp(old * state["residual"], residual / total, weight),
-                1 / damp(old, 1 / total, weight),
-            )
-            residual, center = total * slope, damp(state["center"], center, weight)
+            weight = state["_old"]
+            old = (-state["log_total"]).exp()
+            slope = damp(old * state["residual"], residual / total, weight)
+            total = 1 / damp(old, 1 / total, weight)
+            residual = total * slope
+            center = damp(state["center"], center, weight)
             new |= {"_old": torch.full_like(weight, self.damping), "center": center}
-        r, tau = center + self.back_project(residual), self.message_variance(total)
+        r = center + self.back_project(residual)
+        tau = self.message_variance(total)
         x, var = prior.denoise(r, tau)
         new |= {"x": x, "r": r, "residual": residual, "log_total": total.log()} | prior.refit(r, tau)
         new["_var"] = var.expand_as(x)

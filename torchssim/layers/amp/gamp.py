@@ -27,7 +27,8 @@ from .system import System, as_tune, objection, squared
 
 _WINDOW = 8
 _LEAST_STEP = 0.02
-_SLOWER, _FASTER = 0.5, 1.1
+_SLOWER = 0.5
+_FASTER = 1.1
 _LARGEST_GROWTH = 2.0
 
 
@@ -59,7 +60,8 @@ class GAMP(GeneralizedLayer):
 
     With ``rule="max-sum"`` proxes replace the moments. A fixed point is then a mode, and ``var`` its sensitivity.
 
-    Reference: Rangan (2011), "Generalized approximate message passing for estimation with random linear mixing".
+    Reference: Rangan (2011), "Generalized approximate message passing for estimation with random linear mixing",
+    https://arxiv.org/abs/1010.5141.
 
     Args:
         num_layers: How many iterations run.
@@ -74,8 +76,10 @@ class GAMP(GeneralizedLayer):
 
     Example:
         >>> import torch, torchssim as ts
-        >>> prior, matrix = ts.priors.BernoulliGaussian(p_nonzero=0.1), torch.randn(600, 200) / 200**0.5
-        >>> model, x = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Quantized(), prior), prior.sample(200)
+        >>> prior = ts.priors.BernoulliGaussian(p_nonzero=0.1)
+        >>> matrix = torch.randn(600, 200) / 200**0.5
+        >>> model = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Quantized(), prior)
+        >>> x = prior.sample(200)
         >>> bool(torch.cosine_similarity(GAMP()(model(model.simulate(x))).mean, x, dim=0) > 0.95)  # from signs alone
         True
     """
@@ -99,7 +103,8 @@ class GAMP(GeneralizedLayer):
             if isinstance(damping, str)
             else as_damping(damping)
         )
-        self.remove_mean, self.tune = bool(remove_mean), as_tune(tune)
+        self.remove_mean = bool(remove_mean)
+        self.tune = as_tune(tune)
 
     def _objection(self, objective: Objective) -> str | None:
         if self.remove_mean and objective.data.zero.is_complex() != objective.zero.is_complex():
@@ -157,14 +162,16 @@ class GAMPIteration(Iteration[Approximation]):
     """
 
     def __init__(self, mixing: Mixing, damping: float | None) -> None:
-        self.mixing, self.system = mixing, mixing.system
+        self.mixing = mixing
+        self.system = mixing.system
         system = self.system
         self.batch_shape = system.objective.batch_shape
         self.compilable = system.compilable
         has_energy = (
             system.objective_at(system.zero) is not None if system.mode else system.prior.channel.has_evidence
         )
-        self.adaptive, self.damping = damping is None and has_energy, damping or 0.0
+        self.adaptive = damping is None and has_energy
+        self.damping = damping or 0.0
         # A mode may have no variance at all, and the likelihood's prox needs a step.
         self.floor = 1e-6 * system.output_power.detach() if system.mode else system.floor * system.row_power
         self.least_precision = 1e-8 / system.power.detach()
@@ -205,13 +212,16 @@ class GAMPIteration(Iteration[Approximation]):
     def _energy(
         self, state: State, x: Tensor, r: Tensor, tau: Tensor, p: Tensor, nu: Tensor, z: Tensor, score: Score
     ) -> Tensor | None:
-        n, m = self.system.size, self.system.output_size
+        n = self.system.size
+        m = self.system.output_size
         own = Score(*(part[..., :m] for part in score))
         parts = x[..., :n], r[..., :n], tau[..., :n], p[..., :m], nu[..., :m], z[..., :m]
         return bethe_free_energy(self.system, state, *parts, own)
 
     def _advance(self, state: State, weight: Tensor | float) -> tuple[State, Tensor | None]:
-        mixing, n, m = self.mixing, self.system.size, self.system.output_size
+        mixing = self.mixing
+        n = self.system.size
+        m = self.system.output_size
         slope, curvature, center = (
             damp(state[old], state[new], weight)
             for old, new in (("slope", "next_slope"), ("curvature", "next_curvature"), ("center", "x"))
@@ -278,8 +288,10 @@ class GAMPIteration(Iteration[Approximation]):
         return state["x"][..., : self.system.size].reshape(self.system.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        system, n = self.system, self.system.size
-        r, tau = state["r"], state["log_tau"].exp()
+        system = self.system
+        n = self.system.size
+        r = state["r"]
+        tau = state["log_tau"].exp()
         x, var = self.mixing.denoise(state, r, tau)
         z, nu = self.mixing.forward(x, var)
         p = z - (nu + self.floor) * state["slope"]

@@ -15,7 +15,8 @@ class Mixing:
     """The operations of a :class:`System` that GAMP uses, with scalar or per-entry variances."""
 
     def __init__(self, system: System, by_entry: bool) -> None:
-        self.system, self.by_entry = system, by_entry
+        self.system = system
+        self.by_entry = by_entry
 
     def extend(self, x: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """The unknowns of this matrix, from the model's."""
@@ -45,15 +46,17 @@ class CenteredMixing(Mixing):
     The two sums cᵀx and 1ᵀx become unknowns with flat priors, and two noiseless measurements of zero tie them to x.
 
     Reference: Vila, Schniter, Rangan, Krzakala and Zdeborová (2015), "Adaptive damping and mean removal for the
-    generalized approximate message passing algorithm".
+    generalized approximate message passing algorithm", https://arxiv.org/abs/1412.2005.
     """
 
     def __init__(self, system: System, by_entry: bool) -> None:
         super().__init__(system, by_entry)
-        ones, output_ones = torch.ones_like(system.zero), torch.ones_like(system.output_zero)
+        ones = torch.ones_like(system.zero)
+        output_ones = torch.ones_like(system.output_zero)
         if by_entry and type(system.data.operator) is Matrix and system.data.operator.pattern is None:
             self.matrix: Tensor | None = matrix_of(system.data, system.objective.zero)
-            columns, rows = self.matrix.mean(-2), self.matrix.mean(-1)
+            columns = self.matrix.mean(-2)
+            rows = self.matrix.mean(-1)
         else:
             self.matrix = None
             columns = system.adjoint(output_ones).conj().resolve_conj() / system.output_size
@@ -73,7 +76,8 @@ class CenteredMixing(Mixing):
         return torch.cat([x, times(self.right, x)], -1), torch.cat([var, times(self.right_square, var)], -1)
 
     def forward(self, x: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
-        (x, sums), (var, sums_var) = _split(x), _split(var)
+        (x, sums) = _split(x)
+        (var, sums_var) = _split(var)
         gap = times(self.right, x) - sums
         own = self.square * var.sum(-1, keepdim=True) if self.matrix is None else times(self.square, var)
         return (
@@ -84,7 +88,8 @@ class CenteredMixing(Mixing):
         )
 
     def backward(self, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        (slope, tie), (curvature, tie_curvature) = _split(slope), _split(curvature)
+        (slope, tie) = _split(slope)
+        (curvature, tie_curvature) = _split(curvature)
         gap = times(self.left.mH, slope) - tie
         own = (
             self.square * curvature.sum(-1, keepdim=True)
@@ -98,13 +103,16 @@ class CenteredMixing(Mixing):
         )
 
     def denoise(self, state: State, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        (r, sums), (tau, sums_var) = _split(r), _split(tau)
+        (r, sums) = _split(r)
+        (tau, sums_var) = _split(tau)
         x, var = super().denoise(state, r, tau)
         return torch.cat([x, sums], -1), torch.cat([var, sums_var], -1)
 
     def score(self, state: State, p: Tensor, nu: Tensor) -> Score:
-        (p, gap), (nu, gap_var) = _split(p), _split(nu)
-        own, ties = super().score(state, p, nu), (-gap / gap_var, 1 / gap_var, log_normal(gap, gap_var))
+        (p, gap) = _split(p)
+        (nu, gap_var) = _split(nu)
+        own = super().score(state, p, nu)
+        ties = (-gap / gap_var, 1 / gap_var, log_normal(gap, gap_var))
         return Score(*(torch.cat([a.expand(p.shape), b], -1) for a, b in zip(own, ties, strict=True)))
 
 

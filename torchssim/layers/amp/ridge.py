@@ -70,7 +70,8 @@ class SingularRidge(Ridge):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        operator, zero = system.data.operator, system.objective.zero
+        operator = system.data.operator
+        zero = system.objective.zero
         assert operator is not None
         key = ("singular", zero.dtype, zero.device, zero.ndim)
         self.left, self.values, self.right = operator.remember(key, self._factors)
@@ -111,7 +112,8 @@ class SingularRidge(Ridge):
         if not (self.learned and torch.is_grad_enabled()):
             return delta
         back_projection = self.system.adjoint(y.detach() - self.system.forward((r + delta).detach()))
-        change, shift = back_projection - back_projection.detach(), shift.detach()
+        change = back_projection - back_projection.detach()
+        shift = shift.detach()
         along = times(self.right, change)
         delta = delta + times(self.right.mH, inverse.detach() * along)
         if self.null:
@@ -164,7 +166,8 @@ class DirectRidge(Ridge):
         return like(1 - kept, shift), like(kept, shift)
 
     def correction(self, r: Tensor, y: Tensor, prepared: Tensor, shift: Tensor) -> Tensor:
-        system, gram = self.system, self.gram
+        system = self.system
+        gram = self.gram
         residual = y - system.forward(r)
         if isinstance(gram, WoodburyGram):
             inner = gram.outer.solve(residual.unflatten(-1, gram.outer.shape), shift[..., 0])
@@ -214,7 +217,8 @@ class IterativeRidge(Ridge):
 
 def make_ridge(system: System, solver: str) -> Ridge:
     """The solver of that name; ``"auto"`` takes the fastest that the operator allows."""
-    operator, sizes = system.data.operator, (system.size, system.output_size)
+    operator = system.data.operator
+    sizes = (system.size, system.output_size)
     if type(operator) is Matrix and operator.pattern is None and solver != "cg":
         return (
             SingularRidge(system)

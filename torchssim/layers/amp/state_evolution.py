@@ -111,16 +111,19 @@ class _Recursion:
 
     def __init__(self, iteration: Any, truth: System, ratio: Tensor | None) -> None:
         self.system: System = iteration.system
-        system, one = self.system, truth.power.new_ones(())
+        system = self.system
+        one = truth.power.new_ones(())
         self.measured = isinstance(iteration, AMPIteration) and iteration.measured
-        self.is_vector, self.ridge = isinstance(iteration, VAMPIteration), getattr(iteration, "ridge", None)
+        self.is_vector = isinstance(iteration, VAMPIteration)
+        self.ridge = getattr(iteration, "ridge", None)
         if ratio is not None:
             checks.require("ratio", ratio, (ratio > 0) & ratio.isfinite(), "positive")
             self.ridge = None
         self.ratio = system.share * (
             system.output_size / system.size * one if ratio is None else ratio.to(one)
         )
-        self.row, self.signal = system.row_power[0], truth.prior.channel
+        self.row = system.row_power[0]
+        self.signal = truth.prior.channel
         mean, var = (part[0] for part in truth.prior_moments)
         self.power = abs_square(mean) + var
         first = system.prior_moments[0][0]
@@ -164,7 +167,8 @@ class _Recursion:
 
     def _total(self, nu: Tensor) -> Tensor:
         """One over the mean curvature of the likelihood's evidence: σ² + ν for Gaussian noise."""
-        system, likelihood = self.system, self.system.data.function
+        system = self.system
+        likelihood = self.system.data.function
         if system.data.quadratic:
             return noise_variance(system, {})[0] + nu
         spread = (self.row * self.power - nu).maximum(1e-10 * nu)
@@ -188,7 +192,8 @@ class _Recursion:
     def _denoise(self, true: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         """The error and the mean variance of the estimate, over r = x + N(0, true)."""
         r, weights = self._messages(true)
-        truth, channel = self.signal.moments(r, true.expand(r.shape)), self.system.prior.channel
+        truth = self.signal.moments(r, true.expand(r.shape))
+        channel = self.system.prior.channel
         matched = channel is self.signal
         x, var = truth[:2] if matched else channel.denoise(r, used.expand(r.shape))
         shares = (truth.log_evidence + weights.log()).softmax(0)
@@ -196,7 +201,8 @@ class _Recursion:
         return error.maximum(_LEAST * self.power), belief.maximum(_LEAST * self.power)
 
     def _messages(self, variance: Tensor) -> tuple[Tensor, Tensor]:
-        marks, std = _landmarks(self.signal, variance), variance.sqrt()
+        marks = _landmarks(self.signal, variance)
+        std = variance.sqrt()
         reach = 40 * self.power.sqrt() + 9 * std + marks.abs().max()
         if not self.system.zero.is_complex():
             return _line(marks, std, reach, _FINE, 16)

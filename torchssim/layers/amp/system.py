@@ -264,7 +264,8 @@ class System:
         self.power = self.output_power / self.row_power + signal_gain * var.mean(-1, keepdim=True)
 
     def _row_power(self) -> Tensor:
-        data, zero = self.data, self.objective.zero
+        data = self.data
+        zero = self.objective.zero
         if type(self.squared) is Matrix and self.squared.pattern is None:
             return like(self.squared.matrix, zero).sum(-1).mean(-1, keepdim=True)
         if self.squared is not None:

@@ -39,8 +39,9 @@ class VAMP(PosteriorLayer):
     The iteration carries one variance for all entries. The result has each entry's own wherever the matrix is factored,
     or is diagonal, circulant or small. Otherwise, and with a prior that pools the entries, it sets ``pooled_var``.
 
-    Reference: Rangan, Schniter and Fletcher (2019), "Vector approximate message passing"; Schniter, Rangan and
-    Fletcher (2016), "Vector approximate message passing for the generalized linear model".
+    Reference: Rangan, Schniter and Fletcher (2019), "Vector approximate message passing",
+    https://arxiv.org/abs/1610.03082; Schniter, Rangan and Fletcher (2016), "Vector approximate message passing for the
+    generalized linear model", https://arxiv.org/abs/1612.01186.
 
     Args:
         num_layers: How many iterations run.
@@ -54,7 +55,8 @@ class VAMP(PosteriorLayer):
     Example:
         >>> import torch, torchssim as ts
         >>> prior, matrix = ts.priors.BernoulliGaussian(p_nonzero=0.1), torch.rand(250, 500)  # with a mean
-        >>> model, x = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Gaussian(0.01), prior), prior.sample(500)
+        >>> model = ts.Model(ts.operators.Matrix(matrix), ts.likelihoods.Gaussian(0.01), prior)
+        >>> x = prior.sample(500)
         >>> bool((VAMP()(model(model.simulate(x))).mean - x).norm() < 0.05 * x.norm())
         True
     """
@@ -72,7 +74,8 @@ class VAMP(PosteriorLayer):
     ) -> None:
         super().__init__(num_layers, **settings)
         self.solver = checks.one_of("solver", solver, SOLVERS)
-        self.damping, self.tune = as_damping(damping), as_tune(tune)
+        self.damping = as_damping(damping)
+        self.tune = as_tune(tune)
 
     def _objection(self, objective: Objective) -> str | None:
         return objection(objective, False, self.tune)
@@ -119,7 +122,8 @@ class VAMPIteration(Iteration[Approximation]):
         """y, prepared too, and its noise variance; for other likelihoods, those of their Gaussian stand-in."""
         if self.white:
             return self.y, self.prepared, noise_variance(self.system, state)
-        p, nu = state["p"], state["log_nu"].exp()
+        p = state["p"]
+        nu = state["log_nu"].exp()
         slope, curvature, _ = self.system.output.given(state).score(p, nu)
         curvature = curvature.mean(-1, keepdim=True).clamp(1e-6 / nu, (1 - 16 * eps(p)) / nu)
         y = p + slope / curvature
@@ -129,21 +133,23 @@ class VAMPIteration(Iteration[Approximation]):
         return self.ridge.bounded(noise / (self.system.share * w))
 
     def step(self, state: State) -> State:
-        system, u, w = self.system, state["u"], state["log_w"].exp()
+        system = self.system
+        u = state["u"]
+        w = state["log_w"].exp()
         y, prepared, noise = self._measurements(state)
         shift = self._shift(noise, w)
-        delta, (learned, kept) = self.ridge.correction(u, y, prepared, shift), self.ridge.shares(shift)
-        r, tau = u + learned.reciprocal() * delta, w * kept / learned + system.floor
+        delta = self.ridge.correction(u, y, prepared, shift)
+        (learned, kept) = self.ridge.shares(shift)
+        r = u + learned.reciprocal() * delta
+        tau = w * kept / learned + system.floor
         new = (
             self._about_z(state, u + delta, y, noise, learned)
             if system.output.tuned or not self.white
             else {}
         )
         if self.damping:
-            r, tau = (
-                damp(state["r"], r, state["_old"]),
-                damp(state["log_tau"], tau.log(), state["_old"]).exp(),
-            )
+            r = damp(state["r"], r, state["_old"])
+            tau = damp(state["log_tau"], tau.log(), state["_old"]).exp()
             new["_old"] = torch.full_like(tau, self.damping)
         prior = system.prior.given(state)
         x, var = prior.denoise(r, tau)
@@ -155,17 +161,17 @@ class VAMPIteration(Iteration[Approximation]):
     def _about_z(self, state: State, x: Tensor, y: Tensor, noise: Tensor, learned: Tensor) -> State:
         """The linear step's message on z, and EM's update of the likelihood."""
         system = self.system
-        z, output = system.forward(x), system.output.given(state)
+        z = system.forward(x)
+        output = system.output.given(state)
         slope = learned * (system.size / (system.output_size * system.share))
         if self.white:
             power = abs_square(y - z).mean(-1, keepdim=True) + slope * noise + system.floor * system.row_power
             return {key: power.sqrt().reshape(state[key].shape) for key in output.final_values(state)}
         slope = slope.clamp_max(_LARGEST_SLOPE)
-        p, log_nu = (
-            (z - slope * y) / (1 - slope),
-            (noise * slope / (1 - slope) + system.floor * system.row_power).log(),
-        )
-        p, log_nu = damp(state["p"], p, self.damping), damp(state["log_nu"], log_nu, self.damping)
+        p = (z - slope * y) / (1 - slope)
+        log_nu = (noise * slope / (1 - slope) + system.floor * system.row_power).log()
+        p = damp(state["p"], p, self.damping)
+        log_nu = damp(state["log_nu"], log_nu, self.damping)
         return {"p": p, "log_nu": log_nu} | output.refit(p, log_nu.exp())
 
     def _beliefs(self, state: State) -> tuple[Tensor, Tensor]:
@@ -198,7 +204,9 @@ class VAMPIteration(Iteration[Approximation]):
 
     def _log_evidence(self, state: State, of_prior: Tensor) -> Tensor:
         """That of the Gaussian model, corrected for each factor that a message stands in for."""
-        system, u, w = self.system, state["u"], state["log_w"].exp()
+        system = self.system
+        u = state["u"]
+        w = state["log_w"].exp()
         y, prepared, noise = self._measurements(state)
         shift = self._shift(noise, w)
         noise = shift * system.share * w
@@ -209,7 +217,8 @@ class VAMPIteration(Iteration[Approximation]):
         total = total + (of_prior - log_normal(state["r"] - u, state["log_tau"].exp() + w)).sum(-1)
         if self.white:
             return total
-        p, nu = state["p"], state["log_nu"].exp()
+        p = state["p"]
+        nu = state["log_nu"].exp()
         return total + (
             system.output.given(state).score(p, nu).log_evidence - log_normal(p - y, nu + noise)
         ).sum(-1)

@@ -60,6 +60,8 @@ class _ChainLayer(ExactLayer):
 class ChainForwardBackward(_ChainLayer):
     """The exact marginals and log Z of a chain, by one pass of messages in each direction (Rabiner, 1989).
 
+    Reference: https://doi.org/10.1109/5.18626.
+
     With few states and problems, neighbouring tables are multiplied in pairs, so that a chain of length T takes
     log₂ T rounds of tensor operations rather than T.
 
@@ -93,7 +95,8 @@ def _scan(start: Tensor, tables: Tensor, maximum: bool) -> Tensor:
     count = tables.shape[-3]
     if count == 1:
         return _advance(start[..., None, :], tables, maximum)
-    first, second = tables[..., ::2, :, :], tables[..., 1::2, :, :]
+    first = tables[..., ::2, :, :]
+    second = tables[..., 1::2, :, :]
     products = reduce(first[..., : count // 2, :, :, None] + second[..., None, :, :], -2, maximum)
     after_second = _scan(start, _rescale(products, (-2, -1)), maximum)
     before_first = torch.cat([start[..., None, :], after_second], -2)[..., : first.shape[-3], :]

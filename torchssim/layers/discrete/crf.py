@@ -85,7 +85,8 @@ class GridCRF(Parametrized):
             )
         if self.guided != (guide is not None):
             raise ValueError("guide must be given if, and only if, the layer was built with a contrast")
-        shape, weights = tuple(logits.shape[2:]), like(self.coupling, logits)
+        shape = tuple(logits.shape[2:])
+        weights = like(self.coupling, logits)
         if guide is not None:
             weights = weights * self._affinities(like(working_precision("guide", guide), logits), logits)
         if self.full:

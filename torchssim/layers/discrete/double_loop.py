@@ -30,7 +30,8 @@ class DoubleLoopBP(DiscreteLayer):
 
     Each problem takes its next tangent only when its inner loop has converged far enough.
 
-    Yuille (2002), with the tighter bound of Heskes, Albers and Kappen (2003).
+    Yuille (2002, https://doi.org/10.1162/08997660260028674), with the tighter bound of Heskes, Albers and Kappen
+    (2003).
 
     Args:
         num_layers: Each runs ``inner_iterations`` sweeps, and then may take a new tangent.
@@ -76,7 +77,8 @@ class _Descent(Sweep):
         for block in blocks:
             own = torch.zeros_like(degree)
             block.wiring.add_to(own, [own.new_ones(1, block.wiring.count)] * len(block.sizes))
-            degree, arity = degree + own, torch.maximum(arity, (own > 0) * len(block.sizes))
+            degree = degree + own
+            arity = torch.maximum(arity, (own > 0) * len(block.sizes))
         self.degree = degree.clamp_min(1)
         # With these steps a sweep is an average of exact updates of single variables, so it cannot descend.
         self.steps = bethe.pack([block.gather(1 / arity) for block in blocks])
@@ -118,7 +120,9 @@ class _Descent(Sweep):
         age = state["_age"]
         momentum = spread(age / (age + 3), 2)
         ahead = {key: state[key] + momentum * state[f"_{key}"] for key in self.steps}
-        beliefs, sent, slopes = self._beliefs(tilted, ahead), [], []
+        beliefs = self._beliefs(tilted, ahead)
+        sent = []
+        slopes = []
         for block, own in zip(self.layout.blocks, bethe.unpack(self.layout, ahead), strict=True):
             incoming = bethe.cavities(block, beliefs, own)
             sent.append([bethe.rescale(block, message) for message in block.messages(incoming, False)])
@@ -126,7 +130,9 @@ class _Descent(Sweep):
             slopes.append(
                 [normalize((cavity + new).detach()).exp() - belief for cavity, new, belief in triples]
             )
-        moved, gain, error = {}, torch.zeros_like(age), torch.zeros_like(age)
+        moved = {}
+        gain = torch.zeros_like(age)
+        error = torch.zeros_like(age)
         for (key, new), slope in zip(bethe.pack(sent).items(), bethe.pack(slopes).values(), strict=True):
             gone = is_zero(new)
             moved[key] = torch.where(gone, LOG_ZERO, torch.lerp(ahead[key], new, self.steps[key]))

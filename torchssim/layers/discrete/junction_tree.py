@@ -18,7 +18,7 @@ class JunctionTree(ExactLayer):
     pass of messages in each direction is exact. Time and memory grow as the entries of the cliques' tables, which are
     counted before any is made. The tree is kept for later calls on the same graph with the same variables observed.
 
-    Lauritzen and Spiegelhalter (1988).
+    Lauritzen and Spiegelhalter (1988, https://doi.org/10.1111/j.2517-6161.1988.tb01721.x).
 
     Args:
         rule: ``"sum-product"`` for marginals and log Z, or ``"max-product"`` for max-marginals. With either, ``mode``

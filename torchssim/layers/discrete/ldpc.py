@@ -29,7 +29,8 @@ class LDPCDecoder(Layer[Decoding]):
 
         2·atanh Π tanh(L/2)    (sum-product),    or    Π sign(L) · scale·max(min |L| − offset, 0)    (min-sum).
 
-    Gallager (1962); Hocevar (2004) for the layered schedule.
+    Gallager (1962, https://doi.org/10.1109/TIT.1962.1057683); Hocevar (2004, https://doi.org/10.1109/SIPS.2004.1363033)
+    for the layered schedule.
 
     Args:
         num_layers: Passes over all checks.
@@ -115,7 +116,8 @@ class LDPCDecoder(Layer[Decoding]):
                 reporter.advance(last)
                 if reporter.has_callbacks:
                     state, verdict = iteration.gather(finished, tiles, places, keep)
-                    position, metrics = iteration.position(state).detach(), {"residual": verdict.residual}
+                    position = iteration.position(state).detach()
+                    metrics = {"residual": verdict.residual}
                     reporter.notify(Progress("solving", last, self.num_layers, position, metrics))
                 if not tiles:
                     break
@@ -153,7 +155,8 @@ class LDPCDecoder(Layer[Decoding]):
         if 4 * int(done.sum()) < len(done):
             return tiles, places
         joined = {key: torch.cat([tile[key] for tile in tiles], -1) for key in tiles[0]}
-        leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+        leaving = done.nonzero()[:, 0]
+        staying = (~done).nonzero()[:, 0]
         finished.append(columns({key: joined[key] for key in keep} | {"places": places}, leaving))
         parts = staying.split(self._width(iteration, len(staying))) if len(staying) else ()
         return [columns(joined, part) for part in parts], places[staying]
@@ -164,6 +167,8 @@ class LDPCDecoder(Layer[Decoding]):
 
 class LearnedLDPCDecoder(LDPCDecoder):
     """An :class:`LDPCDecoder` with a learned weight on each message from a check (Nachmani et al., 2016).
+
+    Reference: https://arxiv.org/abs/1607.04793.
 
     It starts as the plain decoder. ``weights`` is ``(layers, edges)``, in the order of ``code.edges``.
 

@@ -31,7 +31,8 @@ class BeliefPropagation(DiscreteLayer):
     it is an approximation, and may not converge; :class:`DoubleLoopBP` then does. The result's ``exact`` tells the
     two apart, and :class:`JunctionTree` is exact on any graph that is not too wide.
 
-    Kschischang, Frey and Loeliger (2001); Yedidia, Freeman and Weiss (2005).
+    Kschischang, Frey and Loeliger (2001, https://doi.org/10.1109/18.910572); Yedidia, Freeman and Weiss (2005,
+    https://doi.org/10.1109/TIT.2005.850085).
 
     Args:
         num_layers: Sweeps over the graph.
@@ -217,8 +218,10 @@ class _Binary(Sweep):
     def _send(self, state: State) -> tuple[State, State]:
         """The log-odds of the variable at the end of each message, and the new message."""
         messages = bethe.unpack(self.layout, state)
-        total, limit = bethe.add_up(self.layout, self.odds, messages), negligible(self.odds)
-        beliefs, sent = [], []
+        total = bethe.add_up(self.layout, self.odds, messages)
+        limit = negligible(self.odds)
+        beliefs = []
+        sent = []
         for block, maps, own in zip(self.layout.blocks, self.maps, messages, strict=True):
             beliefs.append([block.wiring.gather(total, slot, 1) for slot in range(2)])
             odds = [(end - old).clamp(-limit, limit).exp() for end, old in zip(beliefs[-1], own, strict=True)]

@@ -92,7 +92,8 @@ def _is_unstable(iteration: GraphIteration[Result], state: State) -> Tensor:
     moves = []
     for _ in range(2):
         for _ in range(_PROBE_LAYERS):
-            previous, state = state, state | iteration.fixed_point_step(state)
+            previous = state
+            state = state | iteration.fixed_point_step(state)
         moves.append((iteration.position(state) - iteration.position(previous)).norm(dim=(-2, -1)))
     has_left = (iteration.position(state) - origin).abs().amax((-2, -1)) > 10 * _NUDGE
     return has_left | (moves[1] > moves[0].clamp_min(100 * eps(origin)))

@@ -87,7 +87,8 @@ class Linear(Cliques):
 
     def tilted(self, cavity: Site, marginal: Site) -> Moments:
         mean, var = cavity.moments()
-        z, spread = (self.weights * mean).sum(-1), (self.squares * var).sum(-1)
+        z = (self.weights * mean).sum(-1)
+        spread = (self.squares * var).sum(-1)
         spread = spread + 1e-20 * spread.detach().amax(-1, keepdim=True) + 1e-200
         moments = self.flat_channel.moments(z, spread)
         share = self.squares * var / spread[..., None]
@@ -136,7 +137,8 @@ def of_posterior(objective: Objective, power: float) -> list[Cliques]:
 def of_graph(problem: ContinuousProblem, power: float) -> tuple[list[Cliques], Tensor]:
     """The graph's groups, and an x of zeros with all the batch axes that they have."""
     groups: list[Cliques] = []
-    zero, batches = in_float64(problem.zero), [problem.zero.shape[:-1]]
+    zero = in_float64(problem.zero)
+    batches = [problem.zero.shape[:-1]]
     for group, y in zip(problem.groups, problem.observations, strict=True):
         variables = group.variables.to(zero.device)
         local = zero[..., variables]
@@ -155,8 +157,10 @@ def of_graph(problem: ContinuousProblem, power: float) -> tuple[list[Cliques], T
             batches.append(value.shape[:-1])
             continue
         channel = _channel(group, in_float64(y), local[..., 0])
-        whole, raised = FlatChannel(channel, (len(variables),)), channel.raised(power)
-        flat_channel, own = whole.with_channel(raised), 1.0 if raised is channel else power
+        whole = FlatChannel(channel, (len(variables),))
+        raised = channel.raised(power)
+        flat_channel = whole.with_channel(raised)
+        own = 1.0 if raised is channel else power
         if group.kind == "prior":
             flat = whole.first_message(local[..., 0], like(1e2, zero).reshape(1))
             groups.append(Unary(variables, flat_channel, own, Site.of(*whole.denoise(local[..., 0], flat))))

@@ -103,7 +103,9 @@ class _DoubleLoop(EPIteration):
 
     def _evaluate(self, sites: list[Site], cavities: list[Site]) -> _Point:
         gaussian = self.gaussian(sites)
-        marginals, tilted, terms = [], [], [gaussian.log_integral[..., None]]
+        marginals = []
+        tilted = []
+        terms = [gaussian.log_integral[..., None]]
         for group, cavity, (marginal, counts) in zip(
             self.groups, cavities, self.marginals(gaussian), strict=True
         ):
@@ -117,7 +119,8 @@ class _DoubleLoop(EPIteration):
         return _Point(sites, cavities, marginals, tilted, value, size)
 
     def _moved(self, point: _Point, step: Tensor) -> _Point:
-        sites, cavities = [], []
+        sites = []
+        cavities = []
         for site, cavity, marginal, tilted in zip(*point[:4], strict=True):
             change = Site(*(step * part for part in marginal.plus(tilted, -1.0)))
             share = _keeping(cavity, change)
@@ -126,7 +129,8 @@ class _DoubleLoop(EPIteration):
         return self._evaluate(sites, cavities)
 
     def step(self, state: State) -> State:
-        count, step = len(self.groups), state["_step"]
+        count = len(self.groups)
+        step = state["_step"]
         if not count:
             return state
         point = self._evaluate(sites_in(state, count), sites_in(state, count, "_cavity_"))

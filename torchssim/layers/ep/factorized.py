@@ -75,7 +75,8 @@ class _Iteration(Iteration[Approximation]):
             blank if g.first is None else blank.plus(g.first) for g, blank in zip(groups, blanks, strict=True)
         ]
         ones = [Site(blank.precision + 1, blank.shift) for blank in blanks]
-        known, degree = self._marginals(self.first).precision, self._marginals(ones).precision
+        known = self._marginals(self.first).precision
+        degree = self._marginals(ones).precision
         checks.require("each variable", degree, degree > 0, "in at least 1 factor")
         # A variable without a prior starts from a standard normal, shared among its factors.
         share = Site(torch.where(known > 0, 0, 1 / degree), self.zero)
@@ -90,7 +91,8 @@ class _Iteration(Iteration[Approximation]):
         return Site(*(part[..., group.variables] for part in marginals))
 
     def _marginals(self, sites: Sequence[Site]) -> Site:
-        precision, shift = self.zero.real, self.zero
+        precision = self.zero.real
+        shift = self.zero
         for group, site in zip(self.groups, sites, strict=True):
             index = group.variables.flatten()
             precision = precision.index_add(-1, index, site.precision.flatten(-2))
@@ -103,7 +105,8 @@ class _Iteration(Iteration[Approximation]):
         return with_sites(self.first)
 
     def _updated(self, index: int, sites: Sequence[Site], marginals: Site, rule: str) -> Site:
-        group, site = self.groups[index], sites[index]
+        group = self.groups[index]
+        site = sites[index]
         marginal = self._at(marginals, group)
         cavity = cavity_of(marginal, site, group.power)
         new = matched(site, cavity, group.tilted(cavity, marginal), group.power, rule, self.weak[index])
@@ -146,7 +149,8 @@ class _Iteration(Iteration[Approximation]):
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
         sites = sites_in(state, len(self.groups))
-        marginals, count = self._marginals(sites), torch.zeros_like(verdict.num_layers)
+        marginals = self._marginals(sites)
+        count = torch.zeros_like(verdict.num_layers)
         evidence = marginals.log_integral().sum(-1)
         rest = []
         unresolved = torch.zeros_like(verdict.converged)

@@ -85,8 +85,10 @@ def factors_of(objective: Objective, power: float) -> Sequence[Factors]:
     groups: list[Factors] = []
     for term, channel in channels_of(objective):
         assert channel is not None
-        channel, rows = widened(channel), Rows(term, objective.zero)
-        whole, raised = FlatChannel(channel, event_shape(term)), channel.raised(power)
+        channel = widened(channel)
+        rows = Rows(term, objective.zero)
+        whole = FlatChannel(channel, event_shape(term))
+        raised = channel.raised(power)
         if term is objective.data:
             assert rows.matrix is not None
             row_power = abs_square(rows.matrix).sum(-1).mean(-1, keepdim=True).clamp_min(tiny(objective.zero))

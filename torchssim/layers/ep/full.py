@@ -37,7 +37,8 @@ class SiteLayer(PosteriorLayer):
     ) -> None:
         super().__init__(num_layers, **settings)
         self.schedule = checks.one_of("schedule", schedule, ("parallel", "sequential"))
-        self.damping, self.power = as_damping(damping), checks.positive("power", power)
+        self.damping = as_damping(damping)
+        self.power = checks.positive("power", power)
         if self.power > 1:
             raise ValueError(f"power must be at most 1, got {power}")
         self.improper = improper and checks.one_of("improper", improper, RULES)
@@ -52,7 +53,8 @@ class ExpectationPropagation(SiteLayer):
     nothing about the matrix, and a layer costs O(N³ + MN²) for each problem, in float64. With a prior on x itself that
     is not Gaussian, ``mean`` and ``var`` are those of cavity × prior.
 
-    Reference: Minka (2001), "Expectation propagation for approximate Bayesian inference"; Minka (2004), "Power EP".
+    Reference: Minka (2001), "Expectation propagation for approximate Bayesian inference",
+    https://arxiv.org/abs/1301.2294; Minka (2004), "Power EP".
 
     Args:
         num_layers: How many sweeps over the sites run.
@@ -204,9 +206,12 @@ class EPIteration(Iteration[Approximation]):
         return like(mean, self.objective.zero).reshape(self.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        sites, zero = sites_in(state, len(self.groups)), self.objective.zero
+        sites = sites_in(state, len(self.groups))
+        zero = self.objective.zero
         gaussian = self.gaussian(sites)
-        mean, var, evidence = gaussian.mean, gaussian.var, gaussian.log_integral + self.constant
+        mean = gaussian.mean
+        var = gaussian.var
+        evidence = gaussian.log_integral + self.constant
         count = torch.zeros_like(verdict.num_layers)
         more: dict[str, Any] = {}
         for group, site, (marginal, counts) in zip(self.groups, sites, self.marginals(gaussian), strict=True):
@@ -239,13 +244,18 @@ class _SequentialIteration(EPIteration):
     def step(self, state: State) -> State:
         sites = sites_in(state, len(self.groups))
         mean, covariance, *_ = self.gaussian(sites)
-        eye, swept = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device), []
+        eye = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        swept = []
         for group, site, entry_channels in zip(self.groups, sites, self.entry_channels, strict=True):
-            matrix, weak, entries = eye if group.rows.matrix is None else group.rows.matrix, group.weak, []
+            matrix = eye if group.rows.matrix is None else group.rows.matrix
+            weak = group.weak
+            entries = []
             used = abs_square(matrix).sum(-1) > 0
             for i, flat_channel in enumerate(entry_channels):
-                row, counts = matrix[..., i, :], used[..., i : i + 1]
-                reach, old = times(covariance, row.conj()), Site(*(part[..., i : i + 1] for part in site))
+                row = matrix[..., i, :]
+                counts = used[..., i : i + 1]
+                reach = times(covariance, row.conj())
+                old = Site(*(part[..., i : i + 1] for part in site))
                 z = (row * mean).sum(-1, keepdim=True)
                 var = torch.where(counts, (row * reach).real.sum(-1, keepdim=True), 1)
                 cavity = cavity_of(Site.of(z, var), old, group.power)

@@ -110,7 +110,8 @@ def _invert(weights: Tensor, firsts: Tensor, lengths: Tensor, uniform: Tensor | 
     rows, so a draw costs a binary search. An entry of weight zero does not move the sum, and is never found.
     """
     cumulative = torch.nn.functional.pad(in_float64_anywhere(weights).cumsum(-1), (1, 0))
-    firsts, lengths = firsts.to(cumulative.device), lengths.to(cumulative.device)
+    firsts = firsts.to(cumulative.device)
+    lengths = lengths.to(cumulative.device)
     low = cumulative.gather(-1, firsts.flatten(1)).view_as(firsts)
     high = cumulative.gather(-1, (firsts + lengths).flatten(1)).view_as(firsts)
     targets = (low + like(uniform, low) * (high - low)).minimum(high.nextafter(low))

@@ -41,7 +41,8 @@ class LearnedLayer(Layer[Result], ABC):
             raise ValueError(
                 f"model must be the Model that gives the first weights, got {type(model).__name__}"
             )
-        self.depth, self.tied = self.num_layers, bool(tied)
+        self.depth = self.num_layers
+        self.tied = bool(tied)
         self._shapes = model.operator.input_shape, model.operator.output_shape
 
     def _blank(self, model: Model) -> Objective:

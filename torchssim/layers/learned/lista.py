@@ -27,7 +27,8 @@ class LISTA(LearnedLayer[Estimate]):
     original learns I − BA as a matrix of its own; at the optimum the two agree, and this form has fewer weights.
 
     Reference: Gregor and LeCun (2010), "Learning fast approximations of sparse coding"; Chen, Liu, Wang and Yin (2018),
-    "Theoretical linear convergence of unfolded ISTA and its practical weights and thresholds".
+    "Theoretical linear convergence of unfolded ISTA and its practical weights and thresholds",
+    https://arxiv.org/abs/1808.10038.
 
     Args:
         model: Gives the first weights. With a prior other than ℓ1, the first threshold is that of an ℓ1 prior that
@@ -59,11 +60,9 @@ class LISTA(LearnedLayer[Estimate]):
         super().__init__(model, num_layers, tied, gradient, progress)
         objective = self._blank(model)
         with torch.no_grad():
-            system, prior, step = (
-                System(objective),
-                objective.priors[0].function,
-                1 / objective.data.norm_square,
-            )
+            system = System(objective)
+            prior = objective.priors[0].function
+            step = 1 / objective.data.norm_square
             size = system.prior_moments[1].mean().sqrt()
             if type(prior) is priors.L1 and len(objective.priors) == 1:
                 weight = like(prior.weight, size).expand(objective.zero.shape).flatten()
@@ -85,10 +84,8 @@ class LISTA(LearnedLayer[Estimate]):
         objective = self._objective(problem)
         zero = objective.zero
         matrices = [module.matrix(zero) for module in self.matrices]  # type: ignore[operator]
-        steps, thresholds = (
-            like(self.log_step, zero).exp(),
-            like(self.threshold.abs()[:, None] * self.unit, zero),
-        )
+        steps = like(self.log_step, zero).exp()
+        thresholds = like(self.threshold.abs()[:, None] * self.unit, zero)
         return _Iteration(objective, list(zip(matrices * self.depth, steps, thresholds, strict=False)))
 
 
@@ -96,7 +93,9 @@ class _Iteration(Iteration[Estimate]):
     """Its ``weights`` are each layer's matrix, step and threshold. The state is ``x``, ``(*batch, *event)``."""
 
     def __init__(self, objective: Objective, weights: list[tuple[Tensor, Tensor, Tensor]]) -> None:
-        self.objective, self.batch_shape, self.weights = objective, objective.batch_shape, weights
+        self.objective = objective
+        self.batch_shape = objective.batch_shape
+        self.weights = weights
         self.current = weights[0]
 
     def at(self, layer: int) -> "_Iteration":
@@ -109,7 +108,9 @@ class _Iteration(Iteration[Estimate]):
         return {"x": zero if init is None else checks.as_start("init", init, zero).expand_as(zero)}
 
     def step(self, state: State) -> State:
-        data, x, (matrix, step, threshold) = self.objective.data, state["x"], self.current
+        data = self.objective.data
+        x = state["x"]
+        (matrix, step, threshold) = self.current
         back_projection = back_project(matrix, (data.y - data.apply(x)).flatten(-data.ndim), x)
         return {
             "x": soft_threshold(x.reshape(back_projection.shape) + step * back_projection, threshold).reshape(

@@ -53,7 +53,9 @@ class _Unrolled(Iteration[Approximation]):
     """
 
     def __init__(self, first: AMPIteration | VAMPIteration, layers: list[Any]) -> None:
-        self.first, self.layers, self.batch_shape = first, layers, first.batch_shape
+        self.first = first
+        self.layers = layers
+        self.batch_shape = first.batch_shape
 
     def at(self, layer: int) -> Iteration[Approximation]:
         return self.layers[layer]
@@ -80,7 +82,8 @@ class _Unrolled(Iteration[Approximation]):
 def _with_channels(
     iteration: Inner, prior: Channel, inflation: Tensor, gain: Tensor, output: Channel | None = None
 ) -> Inner:
-    clone, zero = copy.copy(iteration), iteration.system.zero
+    clone = copy.copy(iteration)
+    zero = iteration.system.zero
     system = clone.system = copy.copy(iteration.system)
     pooled = system.prior.pooled
     system.prior = system.prior.with_channel(
@@ -114,7 +117,8 @@ class LearnedAMP(LearnedLayer[Approximation]):
     It keeps a trainable copy of the model's prior, and uses the operator and y of the problem it is called on. Its
     ``var`` is the noise level times the slope of the estimate, which training on the error alone does not calibrate.
 
-    Reference: Borgerding, Schniter and Rangan (2017), "AMP-inspired deep networks for sparse linear inverse problems".
+    Reference: Borgerding, Schniter and Rangan (2017), "AMP-inspired deep networks for sparse linear inverse problems",
+    https://arxiv.org/abs/1612.01183.
 
     Args:
         model: Gives the first weights.
@@ -152,7 +156,8 @@ class LearnedAMP(LearnedLayer[Approximation]):
             problem = Posterior(problem.operator, problem.likelihood, self.priors[0], problem.y)
         objective = self._objective(problem)
         fixed = None if self.threshold is None else ScaledThreshold(like(self.threshold, objective.zero))
-        first, layers = _ProjectedAMP(System(objective, prior=fixed), "residual", 0.0), []
+        first = _ProjectedAMP(System(objective, prior=fixed), "residual", 0.0)
+        layers = []
         first.keeps_its_prior = False
         matrices = [module.matrix(objective.zero) for module in self.matrices] * self.depth  # type: ignore[operator]
         for layer in range(self.num_layers):
@@ -172,7 +177,8 @@ class LearnedVAMP(LearnedLayer[Approximation]):
 
     It uses the operator and y of the problem it is called on, and has no matrix of its own to limit their size.
 
-    Reference: Borgerding, Schniter and Rangan (2017), "AMP-inspired deep networks for sparse linear inverse problems".
+    Reference: Borgerding, Schniter and Rangan (2017), "AMP-inspired deep networks for sparse linear inverse problems",
+    https://arxiv.org/abs/1612.01183.
 
     Args:
         model: Gives the first weights.
@@ -209,7 +215,8 @@ class LearnedVAMP(LearnedLayer[Approximation]):
             problem = Posterior(problem.operator, self.likelihoods[0], self.priors[0], problem.y)
         objective = self._objective(problem)
         system = System(objective)
-        first, layers = VAMPIteration(system, make_ridge(system, self.solver), 0.0), []
+        first = VAMPIteration(system, make_ridge(system, self.solver), 0.0)
+        layers = []
         for layer in range(self.num_layers):
             prior = system.prior.channel if self.tied else _channel(self.priors[layer], objective)
             output = None if self.tied else likelihood_channel(self.likelihoods[layer], problem.y)

@@ -45,7 +45,8 @@ class SoftThreshold(Channel):
         return self.weight * variance / num_components(mean)
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
-        threshold, size = self.threshold(mean, variance), mean.abs()
+        threshold = self.threshold(mean, variance)
+        size = mean.abs()
         slope = (size > threshold).to(size.dtype)
         if mean.is_complex():  # the mean of the slopes along and across the radius
             slope = slope * (1 - threshold / (2 * size.maximum(threshold + 1e-18)))

@@ -9,7 +9,8 @@ from ...priors.splitting.terms import Term
 
 def matrix_of(term: Term, x: Tensor) -> Tensor:
     """K over the flat entries of problems like ``x``, as ``(..., outputs, inputs)``, with only its own batch axes."""
-    operator, event = term.operator, x.shape[x.ndim - term.input_ndim :]
+    operator = term.operator
+    event = x.shape[x.ndim - term.input_ndim :]
     if type(operator) is Matrix and operator.pattern is None:
         return operator.matrix.to(x.device, term.zero.dtype)
     units = torch.eye(event.numel(), dtype=x.dtype, device=x.device)
@@ -20,7 +21,8 @@ def matrix_of(term: Term, x: Tensor) -> Tensor:
 def times(matrix: Tensor, x: Tensor) -> Tensor:
     """The product with each vector; one matrix product if the batch shares the matrix."""
     dtype = torch.promote_types(matrix.dtype, x.dtype)
-    matrix, x = matrix.to(dtype), x.to(dtype)
+    matrix = matrix.to(dtype)
+    x = x.to(dtype)
     if matrix.shape[:-2].numel() == 1:
         return x @ matrix.reshape(matrix.shape[-2:]).mT
     return (matrix @ x[..., None])[..., 0]

@@ -177,7 +177,8 @@ class _OneOfAll(FlatChannel):
 
     def __init__(self, whole: FlatChannel, index: int) -> None:
         vars(self).update(vars(copy.copy(whole)))
-        self._whole, self._index = whole, index
+        self._whole = whole
+        self._index = index
 
     def moments(self, mean: Tensor, variance: Tensor) -> Moments:
         parts = self._whole.moments(mean.expand(*mean.shape[:-1], math.prod(self.shape)), variance)

@@ -57,7 +57,8 @@ class Rows:
         """The precision matrix and the shift that these, on z, give x."""
         if self.matrix is None:
             return precision.diag_embed(), shift
-        matrix, vector = self.matrix.mH @ (precision[..., None] * self.matrix), times(self.matrix.mH, shift)
+        matrix = self.matrix.mH @ (precision[..., None] * self.matrix)
+        vector = times(self.matrix.mH, shift)
         return (2 * matrix.real, 2 * vector.real) if self.mixed else (matrix, vector)
 
     def marginals(self, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
@@ -76,7 +77,8 @@ def gaussian_of(parts: Iterable[tuple[Tensor, Tensor]], zero: Tensor) -> Gaussia
     eye = torch.eye(zero.shape[-1], dtype=zero.dtype, device=zero.device)
     factor = torch.where(proper[..., None, None], factor, math.nan)
     root = torch.linalg.solve_triangular(factor, eye, upper=False)
-    white, k = times(root, shift + zero), num_components(zero)
+    white = times(root, shift + zero)
+    k = num_components(zero)
     volume = zero.shape[-1] * math.log(2 * math.pi / k) - 2 * factor.diagonal(0, -2, -1).real.log().sum(-1)
     log_integral = k / 2 * ((white.conj() * white).real.sum(-1) + volume)
     return Gaussian(times(root.mH, white), root.mH @ root, log_integral, proper.expand(zero.shape[:-1]))

@@ -24,8 +24,8 @@ class ADMM(ModeLayer):
     a fast solve and the priors act on x or on an orthogonal transform of it. Otherwise a polynomial stands
     in for the solve, in a way that changes neither the limit nor the guarantee of reaching it.
 
-    Reference: Boyd, Parikh, Chu, Peleato and Eckstein (2011), "Distributed optimization and statistical
-    learning via the alternating direction method of multipliers".
+    Reference: Boyd, Parikh, Chu, Peleato and Eckstein (2011), "Distributed optimization and statistical learning via
+    the alternating direction method of multipliers", https://doi.org/10.1561/2200000016.
 
     Args:
         num_layers: How many iterations run.
@@ -73,7 +73,8 @@ class _Iteration(SplittingIteration):
         others = objective.priors if data.quadratic else objective.terms
         dualized = [term for term in others if term.has_prox]
         super().__init__(objective, [term for term in others if not term.has_prox], dualized, penalty)
-        self.gram, self.data_norm_square = data.gram, data.norm_square
+        self.gram = data.gram
+        self.data_norm_square = data.norm_square
         self.precision = data.lipschitz if data.quadratic else like(0.0, objective.zero)
         exact = data.gram.direct and all(term.isometric or term is data for term in dualized)
         self.degree = 0 if exact else degree
@@ -84,7 +85,9 @@ class _Iteration(SplittingIteration):
         return state | {f"split{index}": term.apply(state["x"]) for index, term in enumerate(self.dualized)}
 
     def step(self, state: State) -> State:
-        x, duals, penalties = state["x"], self.duals(state), self.penalties(state)
+        x = state["x"]
+        duals = self.duals(state)
+        penalties = self.penalties(state)
         gaps = [term.apply(x) - state[f"split{i}"] + duals[i] for i, term in enumerate(self.dualized)]
         x = x - self._solve(total(self.forces(x, gaps, penalties)), penalties)
         shifted = [term.apply(x) + dual for term, dual in zip(self.dualized, duals, strict=True)]
@@ -96,9 +99,11 @@ class _Iteration(SplittingIteration):
         return super().forces(x, duals, penalties) + ([self.data.gradient(x)] if self.data.quadratic else [])
 
     def _solve(self, gradient: Tensor, penalties: Sequence[Tensor]) -> Tensor:
-        weight, priors = self.precision, list(zip(self.dualized, penalties, self.norm_squares, strict=True))
+        weight = self.precision
+        priors = list(zip(self.dualized, penalties, self.norm_squares, strict=True))
         if self.dualized and self.dualized[0] is self.data:
-            weight, priors = penalties[0], priors[1:]
+            weight = penalties[0]
+            priors = priors[1:]
         assert weight is not None
         bound = total([self.smooth_curvature, *(penalty * norm_square for _, penalty, norm_square in priors)])
 

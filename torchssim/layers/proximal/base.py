@@ -99,14 +99,16 @@ class ModeIteration(Iteration[Estimate], ABC):
         is the distance between Kx and the point where each dual is a subgradient, which is the dual's change.
         """
         x = state["x"]
-        size, rounding = event_norm(x, self.ndim), 4 * eps(x)
+        size = event_norm(x, self.ndim)
+        rounding = 4 * eps(x)
         restoring = self._least_curvature * size
         scale = total([event_norm(force, self.ndim) for force in forces]) / 2 + _FLOOR * restoring
         if self.objective.data.smooth:
             curvature = curvature + self.objective.stiffness[0]
         # Rounding excuses an imbalance only while that is too small to matter.
         excused = (rounding * curvature * size).minimum(_EXCUSABLE * (scale + restoring / 10))
-        imbalance, worst = event_norm(total(forces), self.ndim), torch.zeros_like(size)
+        imbalance = event_norm(total(forces), self.ndim)
+        worst = torch.zeros_like(size)
         for term, old, new in zip(self.dualized, self.duals(previous), self.duals(state), strict=True):
             gain = term.norm_square.sqrt()
             reach = gain * size + event_norm(new, term.ndim)

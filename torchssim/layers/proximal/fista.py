@@ -17,8 +17,9 @@ class FISTA(ForwardBackward):
 
         x⁺ = prox_{τg}(z − τ∇f(z)),   t⁺ = (1 + √(1 + 4t²)) / 2,   z = x⁺ + (t − 1)/t⁺ · (x⁺ − x).
 
-    References: Beck and Teboulle (2009), "A fast iterative shrinkage-thresholding algorithm";
-    O'Donoghue and Candès (2015), "Adaptive restart for accelerated gradient schemes".
+    References: Beck and Teboulle (2009), "A fast iterative shrinkage-thresholding algorithm",
+    https://doi.org/10.1137/080716542; O'Donoghue and Candès (2015), "Adaptive restart for accelerated gradient
+    schemes", https://doi.org/10.1007/s10208-013-9150-3.
 
     Args:
         num_layers: How many iterations run.
@@ -72,7 +73,8 @@ class _Iteration(ForwardBackwardIteration):
 
     def step(self, state: State) -> State:
         new = self.step_from(state["_ahead"], state)
-        move, time = new["x"] - state["x"], state["_time"]
+        move = new["x"] - state["x"]
+        time = state["_time"]
         if self.restart:
             time = torch.where(event_dot(state["_ahead"] - new["x"], move, self.ndim) > 0, 1, time)
         later = (1 + (1 + 4 * time.square()).sqrt()) / 2

@@ -19,7 +19,8 @@ class ForwardBackward(ModeLayer):
 
     It is the simplest layer to train; :class:`FISTA` converges faster.
 
-    Reference: Combettes and Wajs (2005), "Signal recovery by proximal forward-backward splitting".
+    Reference: Combettes and Wajs (2005), "Signal recovery by proximal forward-backward splitting",
+    https://doi.org/10.1137/050626090.
 
     Args:
         num_layers: How many iterations run.
@@ -58,7 +59,8 @@ class ForwardBackwardIteration(ModeIteration):
     def __init__(self, objective: Objective, step_size: float | None, prox_iterations: int) -> None:
         super().__init__(objective)
         self.smooth, proximal = objective.split()
-        self.prox, self.prox_iterations = Prox(proximal), prox_iterations
+        self.prox = Prox(proximal)
+        self.prox_iterations = prox_iterations
         self.dualized = self.prox.dualized
         if step_size is None:
             curvature = lipschitz_bound(self.smooth, objective.zero)
@@ -77,7 +79,8 @@ class ForwardBackwardIteration(ModeIteration):
         return {"x": x} | with_duals(duals)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        point, x = previous.get("_ahead", previous["x"]), state["x"]
+        point = previous.get("_ahead", previous["x"])
+        x = state["x"]
         subgradient = (point - x) / spread(self.step_size, self.ndim) - self._gradient(point)
         forces = [subgradient, *(term.gradient(x) for term in self.smooth)]
         return self.violation(previous, state, forces, 1 / self.step_size)

@@ -23,8 +23,9 @@ class PrimalDual(ModeLayer):
     with τ just under 1 / (L + Σ ρᵢ‖Kᵢ‖²). The role of g goes to a prior that acts on x itself, or else to a
     Gaussian likelihood whose operator has a fast solve. The likelihood need not be smooth.
 
-    References: Chambolle and Pock (2011), "A first-order primal-dual algorithm for convex problems";
-    Condat (2013), "A primal-dual splitting method for convex optimization".
+    References: Chambolle and Pock (2011), "A first-order primal-dual algorithm for convex problems",
+    https://doi.org/10.1007/s10851-010-0251-1; Condat (2013), "A primal-dual splitting method for convex optimization",
+    https://doi.org/10.1007/s10957-012-0245-9.
 
     Args:
         num_layers: How many iterations run.
@@ -56,14 +57,18 @@ class _Iteration(SplittingIteration):
         data = objective.data
         self.primal = pick_direct(objective.priors)
         if self.primal is None and data.quadratic and data.gram.direct:
-            self.primal, self.gram, self.precision = data, data.gram, data.lipschitz
+            self.primal = data
+            self.gram = data.gram
+            self.precision = data.lipschitz
         others = [term for term in objective.terms if term is not self.primal]
         prefers_gradient = [data] if data.iterative_prox and data.lipschitz is not None else []
         dualized = [term for term in others if term.has_prox and term not in prefers_gradient]
         super().__init__(objective, [term for term in others if term not in dualized], dualized, penalty)
 
     def step(self, state: State) -> State:
-        x, duals, penalties = state["x"], self.duals(state), self.penalties(state)
+        x = state["x"]
+        duals = self.duals(state)
+        penalties = self.penalties(state)
         step_size = _MARGIN / self.curvature(penalties)
         new = self._prox(
             x - spread(step_size, self.ndim) * total(self.forces(x, duals, penalties)), step_size

@@ -40,7 +40,8 @@ class SplittingIteration(ModeIteration, ABC):
         self, objective: Objective, smooth: Sequence[Term], dualized: Sequence[Term], penalty: float | None
     ) -> None:
         super().__init__(objective)
-        self.smooth, self.dualized = smooth, dualized
+        self.smooth = smooth
+        self.dualized = dualized
         curvature = lipschitz_bound(smooth, objective.zero)
         assert curvature is not None
         # A proximal term, which leaves the limit alone, keeps solves with AᵀA within working precision.
@@ -79,7 +80,8 @@ class SplittingIteration(ModeIteration, ABC):
         if not (self.adaptive and self.dualized) or layer < _FIRST_RETUNING or layer & (layer - 1):
             return state
         state = dict(state)
-        travelled, changes = event_norm((state["x"] - state["_x"]).detach(), self.ndim), []
+        travelled = event_norm((state["x"] - state["_x"]).detach(), self.ndim)
+        changes = []
         state["_x"] = state["x"].detach().clone()
         for index, term in enumerate(self.dualized):
             key = f"dual{index}"

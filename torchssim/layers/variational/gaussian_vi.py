@@ -33,8 +33,9 @@ class GaussianVI(Layer[Approximation]):
     objective is then deterministic: steps that do not descend are undone and shortened, convergence can be judged, and
     every gradient mode works. A Gaussian target is met exactly. Otherwise the error falls with ``num_samples``.
 
-    Reference: Kucukelbir et al. (2017), "Automatic differentiation variational inference"; Giordano, Ingram and
-    Broderick (2024), "Black box variational inference with a deterministic objective".
+    Reference: Kucukelbir et al. (2017), "Automatic differentiation variational inference",
+    https://arxiv.org/abs/1603.00788; Giordano, Ingram and Broderick (2024), "Black box variational inference with a
+    deterministic objective", https://arxiv.org/abs/2304.05527.
 
     Args:
         num_layers: How many steps are tried.
@@ -133,7 +134,8 @@ def _is_unbounded(term: Any) -> bool:
 
 def _normalizers(objective: Objective) -> Tensor | float:
     """What the energies leave out of −log p(x, y), as far as it is known."""
-    data, prior = objective.data, objective.priors[0]
+    data = objective.data
+    prior = objective.priors[0]
     value: Any = 0.0
     if offers(data.function, "log_normalizer"):
         value = event_sum(data.function.log_normalizer(data.y).expand(data.zero.shape), data.ndim)
@@ -167,9 +169,13 @@ class _Iteration(Iteration[Approximation]):
         batch_ndim: int,
         constant: Tensor | float,
     ) -> None:
-        self.energy, self.example, self.constant = energy, start, constant
-        self.batch_shape, self.event = start.shape[:batch_ndim], start.shape[batch_ndim:]
-        self.full, self.natural = layer.covariance == "full", layer.natural
+        self.energy = energy
+        self.example = start
+        self.constant = constant
+        self.batch_shape = start.shape[:batch_ndim]
+        self.event = start.shape[batch_ndim:]
+        self.full = layer.covariance == "full"
+        self.natural = layer.natural
         self.mean = flatten(start.reshape(*self.batch_shape, -1), batch_ndim)
         self.std = std.reshape(*self.batch_shape, -1).repeat_interleave(num_components(start), -1)
         size = self.mean.shape[-1]
@@ -211,7 +217,9 @@ class _Iteration(Iteration[Approximation]):
 
     def _descent(self, state: State, natural: bool) -> State:
         """The direction in the state's own coordinates."""
-        scale, along, stretch = state["log_scale"].exp(), state["_mean"], state["_log_scale"]
+        scale = state["log_scale"].exp()
+        along = state["_mean"]
+        stretch = state["_log_scale"]
         if not self.full:
             return {
                 "mean": -along * scale if natural else -along / scale,
@@ -236,7 +244,8 @@ class _Iteration(Iteration[Approximation]):
         return sum(state[f"_{key}"].flatten(len(self.batch_shape)).square().sum(-1) for key in self.keys)  # type: ignore[return-value]
 
     def step(self, state: State) -> State:
-        descent, step = self._descent(state, self.natural), state["_step"]
+        descent = self._descent(state, self.natural)
+        step = state["_step"]
         # No step changes a scale by more than a factor of e.
         length = step / (step * descent["log_scale"].detach().abs().amax(-1)).clamp_min(1)
         trial: State = {}
@@ -247,10 +256,8 @@ class _Iteration(Iteration[Approximation]):
             trial |= {key: state[key] + speed, f"_speed_{key}": speed}
         trial |= self._evaluate(trial)
         with torch.no_grad():
-            rise, rounding_tolerance = (
-                trial["_energy"] - state["_energy"],
-                8 * eps(step) * (state["_energy"].abs() + self.mean.shape[-1]),
-            )
+            rise = trial["_energy"] - state["_energy"]
+            rounding_tolerance = 8 * eps(step) * (state["_energy"].abs() + self.mean.shape[-1])
             better = (rise < -rounding_tolerance) | (
                 (rise <= rounding_tolerance) & (self._size(trial) < self._size(state))
             )

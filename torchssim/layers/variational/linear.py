@@ -42,7 +42,8 @@ class VariationalBayes(PosteriorLayer):
         >>> import torch, torchssim as ts
         >>> from torch.distributions import Gamma
         >>> noise = ts.likelihoods.Gaussian(precision=Gamma(1e-3, 1e-3))
-        >>> matrix, relevance = torch.randn(2000, 5), ts.priors.Gaussian(precision=Gamma(torch.full((5,), 1e-3), 1e-3))
+        >>> matrix = torch.randn(2000, 5)
+        >>> relevance = ts.priors.Gaussian(precision=Gamma(torch.full((5,), 1e-3), 1e-3))
         >>> y = 3 * matrix[:, 0] + 0.5 * torch.randn(2000)
         >>> result = VariationalBayes()(ts.Model(ts.operators.Matrix(matrix), noise, relevance)(y))
         >>> result.values["likelihood.precision"].rsqrt().round(decimals=1)
@@ -80,7 +81,8 @@ class VariationalBayes(PosteriorLayer):
 
 class _Conjugate(Iteration[Approximation], ABC):
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.batch_shape = objective, objective.batch_shape
+        self.objective = objective
+        self.batch_shape = objective.batch_shape
         self.zero = in_float64(objective.zero).flatten(-objective.ndim)
         self.precisions = [
             Precision(term, Rows(term, objective.zero), f"{'prior' if index else 'likelihood'}.precision")
@@ -126,7 +128,8 @@ class _FullIteration(_Conjugate):
 
     def step(self, state: State) -> State:
         unknown = [precision for precision in self.precisions if precision.hyperprior is not None]
-        new, gaussian = dict(state), self._gaussian(state) if unknown else None
+        new = dict(state)
+        gaussian = self._gaussian(state) if unknown else None
         for precision in unknown:
             assert gaussian is not None
             mean, var = precision.rows.marginals(gaussian)
@@ -134,7 +137,8 @@ class _FullIteration(_Conjugate):
         return new
 
     def residual(self, previous: State, state: State) -> Tensor:
-        old, new = self._gaussian(previous), self._gaussian(state)
+        old = self._gaussian(previous)
+        new = self._gaussian(state)
         change = relative_change(old.mean, old.var, new.mean, new.var.expand(new.mean.shape))
         return self._with_precisions(change, previous, state)
 
@@ -165,7 +169,8 @@ class _DiagonalIteration(_Conjugate):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self.noise, channel = self.precisions[0], posterior_channel(objective.priors)
+        self.noise = self.precisions[0]
+        channel = posterior_channel(objective.priors)
         assert channel is not None and self.noise.rows.matrix is not None
         self.matrix, self.squares = self.noise.rows.matrix, abs_square(self.noise.rows.matrix)
         self.flat_channel = FlatChannel(widened(channel), event_shape(objective.priors[0]))
@@ -184,7 +189,8 @@ class _DiagonalIteration(_Conjugate):
         )
 
     def start(self, init: Tensor | None) -> State:
-        flat, zero = self.flat_channel.first_message(self.zero, self.power), self.objective.zero
+        flat = self.flat_channel.first_message(self.zero, self.power)
+        zero = self.objective.zero
         x, var = self.flat_channel.denoise(self.zero, flat)
         if init is not None:
             x = in_float64(checks.as_start("init", init, zero)).expand(zero.shape).reshape(self.zero.shape)
@@ -206,7 +212,8 @@ class _DiagonalIteration(_Conjugate):
         tau = (1 / times(self.squares.mT, weights).maximum(1e-12 / self.power.detach())).expand(
             self.zero.shape
         )
-        prior, swept = self._prior(new), []
+        prior = self._prior(new)
+        swept = []
         entry_channels = self.entries or [prior.entry(j) for j in range(self.zero.shape[-1])]
         for flat_channel, column, old, spread in zip(
             entry_channels, self.matrix.unbind(-1), state["x"].split(1, -1), tau.split(1, -1), strict=True
@@ -227,7 +234,9 @@ class _DiagonalIteration(_Conjugate):
         return like(state["x"], self.objective.zero).reshape(self.objective.zero.shape)
 
     def result(self, state: State, verdict: Verdict) -> Approximation:
-        r, tau, noise = state["r"], state["log_tau"].exp(), self.noise
+        r = state["r"]
+        tau = state["log_tau"].exp()
+        noise = self.noise
         data_energy = noise.half * (noise.mean(state) * self._residuals(state["x"], state["var"])[1]).sum(-1)
         energy = self._prior(state).divergence(r, tau) + data_energy + noise.log_normalizer(state)
         message = [like(part, self.objective.zero) for part in (r, tau)]

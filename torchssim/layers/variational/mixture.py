@@ -118,10 +118,14 @@ class _Iteration(Iteration[Clusters]):
     """
 
     def __init__(self, points: Tensor, layer: VariationalMixture) -> None:
-        self.example, self.batch_shape = points, points.shape[:-2]
-        self.size, self.alpha, self.beta = layer.num_components, layer.concentration, layer.mean_precision
+        self.example = points
+        self.batch_shape = points.shape[:-2]
+        self.size = layer.num_components
+        self.alpha = layer.concentration
+        self.beta = layer.mean_precision
         self.center = points.double().mean(-2, keepdim=True)
-        self.points, self.dimensions = points.double() - self.center, points.shape[-1]
+        self.points = points.double() - self.center
+        self.dimensions = points.shape[-1]
         covariance = self.points.mT @ self.points / (points.shape[-2] - 1)
         diagonal = covariance.diagonal(0, -2, -1)
         # A constant or repeated coordinate would make it singular.
@@ -142,7 +146,8 @@ class _Iteration(Iteration[Clusters]):
     def _spread_out(self, points: Tensor) -> Tensor:
         """Each centre is the best of a few points, drawn in proportion to their squared distance from the others."""
         levels = torch.special.ndtr(probe(points.new_empty(self.size, _NUM_CANDIDATES)))
-        gaps, centers = torch.ones_like(points[..., 0]), []
+        gaps = torch.ones_like(points[..., 0])
+        centers = []
         for index, level in enumerate(levels):
             mass = gaps.cumsum(-1)
             drawn = (mass[..., None] < level * mass[..., -1:, None]).sum(-2).clamp_max(points.shape[-2] - 1)
@@ -169,7 +174,8 @@ class _Iteration(Iteration[Clusters]):
 
     def _scores(self, q: _Components) -> Tensor:
         """E[log p(point, component)], ``(points, components)``."""
-        d, alpha = self.dimensions, q.counts + self.alpha
+        d = self.dimensions
+        alpha = q.counts + self.alpha
         white = torch.linalg.solve_triangular(
             q.root, (self.points[..., None, :, :] - q.means[..., None, :]).mT, upper=False
         )
@@ -179,8 +185,10 @@ class _Iteration(Iteration[Clusters]):
 
     def _divergence(self, q: _Components) -> Tensor:
         """KL(q ‖ prior) of the weights and the components."""
-        d, prior_root = self.dimensions, torch.linalg.cholesky_ex(self.scatter).L
-        freedom, ratio = q.counts + d, self.beta / (q.counts + self.beta)
+        d = self.dimensions
+        prior_root = torch.linalg.cholesky_ex(self.scatter).L
+        freedom = q.counts + d
+        ratio = self.beta / (q.counts + self.beta)
         columns = torch.cat([prior_root.expand_as(q.root), self.beta**0.5 * q.means[..., None]], -1)
         trace = torch.linalg.solve_triangular(q.root, columns, upper=False).square().sum((-2, -1))
 
@@ -213,7 +221,8 @@ class _Iteration(Iteration[Clusters]):
 
     def result(self, state: State, verdict: Verdict) -> Clusters:
         q = self._components(state["shares"])
-        scores, alpha = self._scores(q), q.counts + self.alpha
+        scores = self._scores(q)
+        alpha = q.counts + self.alpha
         parts = (
             alpha / alpha.sum(-1, keepdim=True),
             q.means + self.center,

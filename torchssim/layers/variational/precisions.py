@@ -46,7 +46,9 @@ class Precision:
     """q(λ) = Gamma(shape, rate) for an unknown one, whose log-rate the state holds under ``key``."""
 
     def __init__(self, term: Term, rows: Rows, key: str) -> None:
-        self.term, self.rows, self.key = term, rows, key
+        self.term = term
+        self.rows = rows
+        self.key = key
         self.half = num_components(term.zero) / 2
         center = getattr(term, "y", None)
         self.center = rows.flat(like(term.function.mean, term.zero) if center is None else center, term)

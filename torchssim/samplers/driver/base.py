@@ -191,7 +191,8 @@ class Sampler(Engine, ABC):
         self, problem: Any, saved: Saved, adapt: bool, constraints: Any, generator: torch.Generator | None
     ) -> tuple[Saved, Info]:
         kernel, state, tuning = self._set_up(problem, saved, constraints)
-        own_stream, index = generator is None and saved["generator"] is not None, saved["num_adapted"]
+        own_stream = generator is None and saved["generator"] is not None
+        index = saved["num_adapted"]
         generator = generator or saving.random_stream(saved, kernel.target.start.device)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.has_pathwise_gradient):
             if adapt:

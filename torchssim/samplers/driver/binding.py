@@ -277,7 +277,8 @@ def _check_chains_are_apart(target: Target) -> None:
     x = target.start
     if len(x) < 2 or not checks.readable(x) or target.discrete:
         return
-    moved, mixed = x.clone(), False
+    moved = x.clone()
+    mixed = False
     moved[0] += 0.1 * (x[0].abs() + 1) * probe(x[0])
     with contextlib.suppress(*DOMAIN_ERRORS, IndexError):  # the move left the domain, which tells nothing
         before, after = target.log_prob(x)[1:], target.log_prob(moved)[1:]

@@ -59,7 +59,8 @@ class PosteriorObservations:
 
     def log_likelihood(self, variables: Variables) -> Variables:
         posterior = self._given(variables)
-        likelihood, y = posterior.likelihood, posterior.y
+        likelihood = posterior.likelihood
+        y = posterior.y
         if not (offers(likelihood, "energy") and offers(likelihood, "log_normalizer")):
             return {}
         return {

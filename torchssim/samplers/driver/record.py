@@ -56,7 +56,8 @@ class Trace:
 
     def restore(self, parts: list[Tensor | None]) -> None:
         """Start again from these results of :meth:`so_far`, side by side."""
-        self._filled, self._buffer = 0, None
+        self._filled = 0
+        self._buffer = None
         if known := [part for part in parts if part is not None]:
             self.extend(torch.cat(known).transpose(0, 1))
 
@@ -110,7 +111,10 @@ class Energies(NamedTuple):
         )
 
     def bfmi(self) -> Tensor:
-        """E-BFMI: the mean squared change in energy from draw to draw, over its variance (Betancourt, 2016)."""
+        """E-BFMI: the mean squared change in energy from draw to draw, over its variance (Betancourt, 2016).
+
+        Reference: https://arxiv.org/abs/1604.00695.
+        """
         return self.jumps / (self.second - self.first.square() / self.num_draws)
 
 

@@ -229,7 +229,8 @@ class Run:
         reporter.advance(self._done)
         if not reporter.has_callbacks:
             return
-        target, x = self.kernel.target, self.state["position"]
+        target = self.kernel.target
+        x = self.state["position"]
         metrics = {key: values.mean(0) for key, values in stats.items()}
         if type(self.kernel).step_size is not Kernel.step_size:
             metrics["step_size"] = event_mean(self.kernel.step_size(self.tuning), target.ndim)

@@ -80,7 +80,8 @@ def exact_start(saved: Mapping[str, Any], target: Target) -> Tensor:
     if not target.coordinates.transforms:
         raise ValueError("the state comes from a run with constraints; pass the same constraints again")
     if kept.shape == target.start.shape and checks.readable(kept):
-        implied, given = target.coordinates.constrain(kept), as_variables(saved["position"])
+        implied = target.coordinates.constrain(kept)
+        given = as_variables(saved["position"])
         if all(torch.equal(implied[name], value) for name, value in given.items()):
             return kept
     return target.start  # the user has edited the position

@@ -76,7 +76,8 @@ class Score:
 
 def dependence(target: Target) -> Tensor:
     """A tensor that requires a gradient if anything that shapes the target does."""
-    start, objective = target.start.detach(), _model_objective(target)
+    start = target.start.detach()
+    objective = _model_objective(target)
     anchors = [target.log_prob(start)] if target.has_density else []
     anchors += [*_bounds(target), *(() if objective is None else _shapers(objective))]
     return anchor_of(anchors, start)
@@ -123,14 +124,16 @@ def _obstacle(target: Target, samples: Variables | None) -> str | None:
         return "the score gradient needs stored draws; set store_samples=True"
     if next(iter(samples.values())).shape[:2].numel() < 2:
         return "the score gradient needs at least two stored draws"
-    bounds_move, objective = any(bound.requires_grad for bound in _bounds(target)), _model_objective(target)
+    bounds_move = any(bound.requires_grad for bound in _bounds(target))
+    objective = _model_objective(target)
     if bounds_move or (objective is not None and _support_moves(objective)):
         return "the score gradient is wrong where the support moves with a parameter; use MYULA or SKROCK"
     return None
 
 
 def _support_moves(objective: Objective) -> bool:
-    data, constraints = objective.data, [term for term in objective.priors if term.is_constraint]
+    data = objective.data
+    constraints = [term for term in objective.priors if term.is_constraint]
     if isinstance(data.function, Poisson) and data.function.link == "identity" and not constraints:
         # Where a count is zero, the density does not vanish towards the edge at which the rate does.
         offset = data.function.background

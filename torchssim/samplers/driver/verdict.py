@@ -73,7 +73,9 @@ _UNMIXED = (
 
 def check_start(kernel: Kernel, state: State, needs_gradient: bool) -> None:
     """Metropolis chains cannot leave a point of zero density; nor can others on a plain log-density."""
-    target, values, x = kernel.target, state, state["position"]
+    target = kernel.target
+    values = state
+    x = state["position"]
     if "log_prob" not in state and target.objective is None and target.has_density:
         parts = target.log_prob_and_gradient(x) if needs_gradient else (target.log_prob(x),)
         values = dict(zip(("log_prob", "gradient"), parts, strict=False))

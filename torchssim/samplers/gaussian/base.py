@@ -52,7 +52,9 @@ class Quadratic:
     """The energy Σ ½‖Kᵢx − mᵢ‖² in the weights Wᵢ, so that Q = Σ KᵢᵀWᵢKᵢ and b = Σ KᵢᵀWᵢmᵢ."""
 
     def __init__(self, terms: Sequence[Term], zero: Tensor) -> None:
-        self.terms, self.zero, self.ndim = terms, zero, terms[0].input_ndim
+        self.terms = terms
+        self.zero = zero
+        self.ndim = terms[0].input_ndim
         self.weights = [term.function.lipschitz(term.zero) for term in terms]
         self.centres = centres = [
             t.y if isinstance(t, DataTerm) else like(t.function.mean, zero) for t in terms
@@ -84,7 +86,8 @@ class Quadratic:
         """
         mean = solve(self.shift)
         with torch.no_grad():
-            refined, error = mean.detach(), like(0.0, mean)
+            refined = mean.detach()
+            error = like(0.0, mean)
             for _ in range(_REFINEMENTS if real_dtype(mean) == torch.float32 else 0):
                 descent = self.descent(refined)
                 refined = refined + (step := solve(descent))
@@ -97,7 +100,8 @@ class Quadratic:
             return
         size = self.zero.shape[-self.ndim :].numel()
         with torch.no_grad():
-            step, right = functools.partial(advance, self.apply, self.ndim), probe(self.zero)
+            step = functools.partial(advance, self.apply, self.ndim)
+            right = probe(self.zero)
             result = iterate(step, right, self.ndim, 0.01 / size**0.5, min(5000, 50 + 10 * size))
             missed = event_norm(right - self.apply(result.x), self.ndim)
         if not ((result.square <= result.goal) & (missed < event_norm(right, self.ndim) / 2)).all():

@@ -24,7 +24,7 @@ class Cholesky(GaussianSampler):
 
     The factor is computed in float64. It takes N³/3 operations and N² of memory, and each draw N².
 
-    Reference: Rue (2001), "Fast sampling of Gaussian Markov random fields".
+    Reference: Rue (2001), "Fast sampling of Gaussian Markov random fields", https://doi.org/10.1111/1467-9868.00288.
 
     Args:
         num_samples: Draws per chain.
@@ -57,7 +57,8 @@ class Factor:
     """Q = LLᵀ, in float64. A problem whose Q is singular gets NaN."""
 
     def __init__(self, quadratic: Quadratic) -> None:
-        self.zero, self.batch_ndim = quadratic.zero, quadratic.zero.ndim - quadratic.ndim
+        self.zero = quadratic.zero
+        self.batch_ndim = quadratic.zero.ndim - quadratic.ndim
         root, info = torch.linalg.cholesky_ex(quadratic.matrix)
         pivots = root.diagonal(dim1=-2, dim2=-1).square() / quadratic.matrix.diagonal(dim1=-2, dim2=-1)
         self.singular = (info != 0) | (pivots < _MIN_PIVOT * eps(pivots)).any(-1)

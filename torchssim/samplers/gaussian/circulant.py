@@ -24,7 +24,8 @@ class Circulant(GaussianSampler):
     Each operator must be a circular convolution, Fourier sampling or orthogonal, and each ``std`` the same
     throughout a problem. A draw takes two FFTs, at any size.
 
-    Reference: Geman and Yang (1995), "Nonlinear image recovery with half-quadratic regularization".
+    Reference: Geman and Yang (1995), "Nonlinear image recovery with half-quadratic regularization",
+    https://doi.org/10.1109/83.392335.
 
     Args:
         num_samples: Draws per chain.
@@ -66,7 +67,8 @@ class Spectrum:
     """The eigenvalues of a circulant precision."""
 
     def __init__(self, quadratic: Quadratic) -> None:
-        zero, ndim = quadratic.zero, quadratic.ndim
+        zero = quadratic.zero
+        ndim = quadratic.ndim
         grams: list[Any] = [term.gram for term in quadratic.terms]
         self.dims = tuple(range(-max(getattr(gram, "num_spatial", 1) for gram in grams), 0))
         weights = [spread(term.lipschitz, ndim) for term in quadratic.terms if term.lipschitz is not None]

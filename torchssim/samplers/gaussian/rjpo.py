@@ -19,7 +19,8 @@ from .base import IMPRECISE, GaussianKernel, GaussianSampler, Quadratic
 
 # The first solves are nearly exact. A direction that the solver never reaches is only reflected about the centre:
 # from a start near the centre, that would always be accepted, and the direction would never widen.
-_FIRST_TOLERANCE, _MAX_TOLERANCE = 5e-7, 0.3
+_FIRST_TOLERANCE = 5e-7
+_MAX_TOLERANCE = 0.3
 
 
 class RJPO(GaussianSampler):
@@ -82,7 +83,8 @@ class _Kernel(GaussianKernel):
 
     def __init__(self, target: Target, sampler: RJPO) -> None:
         super().__init__(target)
-        self.fixed, self.goal = sampler.tolerance, sampler.target_acceptance
+        self.fixed = sampler.tolerance
+        self.goal = sampler.target_acceptance
         self.max_iterations = sampler.max_iterations
 
     def noise(self, x: Tensor, generator: torch.Generator) -> Noise:
@@ -91,12 +93,15 @@ class _Kernel(GaussianKernel):
         )
 
     def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
-        quadratic, ndim, centre = self.quadratic, self.target.ndim, tuning["centre"]
+        quadratic = self.quadratic
+        ndim = self.target.ndim
+        centre = tuning["centre"]
         with torch.no_grad():
             x = state["position"].detach() - centre
             z = quadratic.descent(centre) + quadratic.perturbation(noise) + quadratic.apply(x)
             solved = self._solve(z, tuning["step_size"] * tuning.get("brake", 1))
-            proposal, residual = solved.x - x, z - quadratic.apply(solved.x)
+            proposal = solved.x - x
+            residual = z - quadratic.apply(solved.x)
             acceptance = event_dot(residual, proposal - x, ndim).clamp_max(0).exp().nan_to_num(0)
             position = choose(noise[-1] < acceptance, centre + proposal, state["position"])
         if torch.is_grad_enabled() and self.anchor(state).requires_grad:
@@ -119,7 +124,8 @@ class _Kernel(GaussianKernel):
     @functools.cached_property
     def _condition(self) -> Tensor:
         """The mean eigenvalue of Q times that of its inverse, from one probe: less than its condition number."""
-        zero, ndim = self.quadratic.zero, self.target.ndim
+        zero = self.quadratic.zero
+        ndim = self.target.ndim
         vector = probe(zero[(0,) * (zero.ndim - ndim)]) + zero
         with torch.no_grad():
             stiff, wide = (

@@ -39,7 +39,8 @@ class Block(nn.Module):
         collapsed: Names = (),
     ) -> None:
         super().__init__()
-        self.names, self.collapsed = _as_names("names", names), _as_names("collapsed", collapsed)
+        self.names = _as_names("names", names)
+        self.collapsed = _as_names("collapsed", collapsed)
         self.groups = [checks.as_tensor("groups", group).bool() for group in groups]
         if not isinstance(sampler, Sampler | None):
             raise ValueError(f"sampler must be one of torchssim.samplers, got {type(sampler).__name__}")

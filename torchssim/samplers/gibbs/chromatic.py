@@ -237,7 +237,8 @@ class _Kernel(Kernel):
         return [(stats["impossible"] > 0, _IMPOSSIBLE)]
 
     def _swept(self, state: State, penalty: float, generator: torch.Generator) -> State:
-        unaries, x = self.layout.unaries, state["position"]
+        unaries = self.layout.unaries
+        x = state["position"]
         noise = _uniform(unaries, x.shape, generator)
         arguments = (self.colours, unaries, x[..., None, :], noise, unaries.new_full((), penalty))
         states, conditionals = self.compiler(_sweep, *arguments) if self._compilable else _sweep(*arguments)

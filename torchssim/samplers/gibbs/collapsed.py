@@ -17,8 +17,9 @@ class PartiallyCollapsedGibbs(Gibbs):
     On a posterior with a ``BernoulliGaussian`` prior it needs no blocks: it draws the support with the amplitudes
     integrated out.
 
-    References: van Dyk and Park (2008), "Partially collapsed Gibbs samplers"; van Dyk and Jiao (2015),
-    "Metropolis-Hastings within partially collapsed Gibbs samplers".
+    References: van Dyk and Park (2008), "Partially collapsed Gibbs samplers",
+    https://doi.org/10.1198/016214508000000409; van Dyk and Jiao (2015), "Metropolis-Hastings within partially collapsed
+    Gibbs samplers".
 
     Args:
         num_samples: Sweeps per chain, after warm-up.

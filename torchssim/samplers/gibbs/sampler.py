@@ -27,7 +27,8 @@ class Gibbs(Sampler):
     the joint log-density.
 
     References: Geman and Geman (1984), "Stochastic relaxation, Gibbs distributions, and the Bayesian restoration of
-    images"; Łatuszyński, Roberts and Rosenthal (2013), "Adaptive Gibbs samplers and related MCMC methods".
+    images", https://doi.org/10.1109/TPAMI.1984.4767596; Łatuszyński, Roberts and Rosenthal (2013), "Adaptive Gibbs
+    samplers and related MCMC methods".
 
     Args:
         num_samples: Sweeps per chain, after warm-up.

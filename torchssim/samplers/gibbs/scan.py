@@ -22,7 +22,8 @@ def start_mobility(values: Tensor) -> Tuning:
 
 def track_mobility(tuning: Tuning, before: Tensor, after: Tensor) -> Tuning:
     """The means with one more update. Later ones weigh more, so that the start is forgotten."""
-    rate, deviation = 4 / (tuning["count"] + 4), after - tuning["mean"]
+    rate = 4 / (tuning["count"] + 4)
+    deviation = after - tuning["mean"]
     return {
         "mean": tuning["mean"] + rate * deviation.mean(0),
         "variance": torch.lerp(tuning["variance"], deviation.square().mean(0), rate),

@@ -61,14 +61,14 @@ class _Kernel(Kernel):
 
     def __init__(self, target: Target, collapsed: bool) -> None:
         super().__init__(target)
-        objective, self.collapsed = target.objective, collapsed
+        objective = target.objective
+        self.collapsed = collapsed
         assert objective is not None
-        data, prior, zero = (
-            Quadratic([objective.data], objective.zero),
-            objective.priors[0].function,
-            objective.zero,
-        )
-        self.gram, self.shift = data.matrix.double(), target.flat(data.shift).double()
+        data = Quadratic([objective.data], objective.zero)
+        prior = objective.priors[0].function
+        zero = objective.zero
+        self.gram = data.matrix.double()
+        self.shift = target.flat(data.shift).double()
         self.variance = target.flat(like(prior.std, zero).square() + zero).double()
         self.log_odds = target.flat(like(prior.p_nonzero, zero) + zero).double().logit()
 
@@ -79,7 +79,8 @@ class _Kernel(Kernel):
         ).double()
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        x, (normal, uniform) = state["position"], noise
+        x = state["position"]
+        (normal, uniform) = noise
         threshold = (
             uniform.logit() - self.log_odds
         )  # an entry is on if the log of its Bayes factor exceeds this
@@ -92,7 +93,8 @@ class _Kernel(Kernel):
         diagonal = self.gram.diagonal(dim1=-2, dim2=-1).expand_as(x)
         width = (diagonal + 1 / self.variance).rsqrt()
         limit = 2 * threshold + (self.variance * diagonal).log1p()
-        unexplained, entries = self.shift - (self.gram @ x[..., None])[..., 0], []
+        unexplained = self.shift - (self.gram @ x[..., None])[..., 0]
+        entries = []
         columns = (tensor[..., None].unbind(-2) for tensor in (x, diagonal, width, limit, normal))
         for index, (old, curvature, std, least, noise) in enumerate(zip(*columns, strict=True)):
             score = std * torch.addcmul(unexplained[..., index : index + 1], curvature, old)
@@ -102,13 +104,15 @@ class _Kernel(Kernel):
 
     def _collapsed(self, x: Tensor, normal: Tensor, threshold: Tensor) -> Tensor:
         """Keeps [S | t] = AᵀC⁻¹[A | y] for the covariance C of y given the support, by updates of rank one."""
-        size, was_on = x.shape[-1], x != 0
+        size = x.shape[-1]
+        was_on = x != 0
         identity = torch.eye(size, dtype=x.dtype, device=x.device)
         table = torch.cat([self.gram.expand(*x.shape, size), self.shift.expand_as(x)[..., None]], -1)
         table = torch.linalg.solve_ex(
             identity + self.gram * (was_on * self.variance)[..., None, :], table
         ).result
-        table, flips = table.contiguous(), []
+        table = table.contiguous()
+        flips = []
         changes = torch.where(was_on, -self.variance, self.variance)
         limits = 2 * torch.where(was_on, -threshold, threshold)
         for index, (change, least) in enumerate(zip(changes.unbind(-1), limits.unbind(-1), strict=True)):

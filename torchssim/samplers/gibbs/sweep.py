@@ -31,7 +31,8 @@ class Sweep(Kernel):
             self.score_obstacle = "the score gradient needs the joint log-density, but the target is None"
 
     def first_tuning(self, state: State) -> Tuning:
-        x, tuning = state["position"], Tuning()
+        x = state["position"]
+        tuning = Tuning()
         for index, update in enumerate(self.updates):
             tuning |= _prefixed(f"{index}", update.first_tuning(x))
             if self.scan == "adaptive":
@@ -76,13 +77,15 @@ class Sweep(Kernel):
         for index, chosen in self._order({} if learn else tuning, generator):
             update = self.updates[index]
             if isinstance(update, SamplerUpdate):
-                update.compiler, update.warmup = self.compiler, self.warmup
+                update.compiler = self.compiler
+                update.warmup = self.warmup
             new, own, steps = update(x, _part(f"{index}", tuning), generator, learn)
             if learn:
                 others = {key: value for key, value in tuning.items() if not key.startswith(f"{index}.")}
                 tuning = others | _prefixed(f"{index}", own)
             if learn and self.scan == "adaptive":
-                before, after = self._values(update, x), self._values(update, new)
+                before = self._values(update, x)
+                after = self._values(update, new)
                 tuning |= _prefixed(
                     f"scan{index}", track_mobility(_part(f"scan{index}", tuning), before, after)
                 )
@@ -92,7 +95,8 @@ class Sweep(Kernel):
 
     def _order(self, tuning: Tuning, generator: torch.Generator) -> list[tuple[int, Tensor]]:
         """The blocks to update, each with the problems that have chosen it. All chains share the choice."""
-        count, start = len(self.updates), self.target.start
+        count = len(self.updates)
+        start = self.target.start
         everyone = torch.ones((), dtype=torch.bool, device=start.device)
         if self.scan == "systematic" or not checks.readable(start):
             return [(index, everyone) for index in range(count)]
@@ -114,7 +118,8 @@ class Sweep(Kernel):
         return {key: value / count if key == "acceptance" else value.sign() for key, value in sums.items()}
 
     def _values(self, update: Update, x: Tensor) -> Tensor:
-        variables, lead_ndim = self.target.coordinates.constrain(x), len(self.target.lead_shape)
+        variables = self.target.coordinates.constrain(x)
+        lead_ndim = len(self.target.lead_shape)
         return torch.cat([flatten(variables[name], lead_ndim) for name in update.block.names], -1)
 
 

@@ -26,7 +26,8 @@ class Update:
     """Moves the packed position ``x`` of all variables. Its statistics are per chain and problem of the sweep."""
 
     def __init__(self, block: Block, target: Target) -> None:
-        self.block, self.target = block, target
+        self.block = block
+        self.target = target
         self.groups: list[Tensor | None] = [group.to(target.start.device) for group in block.groups] or [None]
         if block.groups:
             self._check_groups(self.variables(target.start)[block.names[0]].shape)
@@ -69,13 +70,15 @@ class Update:
         self, x: Tensor, new: Tensor, info: Info, allowed: Tensor | bool
     ) -> tuple[Tensor, Info]:
         """A chain whose new values are not finite keeps its old ones, and reports a failure."""
-        finite, ones = self.target.flat(new).isfinite().all(-1), x.real.new_ones(self.target.lead_shape)
+        finite = self.target.flat(new).isfinite().all(-1)
+        ones = x.real.new_ones(self.target.lead_shape)
         acceptance = (finite & allowed) * info.get("acceptance", ones)
         failure = torch.where(finite, info.get("failure", 0 * ones), ones)
         return choose(finite & allowed, new, x), info | {"acceptance": acceptance, "failure": failure}
 
     def _draw(self, group: Tensor | None, x: Tensor) -> tuple[Tensor]:
-        variables, temperature = self.variables(x), self.target.temperature
+        variables = self.variables(x)
+        temperature = self.target.temperature
         laws = self._laws(variables)
         if temperature is not None:
             laws = {name: temper_distribution(law, temperature) for name, law in laws.items()}
@@ -85,7 +88,8 @@ class Update:
         return (self._merged(variables, drawn, group),)
 
     def _laws(self, variables: Variables) -> dict[str, Any]:
-        given, names = self._conditional(variables), self.block.names
+        given = self._conditional(variables)
+        names = self.block.names
         laws = dict(given) if isinstance(given, Mapping) else {names[0]: given}
         if set(laws) != set(names) or not all(
             isinstance(law, Distribution | Tensor) for law in laws.values()
@@ -157,7 +161,8 @@ class SamplerUpdate(Update):
             variables = self.variables(x)
             kernel, state = self._set_up(variables)
             if learn:
-                visits, own = tuning["visits"], dict(tuning)
+                visits = tuning["visits"]
+                own = dict(tuning)
                 del own["visits"]
                 index = int(visits) if checks.readable(visits) else 0
                 state, own, info = kernel.learn(state, own, generator, index)
@@ -182,12 +187,14 @@ class SamplerUpdate(Update):
         """What the block's sampler would say of its own steps."""
         if self._last is None:
             return []
-        (kernel, state), name = self._last, self.block.names[0]
+        (kernel, state) = self._last
+        name = self.block.names[0]
         stats = {key: total / self._count for key, total in self._totals.items()}
         found = step_findings(state, stats) + kernel.findings(
             {SOLE: means[name]}, {SOLE: variances[name]}, stats
         )
-        inner, outer = kernel.target.lead_shape, self.target.lead_shape
+        inner = kernel.target.lead_shape
+        outer = self.target.lead_shape
         return [
             (affected.expand(inner).reshape(*outer, -1).any(-1), f"In the block of {name}: {message}")
             for affected, message in found
@@ -206,12 +213,15 @@ class SamplerUpdate(Update):
         return kernel.is_picture(SOLE)
 
     def _set_up(self, variables: Variables, trusted: bool = True) -> tuple[Kernel, State]:
-        names, sampler, target = self.block.names, self.block.sampler, self.target
+        names = self.block.names
+        sampler = self.block.sampler
+        target = self.target
         assert sampler is not None
         own: Any = {name: variables[name] for name in names}
         constraints: Any = {name: target.constraints[name] for name in names if name in target.constraints}
         if len(names) == 1:
-            own, constraints = own[names[0]], constraints.get(names[0])
+            own = own[names[0]]
+            constraints = constraints.get(names[0])
         problem = self._problem(variables)
         if isinstance(problem, Posterior):
             lead = own.shape[: own.ndim - len(problem.event_shape)]
@@ -230,7 +240,8 @@ class SamplerUpdate(Update):
         return kernel, contiguous_copies(kernel.state_at(kernel.target.start))
 
     def _problem(self, variables: Variables) -> Any:
-        target, names = self.target, self.block.names
+        target = self.target
+        names = self.block.names
         if self.block.conditional is not None:
             return self._conditional(variables)
         if names == (SOLE,) and isinstance(target.problem, Posterior) and SOLE not in target.constraints:
@@ -246,7 +257,8 @@ class _Restriction:
     """The joint log-density, as a function of some variables."""
 
     def __init__(self, target: Target, variables: Variables, names: tuple[str, ...]) -> None:
-        self.target, self.names = target, names
+        self.target = target
+        self.names = names
         self.others = {name: value.contiguous() for name, value in variables.items() if name not in names}
 
     def __call__(self, own: Any) -> Tensor:

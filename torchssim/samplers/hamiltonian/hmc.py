@@ -29,8 +29,9 @@ class HMC(Hamiltonian):
     All chains of a problem take the same number of steps, so none waits for another as in :class:`NUTS`. By
     default each trajectory lasts a uniform share of a duration that warm-up tunes across chains (ChEES).
 
-    References: Neal (2011), "MCMC using Hamiltonian dynamics"; Beskos, Pillai, Roberts, Sanz-Serna and Stuart
-    (2013), "Optimal tuning of the hybrid Monte Carlo algorithm".
+    References: Neal (2011), "MCMC using Hamiltonian dynamics", https://arxiv.org/abs/1206.1901; Beskos, Pillai,
+    Roberts, Sanz-Serna and Stuart (2013), "Optimal tuning of the hybrid Monte Carlo algorithm",
+    https://doi.org/10.3150/12-BEJ414.
 
     Args:
         num_samples: Draws per chain, after warm-up.

@@ -52,8 +52,8 @@ class NUTS(Hamiltonian):
     The draw is one of the trajectory's points, weighted by e^−H. In warm-up, and without :meth:`compile`, chains that
     have turned wait for the rest, so with hundreds of chains :class:`HMC` is faster.
 
-    References: Hoffman and Gelman (2014), "The No-U-Turn sampler"; Betancourt (2017), "A conceptual introduction to
-    Hamiltonian Monte Carlo".
+    References: Hoffman and Gelman (2014), "The No-U-Turn sampler", https://arxiv.org/abs/1111.4246; Betancourt (2017),
+    "A conceptual introduction to Hamiltonian Monte Carlo", https://arxiv.org/abs/1701.02434.
 
     Args:
         num_samples: Draws per chain, after warm-up.

@@ -24,7 +24,7 @@ class ProximalHMC(HMC):
     stable, and vanishes with the step. An iterative prox starts cold, as in :class:`ProximalMALA`.
 
     Reference: Chaari, Tourneret, Chaux and Batatia (2016), "A Hamiltonian Monte Carlo method for non-smooth energy
-    sampling".
+    sampling", https://arxiv.org/abs/1401.3988.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -86,7 +86,8 @@ class _Kernel(TrajectoryKernel):
         objective.data.use_shortcut()
         rough = [term for term in objective.priors if not term.smooth]
         self.smooth = [term for term in objective.terms if term not in rough]
-        self.prox, self.prox_iterations = Prox(rough) if rough else None, sampler.prox_iterations
+        self.prox = Prox(rough) if rough else None
+        self.prox_iterations = sampler.prox_iterations
 
     def controls(self, tuning: Tuning) -> Tuning:
         controls = super().controls(tuning)

@@ -36,7 +36,8 @@ def track_curvature(gradient: Callable[[Tensor], Tensor], x: Tensor, tuning: Tun
 @torch.no_grad()
 def _measure(gradient: Callable[[Tensor], Tensor], x: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """One power iteration on secants about a standard deviation long, which also see kinks."""
-    curvature, direction = tuning["curvature"], tuning["direction"]
+    curvature = tuning["curvature"]
+    direction = tuning["direction"]
     ndim = x.ndim - 1 - curvature.ndim
     reach = spread(curvature.rsqrt(), ndim)
     response = (gradient(x - reach * direction) - gradient(x + reach * direction)) / (2 * reach)

@@ -9,7 +9,8 @@ from ..driver.target import Target
 
 # Smoothing stays this far below the posterior's variance, which it would otherwise inflate. A constraint's
 # envelope lets a share of order √λ of the mass leak out, so it needs less still.
-_SMOOTHING_SHARE, _CONSTRAINT_SHARE = 0.1, 0.02
+_SMOOTHING_SHARE = 0.1
+_CONSTRAINT_SHARE = 0.02
 _CAUTION = 0.92
 
 
@@ -53,7 +54,8 @@ class Drift:
         prox_iterations: int = 1,
         least_smoothing: float = 0,
     ) -> None:
-        self.target, self.prox_iterations = target, prox_iterations
+        self.target = target
+        self.prox_iterations = prox_iterations
         self.curvature: Tensor | None = None
         objective = target.objective
         if objective is None:

@@ -19,7 +19,8 @@ class MALA(Adjusted):
     At a kink it uses a subgradient, and is still exact. The step shrinks as N^(−1/3) with the dimension, so
     for images prefer :class:`SKROCK`.
 
-    Reference: Roberts and Rosenthal (1998), "Optimal scaling of discrete approximations to Langevin diffusions".
+    Reference: Roberts and Rosenthal (1998), "Optimal scaling of discrete approximations to Langevin diffusions",
+    https://doi.org/10.1111/1467-9868.00123.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -65,7 +66,9 @@ class AdjustedLangevinKernel(MetropolisKernel):
         return self.typical_step() / 2
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (normal, uniform), target, length = noise, self.target, (2 * controls["step"]).sqrt()
+        (normal, uniform) = noise
+        target = self.target
+        length = (2 * controls["step"]).sqrt()
         forward = normal + length / 2 * whiten_gradient(controls, target.flat(state["gradient"]))
         proposal = self.state_at(state["position"] + target.shaped(length * unwhiten(controls, forward)))
         # Minus the noise with which the proposal would lead back.

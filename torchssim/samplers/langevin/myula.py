@@ -19,8 +19,8 @@ class MYULA(Unadjusted):
     Smooth priors count as part of f. A likelihood that is not smooth gets an envelope of its own. Both δ
     and λ bias the draws, which can stray about √λ outside a constraint.
 
-    Reference: Durmus, Moulines and Pereyra (2018), "Efficient Bayesian computation by proximal Markov chain
-    Monte Carlo: when Langevin meets Moreau".
+    Reference: Durmus, Moulines and Pereyra (2018), "Efficient Bayesian computation by proximal Markov chain Monte
+    Carlo: when Langevin meets Moreau", https://doi.org/10.1137/16M1108340.
 
     Args:
         num_samples: Draws per chain, after warm-up.

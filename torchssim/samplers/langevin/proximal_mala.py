@@ -22,7 +22,8 @@ class ProximalMALA(Adjusted):
     and accepts or rejects by the true energy. An iterative prox starts cold and runs a fixed number of
     iterations: it is then a function of x alone, so its error costs acceptance but no accuracy.
 
-    Reference: Pereyra (2016), "Proximal Markov chain Monte Carlo algorithms".
+    Reference: Pereyra (2016), "Proximal Markov chain Monte Carlo algorithms",
+    https://doi.org/10.1007/s11222-015-9567-4.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -69,15 +70,19 @@ class _Kernel(AdjustedLangevinKernel):
         assert target.objective is not None
         target.objective.data.use_shortcut()
         self.smooth, proximal = target.objective.split()
-        self.prox, self.prox_iterations = Prox(proximal), sampler.prox_iterations
+        self.prox = Prox(proximal)
+        self.prox_iterations = sampler.prox_iterations
 
     def state_at(self, x: Tensor) -> State:
         gradient = -total([term.gradient(x) for term in self.smooth])
         return {"position": x, "log_prob": self.target.log_prob(x), "gradient": gradient}
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (normal, uniform), target, step = noise, self.target, controls["step"]
-        centre, length = self._centre(state, step), (2 * step).sqrt()
+        (normal, uniform) = noise
+        target = self.target
+        step = controls["step"]
+        centre = self._centre(state, step)
+        length = (2 * step).sqrt()
         proposal = self.state_at(centre + target.shaped(length * normal))
         forward = target.flat(proposal["position"] - centre) / length
         backward = target.flat(state["position"] - self._centre(proposal, step)) / length

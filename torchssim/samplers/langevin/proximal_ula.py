@@ -25,7 +25,8 @@ class ProximalULA(Unadjusted):
     It needs no smoothing, and stays stable however steep g is. It is biased, and its draws can lie about
     √(2δ) outside a constraint; :class:`ProximalMALA` corrects both.
 
-    Reference: Pereyra (2016), "Proximal Markov chain Monte Carlo algorithms".
+    Reference: Pereyra (2016), "Proximal Markov chain Monte Carlo algorithms",
+    https://doi.org/10.1007/s11222-015-9567-4.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -69,7 +70,8 @@ class _Kernel(Kernel):
         assert objective is not None
         objective.data.use_shortcut()
         self.smooth, proximal = objective.split()
-        self.prox, self.prox_iterations = Prox(proximal), prox_iterations
+        self.prox = Prox(proximal)
+        self.prox_iterations = prox_iterations
         if step_size is None:
             curvature = lipschitz_bound(self.smooth, objective.zero)
             assert curvature is not None
@@ -79,7 +81,8 @@ class _Kernel(Kernel):
             self._step_size = like(step_size, objective.zero)
 
     def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
-        x, step_size = state["position"], self.step_size(tuning)
+        x = state["position"]
+        step_size = self.step_size(tuning)
         descended = x - step_size * total([term.gradient(x) for term in self.smooth])
         centre, _ = self.prox(descended, self._step_size, self.prox_iterations)
         return {"position": centre + (2 * step_size).sqrt() * noise[0]}, {}

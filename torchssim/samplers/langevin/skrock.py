@@ -29,8 +29,8 @@ class SKROCK(MYULA):
     ten stages, the stiffest keeps about 6% of it. The default δ keeps each entry's variance accurate, but not
     that of every linear combination of entries.
 
-    Reference: Pereyra, Vargas Mieles and Zygalakis (2020), "Accelerating proximal Markov chain Monte Carlo by
-    using an explicit stabilized method".
+    Reference: Pereyra, Vargas Mieles and Zygalakis (2020), "Accelerating proximal Markov chain Monte Carlo by using an
+    explicit stabilized method", https://doi.org/10.1137/19M1283719.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -88,19 +88,25 @@ class _Kernel(LangevinKernel):
         angle = math.acosh(centre)
         chebyshev = [math.cosh(j * angle) for j in range(stages + 1)]
         slope = math.sinh(angle) / (stages * math.tanh(stages * angle))
-        self.cost, self.reach, self.limit = stages, reach, (1 + centre) / slope
+        self.cost = stages
+        self.reach = reach
+        self.limit = (1 + centre) / slope
         super().__init__(target, drift, step_size)
-        self._lead, self._kick = stages * slope / 2, stages * slope / centre
+        self._lead = stages * slope / 2
+        self._kick = stages * slope / centre
         ratios = [2 * chebyshev[j - 1] / chebyshev[j] for j in range(2, stages + 1)]
         # The first stage has the form of the others, with ν = 0.
         pairs = [(slope / centre, 0.0), *((slope * ratio, centre * ratio) for ratio in ratios)]
         self._weights = [target.start.real.new_tensor(pair) for pair in pairs]
 
     def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
-        x, step_size = state["position"], self.step_size(tuning)
+        x = state["position"]
+        step_size = self.step_size(tuning)
         scaled = (2 * step_size).sqrt() * noise[0]
-        ahead, kicked = x.add(scaled, alpha=self._lead), x.add(scaled, alpha=self._kick)
-        before, last = x, self.compiler(_stage, self.drift, ahead, kicked, step_size, self._weights[0])
+        ahead = x.add(scaled, alpha=self._lead)
+        kicked = x.add(scaled, alpha=self._kick)
+        before = x
+        last = self.compiler(_stage, self.drift, ahead, kicked, step_size, self._weights[0])
         for weights in self._weights[1:]:
             before, last = last, self.compiler(_stage, self.drift, last, before, step_size, weights)
         return {"position": last}, {}

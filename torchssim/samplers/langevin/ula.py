@@ -17,7 +17,8 @@ class ULA(Unadjusted):
     It is biased: a Gaussian direction of variance v comes out as v / (1 − δ/2v). It needs no energy, so it
     also samples plug-and-play priors.
 
-    Reference: Roberts and Tweedie (1996), "Exponential convergence of Langevin distributions".
+    Reference: Roberts and Tweedie (1996), "Exponential convergence of Langevin distributions",
+    https://doi.org/10.2307/3318418.
 
     Args:
         num_samples: Draws per chain, after warm-up.

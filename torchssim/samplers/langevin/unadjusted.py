@@ -80,7 +80,8 @@ class LangevinKernel(Kernel):
             self._step_size = stable.minimum(self.share * guiding_variance(target.objective))
 
     def transition(self, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Info]:
-        x, step_size = state["position"], self.step_size(tuning)
+        x = state["position"]
+        step_size = self.step_size(tuning)
         return {"position": x + step_size * self.drift(x) + (2 * step_size).sqrt() * noise[0]}, {}
 
     def step_size(self, tuning: Tuning) -> Tensor:

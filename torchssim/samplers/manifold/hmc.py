@@ -19,7 +19,8 @@ from ..metropolis.base import accept, uniforms
 from .metric import Choice, Manifold, Metric, factorize, require_definite, times
 
 # In standard deviations: when an implicit equation counts as solved, and a step as undone by its reverse.
-_SOLVED, _UNDONE = 1e-4, 1e-2
+_SOLVED = 1e-4
+_UNDONE = 1e-2
 _MAX_UNSOLVED = 0.05
 _UNSOLVED = (
     "The implicit steps of many trajectories were not solved (see `stats`), so the chains may never cross the place "
@@ -39,9 +40,9 @@ class ManifoldHMC(Manifold):
 
     A step takes about ten metrics and one derivative of the metric.
 
-    References: Girolami and Calderhead (2011), "Riemann manifold Langevin and Hamiltonian Monte Carlo methods";
-    Lelièvre, Santet and Stoltz (2024), "Unbiasing Hamiltonian Monte Carlo algorithms for a general Hamiltonian
-    function".
+    References: Girolami and Calderhead (2011), "Riemann manifold Langevin and Hamiltonian Monte Carlo methods",
+    https://doi.org/10.1111/j.1467-9868.2010.00765.x; Lelièvre, Santet and Stoltz (2024), "Unbiasing Hamiltonian Monte
+    Carlo algorithms for a general Hamiltonian function", https://arxiv.org/abs/2303.15918.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -90,7 +91,8 @@ class _Kernel(HamiltonianKernel):
     def __init__(self, target: Target, sampler: ManifoldHMC) -> None:
         super().__init__(target, sampler)
         self.metric = Metric(target, sampler.metric, sampler.sharpness)
-        self.num_steps, self.max_iterations = sampler.num_steps, sampler.max_iterations
+        self.num_steps = sampler.num_steps
+        self.max_iterations = sampler.max_iterations
 
     def typical_step(self) -> float:
         return super().typical_step() / 2
@@ -108,10 +110,12 @@ class _Kernel(HamiltonianKernel):
         return *super().noise(x, generator), uniforms(self.target, generator)
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (normal, uniform, jitter), half = noise, controls["step"] / 2
+        (normal, uniform, jitter) = noise
+        half = controls["step"] / 2
         num_steps = 1 + (int(jitter * self.num_steps) if checks.readable(jitter) else 0)
         start = momentum = times(state["root"], normal)
-        here, sound = state, torch.ones_like(uniform, dtype=torch.bool)
+        here = state
+        sound = torch.ones_like(uniform, dtype=torch.bool)
         failed = ~sound
         for _ in range(num_steps):
             x, midway, solved = self._implicit(here, momentum, half * sound[..., None])
@@ -122,7 +126,8 @@ class _Kernel(HamiltonianKernel):
             there = {key: choose(sound, value, here[key]) for key, value in there.items()}
             back, _, solved = self._implicit(there, choose(sound, -onward, momentum), half * sound[..., None])
             sound = sound & solved & (self._distance(here, back, here["position"]) < _UNDONE)
-            here, momentum = there, choose(sound, onward, momentum)
+            here = there
+            momentum = choose(sound, onward, momentum)
         correction = _kinetic(state, start) - _kinetic(here, momentum)
         new, info = accept(state, here, torch.where(sound, correction, -math.inf), uniform)
         diverged = sound & (here["log_prob"] - state["log_prob"] + correction < -MAX_ENERGY_ERROR)
@@ -142,13 +147,15 @@ class _Kernel(HamiltonianKernel):
 
     def _implicit(self, state: State, momentum: Tensor, half: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next position, the momentum midway to it, and whether both were found."""
-        target, x = self.target, state["position"]
+        target = self.target
+        x = state["position"]
         midway, found = self._fixed_point(
             lambda p: momentum + half * _force(state, p, target),
             momentum,
             lambda p, q: ((p - q) * times(state["inverse"], p - q)).sum(-1).abs().sqrt(),
         )
-        midway, half = choose(found, midway, momentum), half * found[..., None]
+        midway = choose(found, midway, momentum)
+        half = half * found[..., None]
         ahead = x + target.shaped(half * times(state["inverse"], midway))
         end, arrived = self._fixed_point(
             lambda y: (
@@ -179,7 +186,8 @@ class _Kernel(HamiltonianKernel):
 
     def _distance(self, state: State, a: Tensor, b: Tensor) -> Tensor:
         """In the metric at ``state``, beyond what rounding explains."""
-        a, b = self.target.flat(a), self.target.flat(b)
+        a = self.target.flat(a)
+        b = self.target.flat(b)
         gap = torch.where((a - b).abs() <= 4 * eps(a) * a.abs(), 0, a - b)
         return torch.linalg.vector_norm(times(state["root"].mT, gap), dim=-1)
 

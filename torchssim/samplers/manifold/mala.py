@@ -17,9 +17,11 @@ class ManifoldMALA(Manifold):
 
         x′ ~ N(x + δ(G⁻¹∇log π + Γ), 2δG⁻¹),   Γᵢ = Σⱼ ∂ⱼ(G⁻¹)ᵢⱼ,   with an accept step.
 
-    References: Girolami and Calderhead (2011), "Riemann manifold Langevin and Hamiltonian Monte Carlo methods";
-    Xifara, Sherlock, Livingstone, Byrne and Girolami (2014), "Langevin diffusions and the Metropolis-adjusted
-    Langevin algorithm"; Betancourt (2013), "A general metric for Riemannian manifold Hamiltonian Monte Carlo".
+    References: Girolami and Calderhead (2011), "Riemann manifold Langevin and Hamiltonian Monte Carlo methods",
+    https://doi.org/10.1111/j.1467-9868.2010.00765.x; Xifara, Sherlock, Livingstone, Byrne and Girolami (2014),
+    "Langevin diffusions and the Metropolis-adjusted Langevin algorithm", https://doi.org/10.1016/j.spl.2014.04.002;
+    Betancourt (2013), "A general metric for Riemannian manifold Hamiltonian Monte Carlo",
+    https://arxiv.org/abs/1212.4693.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -67,7 +69,8 @@ class _Kernel(MetropolisKernel):
 
     def __init__(self, target: Target, sampler: ManifoldMALA) -> None:
         super().__init__(target, sampler)
-        self.metric, self.simplified = Metric(target, sampler.metric, sampler.sharpness), sampler.simplified
+        self.metric = Metric(target, sampler.metric, sampler.sharpness)
+        self.simplified = sampler.simplified
 
     def typical_step(self) -> float:
         return self.target.dimension ** (-1 / 3)
@@ -88,7 +91,9 @@ class _Kernel(MetropolisKernel):
         return state | {"root": root, "drift": times(inverse, force)}
 
     def transition(self, state: State, controls: Tuning, noise: Noise) -> tuple[State, Info]:
-        (normal, uniform), target, step = noise, self.target, controls["step"]
+        (normal, uniform) = noise
+        target = self.target
+        step = controls["step"]
         scaled = torch.linalg.solve_triangular(state["root"].mT, normal[..., None], upper=True)[..., 0]
         move = step * state["drift"] + (2 * step).sqrt() * scaled
         proposal = self.state_at(state["position"] + target.shaped(move))

@@ -65,7 +65,9 @@ class Metric:
     """G at flat positions, ``(chains, *batch, N, N)``; NaN for a chain at which the user's functions raise."""
 
     def __init__(self, target: Target, choice: Choice, sharpness: float) -> None:
-        self.target, self.sharpness, self.function = target, sharpness, choice
+        self.target = target
+        self.sharpness = sharpness
+        self.function = choice
         if choice == "auto":
             choice = "softabs" if _fisher_objection(target.objective) else "fisher"
         self.kind = choice if isinstance(choice, str) else "given"
@@ -121,7 +123,8 @@ class Metric:
             return torch.cat([flatten(value, flat.ndim - 1) for value in variables.values()], -1)
 
         assert callable(self.function)
-        metric, size = self.function(target.position(target.shaped(flat))), constrained(flat).shape[-1]
+        metric = self.function(target.position(target.shaped(flat)))
+        size = constrained(flat).shape[-1]
         wanted = (*flat.shape[:-1], size, size)
         if metric.shape[-2:] != wanted[-2:] or not checks.broadcasts_to(metric.shape, wanted):
             raise ValueError(f"metric must give shape {wanted}, got {tuple(metric.shape)}")

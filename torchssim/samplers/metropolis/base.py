@@ -149,7 +149,8 @@ class MetropolisKernel(FlatKernel):
         return self.per_entry(tuning["step_size"])
 
     def first_tuning(self, state: State) -> Tuning:
-        tuning, objective = self.geometry.first(), self.target.objective
+        tuning = self.geometry.first()
+        objective = self.target.objective
         if self.fixed_step is not None:
             return tuning | start_step(self._per_problem(self.fixed_step))
         step_size = self._per_problem(self.typical_step())

@@ -26,8 +26,9 @@ class Exchange(RandomWalkMetropolis):
     It is exact if the simulation is. One by a Markov chain that starts at the data, as for ``priors.Potts``, gives
     too wide a posterior if it is too short: raise its length until the result stops changing.
 
-    References: Murray, Ghahramani and MacKay (2006), "MCMC for doubly-intractable distributions"; Liang (2010),
-    "A double Metropolis-Hastings sampler for spatial models with intractable normalizing constants".
+    References: Murray, Ghahramani and MacKay (2006), "MCMC for doubly-intractable distributions",
+    https://arxiv.org/abs/1206.6848; Liang (2010), "A double Metropolis-Hastings sampler for spatial models with
+    intractable normalizing constants".
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -78,11 +79,13 @@ class _Kernel(RandomWalkKernel):
     score_obstacle = "the score of an intractable likelihood is not known"
 
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
-        target, problem = self.target, self.target.problem
+        target = self.target
+        problem = self.target.problem
         normal, uniform = self.noise(state["position"], generator)
         proposal = self.propose(state, self.controls(tuning), normal)
         possible = choose(proposal["log_prob"].isfinite(), proposal["position"], state["position"])
-        here, there = target.position(state["position"]), target.position(possible)
+        here = target.position(state["position"])
+        there = target.position(possible)
         assert isinstance(here, Tensor) and isinstance(there, Tensor)
         with drawing_from(generator, there.device):
             simulated = problem.field.simulate(problem.data, there)

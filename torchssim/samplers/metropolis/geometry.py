@@ -23,12 +23,16 @@ from .step_size import pooling_weights
 KINDS = ("auto", "dense", "diagonal", "identity")
 KEYS = ("scale", "factor")
 
-_MAX_AUTO_DENSE, _MAX_DENSE = 64, 4096
-_LAST_WINDOW_ENDS, _WINDOW_RATIO, _MIN_WINDOW = 0.8, 1.5, 10
+_MAX_AUTO_DENSE = 64
+_MAX_DENSE = 4096
+_LAST_WINDOW_ENDS = 0.8
+_WINDOW_RATIO = 1.5
+_MIN_WINDOW = 10
 _FIRST_DENSE_WINDOW = 45
 _MAX_FUSED = 2**15
 # How far the deviation that gradients suggest may exceed the one measured. At a hard boundary they mislead.
-_EARLY_GROWTH, _LATE_GROWTH = 100.0, 2.0
+_EARLY_GROWTH = 100.0
+_LATE_GROWTH = 2.0
 _SUMS = ("window_mean", "window_scatter", "window_count")
 
 
@@ -78,7 +82,9 @@ class Geometry:
     """
 
     def __init__(self, target: Target, choice: str | Tensor, efficiency: float) -> None:
-        self.target, self.efficiency, size = target, efficiency, target.dimension
+        self.target = target
+        self.efficiency = efficiency
+        size = target.dimension
         self.given = choice if isinstance(choice, Tensor) else None
         if self.given is not None and len(self.given) != size:
             raise ValueError(
@@ -152,7 +158,8 @@ class Geometry:
 
     def update(self, tuning: Tuning, index: int, warmup: int) -> tuple[Tuning, Tensor]:
         """The tuning with L fitted to the window, and the problems for which that worked."""
-        num_chains, flat = len(self.target.start), self.target.flat(self.target.start)[0]
+        num_chains = len(self.target.start)
+        flat = self.target.flat(self.target.start)[0]
         num_draws = num_chains * (widen(tuning["window_count"]) - 1)
         covariances = widen(tuning["window_scatter"]) / num_draws
         growth = _EARLY_GROWTH if index < warmup / 3 else _LATE_GROWTH
@@ -181,7 +188,8 @@ def settle_geometry(tuning: Tuning) -> Tuning:
 @functools.cache
 def window_ends(warmup: int) -> tuple[int, ...]:
     """After how many transitions each window ends. The rest of warm-up is for the step alone."""
-    ends, end = [], int(_LAST_WINDOW_ENDS * warmup)
+    ends = []
+    end = int(_LAST_WINDOW_ENDS * warmup)
     while end >= _MIN_WINDOW and warmup - end >= _MIN_WINDOW:
         ends.append(end)
         end = min(int(end / _WINDOW_RATIO), end - _MIN_WINDOW)
@@ -229,7 +237,8 @@ def _fit_dense(covariances: Tensor, old: Tensor, growth: float, noise: Tensor, r
         variances = draws.diagonal(dim1=-2, dim2=-1)
         rescale = (_without_noise(variances, noise) / variances).sqrt()
         return rescale[..., None] * _root(_shrunk(draws, ridge))
-    root, gradients = _root(_shrunk(draws, ridge / 4)), _shrunk(old.mT @ covariances[1] @ old, ridge / 4)
+    root = _root(_shrunk(draws, ridge / 4))
+    gradients = _shrunk(old.mT @ covariances[1] @ old, ridge / 4)
     values, vectors = torch.linalg.eigh((root.mT @ gradients @ root).nan_to_num(0, 0, 0))
     return root @ (vectors * values.clamp_min(growth**-4).pow(-0.25)[..., None, :]) @ vectors.mT
 

@@ -26,7 +26,8 @@ class MetropolisHastings(Sampler):
 
     Nothing is tuned. Proposals are in the user's own variables, and those outside ``constraints`` are rejected.
 
-    Reference: Hastings (1970), "Monte Carlo sampling methods using Markov chains and their applications".
+    Reference: Hastings (1970), "Monte Carlo sampling methods using Markov chains and their applications",
+    https://doi.org/10.1093/biomet/57.1.97.
 
     Args:
         num_samples: Draws per chain, after warm-up.
@@ -89,12 +90,14 @@ class _Kernel(Kernel):
         self.proposal = proposal
 
     def state_at(self, x: Tensor) -> State:
-        target, inside = self.target, self.target.admits(x)
+        target = self.target
+        inside = self.target.admits(x)
         log_prob = self.compiler(Target.guarded_log_prob, target, choose(inside, x, target.start))
         return {"position": x, "log_prob": torch.where(inside, log_prob, -math.inf)}
 
     def move(self, state: State, tuning: Tuning, generator: torch.Generator) -> tuple[State, Info]:
-        target, x = self.target, state["position"]
+        target = self.target
+        x = state["position"]
         here = as_variables(target.position(x))
         with drawing_from(generator, x.device):
             offer = self.proposal(target.position(x.clone()))
@@ -116,11 +119,13 @@ class _Kernel(Kernel):
 
     def _log_ratio(self, offers: dict[str, Any], here: Variables, x: Tensor) -> Tensor:
         position = self.target.position(x)
-        returns, there = self._by_name(self.proposal(position), here), as_variables(position)
+        returns = self._by_name(self.proposal(position), here)
+        there = as_variables(position)
         return self._log_density(returns, here) - self._log_density(offers, there)
 
     def _log_density(self, offers: dict[str, Any], values: Variables) -> Tensor:
-        lead_ndim, terms = len(self.target.lead_shape), []
+        lead_ndim = len(self.target.lead_shape)
+        terms = []
         for name, offer in offers.items():
             if isinstance(offer, Distribution):
                 entries = _log_prob(_expanded(offer, values[name]), values[name])

@@ -19,7 +19,8 @@ class RandomWalkMetropolis(Adjusted):
     The iterations that an independent draw takes grow in proportion to the dimension.
 
     References: Roberts, Gelman and Gilks (1997), "Weak convergence and optimal scaling of random walk Metropolis
-    algorithms"; Haario, Saksman and Tamminen (2001), "An adaptive Metropolis algorithm".
+    algorithms", https://doi.org/10.1214/aoap/1034625254; Haario, Saksman and Tamminen (2001), "An adaptive Metropolis
+    algorithm", https://doi.org/10.2307/3318737.
 
     Args:
         num_samples: Draws per chain, after warm-up.

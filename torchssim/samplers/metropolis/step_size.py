@@ -13,8 +13,11 @@ from ..._base.moved import former_names
 from ..._base.tensors import divide
 from ..driver.kernel import Tuning
 
-_DECAY, _MIN_GAIN = 0.75, 0.02
-_MEMORY, _LAGGING, _MIN_BRAKE = 0.2, 0.1, 1e-8
+_DECAY = 0.75
+_MIN_GAIN = 0.02
+_MEMORY = 0.2
+_LAGGING = 0.1
+_MIN_BRAKE = 1e-8
 
 
 def start_step(step_size: Tensor) -> Tuning:

@@ -46,7 +46,8 @@ class NetworkPosterior(NamedModel):
     Example:
         >>> import torchssim as ts
         >>> inputs = torch.linspace(-1, 1, 50)[:, None]
-        >>> noise, prior = ts.likelihoods.Gaussian(std=0.1), ts.priors.Gaussian(std=10.0)
+        >>> noise = ts.likelihoods.Gaussian(std=0.1)
+        >>> prior = ts.priors.Gaussian(std=10.0)
         >>> posterior = NetworkPosterior(nn.Linear(1, 1), inputs, 2 * inputs + 1, likelihood=noise, prior=prior)
         >>> draws = ts.samplers.MALA(200, 100, num_chains=8)(posterior)
         >>> posterior.predict(draws, torch.tensor([[3.0]])).mean().round()
@@ -142,7 +143,8 @@ class NetworkPosterior(NamedModel):
         return self._likelihood(output, **{name: draw[name] for name in self._unknowns})
 
     def _log_likelihood(self, draw: Variables) -> Tensor:
-        output, likelihood = self._output(self._inputs, draw), self._likelihood
+        output = self._output(self._inputs, draw)
+        likelihood = self._likelihood
         if not offers(likelihood, "energy"):
             return self._law(output, draw).log_prob(self._targets)
         normalizer = likelihood.log_normalizer(self._targets) if offers(likelihood, "log_normalizer") else 0
@@ -190,7 +192,8 @@ class NetworkPosterior(NamedModel):
         return centres
 
     def _check_likelihood(self) -> None:
-        likelihood, output = self._likelihood, self._output(self._inputs, self._centres)
+        likelihood = self._likelihood
+        output = self._output(self._inputs, self._centres)
         if not isinstance(output, Tensor):
             raise ValueError(
                 f"network must return one tensor, got {type(output).__name__}; wrap it in a module"

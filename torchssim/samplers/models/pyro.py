@@ -96,7 +96,8 @@ class PyroModel(NamedModel):
         terms = {}
         with self._pyro.validation_enabled(False):  # validation reads values, which vmap forbids
             for name, site in self._sites(draw).items():
-                law, value = site["fn"], site["value"]
+                law = site["fn"]
+                value = site["value"]
                 log_prob = law.log_prob(value)
                 if name in self._moving or (name in self._data and list(tensors_of(law.support))):
                     log_prob = torch.where(law.support.check(value), log_prob, -math.inf)
@@ -136,7 +137,8 @@ def _is_data(site: Site) -> bool:
 
 def _like_data(site: Site) -> Any:
     """The site's distribution, with a copy for each observation, whether or not a plate says so."""
-    law, value = site["fn"], site["value"]
+    law = site["fn"]
+    value = site["value"]
     return law.expand(
         torch.broadcast_shapes(law.batch_shape, value.shape[: value.ndim - len(law.event_shape)])
     )
