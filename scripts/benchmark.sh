@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Reruns every benchmark, one after another. Arguments go to each, such as --device cuda. It takes half an hour or more.
+# Reruns every benchmark, one after another. Arguments go to each, such as --device cuda. It takes about an hour.
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 use_environment benchmarks
