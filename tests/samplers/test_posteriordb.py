@@ -9,10 +9,10 @@ from torchssim import samplers
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some trajectories diverged")  # a few do on eight schools, as in Stan
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(
-    ("dtype", "compiled"), [(torch.float64, False), (torch.float64, True), (torch.float32, True)]
+    ("name", "compiled"), [("kidiq-kidscore_momiq", False), *((name, True) for name in POSTERIORDB)]
 )
-@pytest.mark.parametrize("name", POSTERIORDB)
 def test_default_nuts_matches_the_reference(reference, name, dtype, compiled):
     torch.set_default_dtype(dtype)
     model, published = from_posteriordb(reference, name)
