@@ -48,14 +48,9 @@ def _options(mode: str | None, loops: bool, on_cpu: bool) -> dict[str, Any]:
 def _is_on_cpu(values: Iterable[Any]) -> bool:
     """Whether the first tensor among ``values``, or in a dict or a tuple of them, is. True if there is none."""
     for value in values:
-        inner = (
-            value.values()
-            if isinstance(value, dict)
-            else value
-            if isinstance(value, tuple | list)
-            else (value,)
-        )
-        for entry in inner:
+        if isinstance(value, dict):
+            value = tuple(value.values())
+        for entry in value if isinstance(value, tuple | list) else (value,):
             if isinstance(entry, torch.Tensor):
                 return entry.is_cpu
     return True

@@ -107,7 +107,8 @@ class FusedChains:
         keys = [key for key in state if key != "position"]
 
         def eager(x: Tensor) -> list[Tensor]:
-            return list(map(self.kernel.state_at(x).__getitem__, keys))
+            expected = self.kernel.state_at(x)
+            return [expected[key] for key in keys]
 
         return agrees([state[key] for key in keys], eager, state["position"])
 
