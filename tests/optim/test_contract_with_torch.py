@@ -357,6 +357,27 @@ def test_other_edits_of_the_gradient_are_no_clipping(edit, data):
     assert clipped_epochs(start(optim.SAGA, data), edit, 12).x.isfinite().all()
 
 
+@pytest.mark.parametrize("seed", range(23, 32))
+def test_gradients_averaged_by_hand_are_no_clipping_while_they_settle(seed):
+    """The loop adds a second shard's gradient, as an all-reduce would. Near the optimum the mean hardly changes."""
+    torch.manual_seed(seed)
+    matrix, y = classification(60)
+    x = torch.randn(6, requires_grad=True)
+    optimizer = optim.SAGA([x], 1.0, num_batches=3, regularizer=ts.priors.ElasticNet(0.15, 1 / 3))
+    shards = torch.arange(60).view(3, 2, 10)
+    for step in range(300):
+        own, other = (
+            nn.functional.binary_cross_entropy_with_logits(matrix[rows] @ x, y[rows])
+            for rows in shards[step % 3]
+        )
+        optimizer.zero_grad()
+        optimizer.select(step % 3)
+        own.backward()
+        x.grad.lerp_(torch.autograd.grad(other, x)[0], 0.5)
+        optimizer.step()
+    close(x.detach(), elastic_net_optimum(matrix, y, 0.05, 0.1)[0], 1e-5)
+
+
 @pytest.mark.parametrize("method", FINITE_SUMS, ids=name_of)
 @pytest.mark.parametrize("selects_first", [False, True])
 def test_two_batches_in_a_step_are_refused_and_a_skipped_step_is_not(method, selects_first, data):

@@ -31,7 +31,7 @@ def consensus(matrix, y, num_steps=800, **settings):
     return x.detach()
 
 
-def data_parallel(matrix, y, method):
+def data_parallel(matrix, y, method, max_norm=None):
     """Equal shards, in three batches."""
     net, batches = torch.nn.Linear(6, 1, bias=False), list(zip(matrix.split(10), y.split(10), strict=True))
     wrapped = torch.nn.parallel.DistributedDataParallel(net)
@@ -51,6 +51,8 @@ def data_parallel(matrix, y, method):
         (
             loss(step % 3, wrapped) if snapshots else sum(loss(index, wrapped) for index in range(3)) / 3
         ).backward()
+        if max_norm:
+            torch.nn.utils.clip_grad_norm_(net.parameters(), max_norm)
         optimizer.step()
     return net.weight.detach()[0]
 
@@ -86,6 +88,12 @@ def work(folder, rank):
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=100))
     shard, half = (matrix[SHARDS[rank]], y[SHARDS[rank]]), (matrix[rank::2], y[rank::2])
+    # From some of these starts the mean gradient settles long before a rank's own, as if it were clipped.
+    for seed in range(4):
+        torch.manual_seed(seed)
+        data_parallel(*half, ts.optim.S2GD)
+    with pytest.raises(RuntimeError, match="keep being clipped"):
+        data_parallel(*half, ts.optim.S2GD, max_norm=0.05)
     results = [consensus(*shard), consensus(*shard, probability=0.6)]
     results += [data_parallel(*half, method) for method in (ts.optim.S2GD, ts.optim.BlockForwardBackward)]
     # With these set, Lightning takes the process group as it finds it, and starts no processes.

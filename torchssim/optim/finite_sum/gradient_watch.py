@@ -3,6 +3,7 @@
 import collections
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +24,8 @@ class _Backward(NamedTuple):
     version: int
     selections: frozenset[int | None]
     """The batch that was selected during each backward pass that added to it."""
-    norms: Tensor | None
+    copy: Tensor | None = None
+    """Its values, which are kept once the loop is known to edit gradients."""
 
 
 class GradientWatch:
@@ -37,7 +39,7 @@ class GradientWatch:
         self.selected: int | None = None
         self._watched: set[Tensor] = set()
         self._seen: dict[Tensor, _Backward] = {}
-        self._measures = False
+        self._keeps_copies = False
         self._num_steps = 0
         self._epoch: list[Tensor] = []
         self._epochs: collections.deque[Tensor] = collections.deque(maxlen=_EPOCHS_OF_CLIPPING)
@@ -71,17 +73,17 @@ class GradientWatch:
     def keeps_being_clipped(self, num_batches: int) -> bool:
         """Whether the gradients were cut down to one size in each of the last epochs. Call it once a step.
 
-        Loss scaling and averaging over ranks edit ``.grad`` too, so an edit alone proves nothing. It reads the device
-        once an epoch, and only where gradients are edited.
+        Loss scaling and masking edit ``.grad`` too, so an edit alone proves nothing. Nor does a steady size, which
+        every gradient has near the optimum. It reads the device once an epoch, and only where gradients are edited.
         """
         edited = [
-            (grad, seen.norms)
+            (seen.copy, grad)
             for param, seen in self._seen.items()
             if (grad := param.grad) is not None and seen.grad() is grad and grad._version != seen.version
         ]
-        self._measures = self._measures or bool(edited)
-        if pairs := [(norms, _norms(grad)) for grad, norms in edited if norms is not None]:
-            self._epoch.append(torch.stack([_joint(list(norms)) for norms in zip(*pairs, strict=True)]))
+        self._keeps_copies = self._keeps_copies or bool(edited)
+        if pairs := [(before, after) for before, after in edited if before is not None]:
+            self._epoch.append(_norms_of_edit(pairs, self._tolerance()))
         self._num_steps += 1
         if self._num_steps % max(num_batches, _MIN_STEPS_PER_CHECK):
             return False
@@ -98,9 +100,7 @@ class GradientWatch:
         )
 
     def _tolerance(self) -> float:
-        """How nearly equal two clipped norms are. Means over ranks would often tie within half precision."""
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            return 1e-5
+        """How nearly equal two clipped norms are."""
         return max((torch.finfo(param.dtype).eps for param in self._watched if is_half(param)), default=1e-5)
 
     def _after_backward(self, param: Tensor) -> None:
@@ -111,13 +111,51 @@ class GradientWatch:
         selections = frozenset([self.selected])
         if earlier is not None and (earlier.grad() is grad or grad.is_sparse):
             selections |= earlier.selections
-        norms = _norms(grad) if self._measures and not grad.is_sparse else None
-        self._seen[param] = _Backward(weakref.ref(grad), grad._version, selections, norms)
+        self._seen[param] = _Backward(weakref.ref(grad), grad._version, selections)
+        _when_backward_ends(lambda: self._keep(param))
+
+    def _keep(self, param: Tensor) -> None:
+        """Note the finished gradient, which DistributedDataParallel has by now averaged over the ranks."""
+        grad = param.grad
+        if grad is None or param not in self._seen:
+            return
+        copy = grad.detach().clone() if self._keeps_copies and grad.numel() and not grad.is_sparse else None
+        self._seen[param] = _Backward(weakref.ref(grad), grad._version, self._seen[param].selections, copy)
 
 
-def _norms(grad: Tensor) -> Tensor:
-    entries = widened(grad.detach())
-    return torch.stack([torch.linalg.vector_norm(entries, order if grad.numel() else 2) for order in _ORDERS])
+def _when_backward_ends(callback: Callable[[], None]) -> None:
+    """Call it last in the running backward pass, or now if none runs."""
+    if torch.compiler.is_compiling() or torch._C._current_graph_task_id() < 0:
+        callback()
+        return
+    # DistributedDataParallel finishes in a callback too. One that a callback queues comes after it.
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(lambda: queue(callback))
+
+
+def _norms_of_edit(pairs: list[tuple[Tensor, Tensor]], tolerance: float) -> Tensor:
+    """The joint norms of the gradients before and after an edit, of shape ``(2, orders)``.
+
+    An edit that clipping could not have made counts as none: both rows are the norms after it.
+    """
+    sizes = [(widened(before).abs(), widened(after.detach()).abs()) for before, after in pairs]
+    norms_before = _joint([_norms(before) for before, _ in sizes])
+    norms_after = _joint([_norms(after) for _, after in sizes])
+    misfit = _joint([_norms(after - _nearest_clipping(before, after)) for before, after in sizes])
+    is_clipping = misfit <= 4 * tolerance * norms_after
+    return torch.stack([torch.where(is_clipping, norms_before, norms_after), norms_after])
+
+
+def _nearest_clipping(before: Tensor, after: Tensor) -> Tensor:
+    """The magnitudes ``before``, scaled to fit ``after`` and capped at its largest entry."""
+    cap = after.max()
+    is_below = after < cap
+    scale = (after * is_below).sum() / (before * is_below).sum()
+    return torch.where(before > 0, (scale * before).nan_to_num(math.inf).minimum(cap), 0)
+
+
+def _norms(entries: Tensor) -> Tensor:
+    return torch.stack([torch.linalg.vector_norm(entries, order) for order in _ORDERS])
 
 
 def _joint(norms: list[Tensor]) -> Tensor:
