@@ -11,6 +11,9 @@ from ._riff import Refused, Wave, find_wave
 
 _REMEDY = "convert it to a PCM or floating-point WAV file"
 _MP3_START = rb"ID3|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
+_VOC_START = b"Creative Voice File\x1a"
+_VOC_SOUND_BLOCKS = (1, 2, 9)
+_VOC_SLACK_BYTES = 16  # a terminator, and the few bytes by which SoX miscounts its one block
 # By a pattern for the first bytes, to name a file that libsndfile cannot open.
 _SIGNATURES = {
     rb"fLaC": "FLAC",
@@ -24,6 +27,7 @@ _SIGNATURES = {
     rb"#!AMR": "AMR",
     rb"caff": "CAF",
     rb"riff": "Wave64",
+    _VOC_START: "VOC",
     rb"wvpk": "WavPack",
     rb"\x0b\x77": "AC-3",
 }
@@ -72,8 +76,10 @@ def decode(content: bytes) -> Decoded:
         return _decode_wave(untagged, wave)
     if content.startswith(b"\0") and re.match(_MP3_START, content.lstrip(b"\0")):
         content = content.lstrip(b"\0")
+    if kind := _misread_kind(content):
+        raise Refused(f"it is {kind}, which libsndfile would misread; {_REMEDY}")
     try:
-        return _decode_file(content)
+        return _decode_file(_with_plain_wave64_header(content))
     except soundfile.LibsndfileError:
         for signature, name in _SIGNATURES.items():
             if re.match(signature, content, re.DOTALL):
@@ -98,6 +104,35 @@ def encode(frames: Any, sample_rate: int, container: str, subtype: str) -> memor
             f"(libsndfile: {error.error_string})"
         ) from None
     return content.getbuffer()
+
+
+def _misread_kind(content: bytes) -> str | None:
+    """The kind of file, if libsndfile would give wrong samples for it and no error."""
+    if content.startswith(_VOC_START) and _voc_has_several_blocks(content):
+        return "a VOC file of several blocks, as ffmpeg writes"
+    if re.match(rb"FORM....(8SVX|16SV)", content, re.DOTALL):
+        header = content.partition(b"BODY")[0]
+        if b"CHAN\0\0\0\x04\0\0\0\x06" in header:
+            return "a stereo IFF file, with one channel after the other"
+    return None
+
+
+def _voc_has_several_blocks(content: bytes) -> bool:
+    """Whether more follows the first block of sound. libsndfile takes the headers of later blocks for samples."""
+    position = int.from_bytes(content[20:22], "little")
+    while position < len(content):
+        kind = content[position]
+        position += 4 + int.from_bytes(content[position + 1 : position + 4], "little")
+        if kind in _VOC_SOUND_BLOCKS:
+            return len(content) - position > _VOC_SLACK_BYTES
+    return False
+
+
+def _with_plain_wave64_header(content: bytes) -> bytes:
+    """Moves the encoding of an extensible Wave64 header into its format tag. libsndfile would assume integers."""
+    if not (content.startswith(b"riff") and content[40:44] == b"fmt " and content[64:66] == b"\xfe\xff"):
+        return content
+    return content[:64] + content[88:90] + content[66:]
 
 
 def _decode_wave(content: bytes, wave: Wave) -> Decoded:
