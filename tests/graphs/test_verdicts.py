@@ -129,3 +129,17 @@ def test_a_stable_symmetric_point_stays_and_the_batch_is_independent(layer, grad
 
 def test_a_run_too_short_to_leave_has_not_converged():
     assert not BeliefPropagation(2)(graphs.ising((6, 6), 0.6)()).converged
+
+
+@pytest.mark.parametrize("rule", ["sum-product", "max-product"])
+@pytest.mark.parametrize("in_a_table", [False, True])
+def test_the_stronger_of_two_huge_preferences_wins_across_a_hard_constraint(rule, in_a_table, float32):
+    graph = graphs.FactorGraph([2, 2, 2]).add_factors([[0, 1]], torch.eye(2).log())
+    unaries = torch.tensor([[0.0, 0.0], [-1e7, 0.0], [0.0, 0.0]])
+    if in_a_table:
+        graph.add_factors([[2, 0]], torch.tensor([[0.0, -1e9], [0.0, -1e9]]))
+    else:
+        unaries[0, 1] = -1e9
+    beliefs = BeliefPropagation(10, rule=rule)(graph(unaries))
+    assert beliefs.converged
+    close(beliefs.marginals[:2, 0], [1.0, 1.0])

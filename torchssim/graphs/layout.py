@@ -13,7 +13,7 @@ from .._base.tracing import specialize_on
 from .blocks import Block, TableBlock, outer, strides
 from .colouring import colour, positions_by_value
 from .factors import Factors
-from .logspace import internal, normalize
+from .logspace import finite_range, internal, message_limit, normalize
 from .wiring import Wiring, first_states
 
 _MIN_SHARING = 64  # a table that this many factors share is worth a block of its own
@@ -122,6 +122,7 @@ class Layout:
 
     def __init__(self, structure: Structure, values: Sequence[Tensor], unaries: Tensor) -> None:
         self.structure = structure
+        self.values = values
         self.batch_shape = unaries.shape[:-2]
         device = unaries.device
         groups = structure.groups
@@ -141,6 +142,16 @@ class Layout:
             batch = torch.broadcast_shapes(*{part.shape[:-2] for part in parts})
             parts = [part.expand(*batch, -1, own.shape[1]) for part, own in zip(parts, scopes, strict=True)]
             self.blocks.append(TableBlock(Wiring(torch.cat(scopes, 1), device), sizes, torch.cat(parts, -1)))
+
+    def message_limit(self) -> Tensor:
+        """For each problem, how far the finite entries of a log-message may differ: ``(*batch, 1, 1)``."""
+        if not any(block.has_zeros for block in self.blocks):
+            return message_limit(self.unaries.new_full((1, 1), math.inf))
+        strength = finite_range(self.unaries, -2).sum(-1)
+        for group, values in zip(self.structure.groups, self.values, strict=True):
+            ranges = finite_range(values.to(strength.dtype), -1)
+            strength = strength + ranges.expand(*ranges.shape[:-1], len(group.variables)).sum(-1)
+        return message_limit(strength)[..., None, None]
 
     def score(self, states: Tensor) -> Tensor:
         """The sum of all log-potentials at ``states``, ``(..., *batch, 1, variables)``."""

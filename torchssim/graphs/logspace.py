@@ -54,9 +54,18 @@ def negligible(x: Tensor) -> float:
     return 300.0 if x.dtype == torch.float64 else 50.0
 
 
-def largest_message(x: Tensor) -> float:
-    """Around a loop of hard constraints log-messages grow without end. They stop here, well short of a zero."""
-    return 1e12 if x.dtype == torch.float64 else 1e6
+def message_limit(strength: Tensor) -> Tensor:
+    """Where log-messages stop. Around a loop of hard constraints they would grow without end.
+
+    ``strength`` bounds how far the finite log-potentials can part two states, so no message on a tree is clipped. The
+    limit stays well short of a zero.
+    """
+    return strength.clamp(1e12 if strength.dtype == torch.float64 else 1e6, 1e15)
+
+
+def finite_range(x: Tensor, dim: int) -> Tensor:
+    """A bound on the difference between two entries along ``dim`` that are not zeros."""
+    return 2 * x.detach().masked_fill(is_zero(x), 0).abs().amax(dim)
 
 
 def holds(condition: Tensor) -> bool:

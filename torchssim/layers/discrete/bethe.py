@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._base.devices import wide_dtype
 from ...graphs.blocks import Block
 from ...graphs.layout import Layout
-from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
+from ...graphs.logspace import LOG_ZERO, is_zero, normalize
 from ...graphs.problem import DiscreteProblem
 from ..base import State, Verdict
 from .beliefs import Beliefs, conclude, largest, vanished
@@ -60,11 +60,11 @@ def cavities(block: Block, log_beliefs: Tensor, messages: Sequence[Tensor]) -> l
     return [belief - message for belief, message in pairs]
 
 
-def rescale(block: Block, message: Tensor) -> Tensor:
-    """``message`` with a largest entry of 0."""
+def rescale(block: Block, message: Tensor, floor: Tensor) -> Tensor:
+    """``message`` with a largest entry of 0. From a block with zeros, no finite entry is below ``floor``."""
     scaled = message - message.amax(-2, keepdim=True)
     if block.has_zeros:
-        return torch.where(is_zero(message), LOG_ZERO, scaled.clamp_min(-largest_message(message)))
+        return torch.where(is_zero(message), LOG_ZERO, scaled.clamp_min(floor))
     return scaled
 
 

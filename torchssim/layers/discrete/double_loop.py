@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base import checks
 from ..._base.tensors import choose, eps, spread
 from ...graphs.layout import Layout
-from ...graphs.logspace import LOG_ZERO, is_zero, largest_message, normalize
+from ...graphs.logspace import LOG_ZERO, is_zero, normalize
 from ...graphs.problem import DiscreteProblem
 from ..base import Settings, State
 from . import bethe
@@ -112,7 +112,7 @@ class _Descent(Sweep):
 
     def _beliefs(self, tilted: Tensor, messages: State) -> Tensor:
         total = bethe.add_up(self.layout, tilted, bethe.unpack(self.layout, messages))
-        beliefs = (total / self.degree).log_softmax(-2).clamp_min(-largest_message(total))
+        beliefs = (total / self.degree).log_softmax(-2).clamp_min(self.floor)
         return torch.where(is_zero(total), LOG_ZERO, beliefs)
 
     def _ascend(self, state: State, tilted: Tensor) -> tuple[State, Tensor]:
@@ -125,7 +125,7 @@ class _Descent(Sweep):
         slopes = []
         for block, own in zip(self.layout.blocks, bethe.unpack(self.layout, ahead), strict=True):
             incoming = bethe.cavities(block, beliefs, own)
-            sent.append([bethe.rescale(block, message) for message in block.messages(incoming, False)])
+            sent.append([bethe.rescale(block, new, self.floor) for new in block.messages(incoming, False)])
             triples = zip(incoming, sent[-1], block.gather(beliefs.detach().exp()), strict=True)
             slopes.append(
                 [normalize((cavity + new).detach()).exp() - belief for cavity, new, belief in triples]

@@ -121,6 +121,7 @@ class Sweep(GraphIteration[Beliefs]):
         self.damping = damping
         self.maximum = maximum
         self.batch_shape = layout.batch_shape
+        self.floor = -layout.message_limit()
         self.compilable = sum(len(block.sizes) for block in layout.blocks) <= MAX_COMPILED_PARTS
 
     def start(self, init: Tensor | None) -> State:
@@ -130,7 +131,7 @@ class Sweep(GraphIteration[Beliefs]):
         return bethe.pack(
             [
                 [
-                    bethe.rescale(block, message)
+                    bethe.rescale(block, message, self.floor)
                     for message in block.messages(block.gather(guess), self.maximum)
                 ]
                 for block in self.layout.blocks
@@ -143,9 +144,8 @@ class Sweep(GraphIteration[Beliefs]):
         updated = []
         for block, own in zip(self.layout.blocks, messages, strict=True):
             sent = block.messages(bethe.cavities(block, total, own), self.maximum)
-            updated.append(
-                [self._damped(old, bethe.rescale(block, new)) for old, new in zip(own, sent, strict=True)]
-            )
+            sent = [bethe.rescale(block, message, self.floor) for message in sent]
+            updated.append([self._damped(old, new) for old, new in zip(own, sent, strict=True)])
         return bethe.pack(updated)
 
     def residual(self, previous: State, state: State) -> Tensor:
