@@ -9,7 +9,7 @@ import deepinv
 import pytest
 import torch
 from engine_cases import SOLVERS, name, parts
-from oracles import close, gradient, short_run
+from oracles import close, finite_difference, gradient, seeded, short_run
 
 import torchssim as ts
 from torchssim import layers, likelihoods, operators, priors, samplers
@@ -49,13 +49,13 @@ def test_under_a_transform_a_random_engine_is_right_or_says_why_not(kind):
     solver = Solver(kind)
     features = torch.randn(2, 4)
 
-    def seeded(h):
+    def repeatable(h):
         torch.manual_seed(1)
         return solver(h)
 
     for transformed, plain in (
-        (torch.func.grad(seeded), functools.partial(gradient, seeded)),
-        (lambda h: torch.vmap(seeded)(h[None])[0], seeded),
+        (torch.func.grad(repeatable), functools.partial(gradient, repeatable)),
+        (lambda h: torch.vmap(repeatable)(h[None])[0], repeatable),
     ):
         try:
             found = transformed(features)
@@ -130,6 +130,29 @@ def test_a_second_derivative_through_a_solve_is_right_or_raises(case, second):
             (function(point + 1e-5 * direction) - function(point - 1e-5 * direction)).detach() / 2e-5,
             1e-5,
         )
+
+
+@pytest.mark.parametrize("make", [operators.Matrix, blur])
+def test_a_second_derivative_of_variances_in_a_learned_operator_raises(make):
+    matrix = torch.randn(12, 5, requires_grad=True)
+    operator = make(matrix)
+    variances = operator.gram(torch.zeros(operator.input_shape)).inverse_diagonal(torch.tensor(0.5))
+    (slope,) = torch.autograd.grad(variances.sum(), matrix, create_graph=True)
+    with pytest.raises(RuntimeError, match="has no second derivative"):
+        slope.square().sum().backward()
+
+
+@short_run
+def test_an_unrolled_gradient_follows_the_step_lengths_of_variational_inference():
+    matrix = 3 * torch.randn(6, 4)
+    y = torch.randn(6)
+
+    def loss(std):
+        model = ts.Model(operators.Matrix(matrix), likelihoods.Laplace(std), priors.Gaussian())
+        return layers.GaussianVI(5)(model(y), torch.ones(4), generator=seeded()).mean.square().sum()
+
+    std = torch.tensor(0.05)
+    close(gradient(loss, std), finite_difference(loss, std, 1e-8), 1e-4)
 
 
 def test_a_hessian_by_transforms_through_an_implicit_gradient_raises():

@@ -365,7 +365,9 @@ def voc(*blocks):
     """16-bit samples at 8 kHz. Each block after the first continues it."""
     bodies = [struct.pack("<IBBH4x", 8000, 16, 1, 4) + blocks[0], *blocks[1:]]
     kinds = [9] + [2] * len(blocks[1:])
-    packed = [struct.pack("<I", len(body) << 8 | kind) + body for kind, body in zip(kinds, bodies, strict=True)]
+    packed = [
+        struct.pack("<I", len(body) << 8 | kind) + body for kind, body in zip(kinds, bodies, strict=True)
+    ]
     return b"Creative Voice File\x1a" + struct.pack("<3H", 26, 0x114, 0x111F) + b"".join(packed) + b"\0"
 
 
@@ -378,7 +380,11 @@ def test_a_voc_file_is_read_unless_block_headers_would_become_samples(file):
 
 
 def test_a_stereo_iff_file_is_not_read_as_interleaved(file):
-    parts = {b"VHDR": struct.pack(">3IHBBI", 4, 0, 0, 8000, 1, 0, 1 << 16), b"CHAN": struct.pack(">I", 6), b"BODY": bytes(8)}
+    parts = {
+        b"VHDR": struct.pack(">3IHBBI", 4, 0, 0, 8000, 1, 0, 1 << 16),
+        b"CHAN": struct.pack(">I", 6),
+        b"BODY": bytes(8),
+    }
     body = b"".join(chunk(name, part, order=">") for name, part in parts.items())
     file.write_bytes(chunk(b"FORM", b"8SVX" + body, order=">"))
     with pytest.raises(ValueError, match="stereo IFF"):
@@ -390,6 +396,10 @@ def test_an_extensible_wave64_header_names_the_encoding(file, code, bits, sound)
     def long_chunk(name, body, guid="f3acd3118cd100c04f8edb8a"):
         return name + bytes.fromhex(guid) + struct.pack("<Q", 24 + len(body)) + body
 
-    body = long_chunk(b"wave", b"")[:16] + long_chunk(b"fmt ", extensible(code, bits)[8:]) + long_chunk(b"data", sound)
+    body = (
+        long_chunk(b"wave", b"")[:16]
+        + long_chunk(b"fmt ", extensible(code, bits)[8:])
+        + long_chunk(b"data", sound)
+    )
     file.write_bytes(long_chunk(b"riff", body, "2e91cf11a5d628db04c10000"))
     close(read_audio(file).samples[0], VALUES)

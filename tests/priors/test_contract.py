@@ -126,6 +126,23 @@ def test_prox_gradients_match_finite_differences(name):
     close(gradient(loss, values), finite_difference(loss, values, 1e-5), 2e-3)
 
 
+@pytest.mark.parametrize(
+    "name", [n for n in CASES if "Variation" not in n and n not in ("OnOperator", "Sum")]
+)
+@pytest.mark.parametrize("outer", [torch.func.jacrev, torch.func.jacfwd])
+@pytest.mark.parametrize("inner", [torch.func.jacrev, torch.func.jacfwd])
+def test_a_second_derivative_of_a_closed_form_prox_is_right_or_raises(name, outer, inner):
+    x, direction = torch.randn(2, *SHAPE)
+    slope = inner(lambda t: CASES[name][0](0.7).prox(x + t * direction, 0.5).sin().sum())
+    zero = torch.zeros(())
+    try:
+        found = outer(slope)(zero)
+    except RuntimeError as error:
+        assert "The prox of NuclearNorm has no second derivative" in str(error)
+    else:
+        close(found, (slope(zero + 1e-6) - slope(zero - 1e-6)) / 2e-6, 1e-5)
+
+
 @every
 @pytest.mark.parametrize("fill", [0.0, 1.0])
 def test_prox_gradient_is_finite_at_zeros_and_ties(name, fill, float32):

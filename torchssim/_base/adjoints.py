@@ -30,11 +30,9 @@ def with_adjoint(value: Tensor, source: Tensor, adjoint: Callable[[Tensor], Tens
 
 def first_order_only(x: Tensor, name: str) -> Tensor:
     """``x``, whose operations give the right gradient but a wrong second derivative."""
-    if (
-        torch.compiler.is_compiling() or not x.requires_grad
-    ):  # a compiled graph has no second derivative anyway
+    if torch.compiler.is_compiling():  # a compiled graph has no second derivative anyway
         return x
-    return _hooked(x, lambda gradient: gradient, name)
+    return _FirstOrder.apply(x, name) if checks.carries_gradient(x) else x
 
 
 def _hooked(source: Tensor, adjoint: Callable[[Tensor], Tensor], name: str) -> Tensor:
@@ -74,6 +72,30 @@ class _Substitute(_Named):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return gradient, None, None
+
+
+class _FirstOrder(torch.autograd.Function):
+    """The identity, with one derivative in either mode."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, name: str) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        source, ctx.formula = inputs
+        ctx.save_for_backward(source)
+        ctx.save_for_forward(source)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _LastDerivative.apply(gradient, ctx.formula, *ctx.saved_tensors, gradient), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return _LastDerivative.apply(tangent, ctx.formula, *ctx.saved_tensors, tangent)
 
 
 class _LastDerivative(_Named):

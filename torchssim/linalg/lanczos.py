@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.adjoints import first_order_only
 from .._base.tensors import divide, eps, event_dot, event_norm, spread
 from .conjugate_gradient import LinearMap
 
@@ -112,4 +113,5 @@ def spectral_rule(apply: LinearMap, probes: Tensor) -> tuple[Tensor, Tensor]:
     if is_learned:
         moved = (torch.stack(overlaps, -1)[..., None, :] @ vectors)[..., 0, :]
         nodes = nodes + divide(moved - moved.detach(), torch.where(heads.abs() > eps(heads), heads, 0))
+        nodes = first_order_only(nodes, "The spectrum of a learned operator")
     return nodes.movedim(0, -2).flatten(-2), heads.square().movedim(0, -2).flatten(-2) / len(probes)

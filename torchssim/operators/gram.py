@@ -242,10 +242,9 @@ class IterativeGram(ProductGram):
         _, nodes, weights = self._estimate()
         mean = (weights / (nodes + spread(shift, 1))).sum(-1)
         if torch.is_grad_enabled() and checks.carries_gradient(self.apply(start := self._start())):
-            again = mean_inverse(
-                self.apply, start, self.ndim, shift.detach()
-            )  # the stored rule has no gradient
-            mean = mean + (again - again.detach())
+            # The stored rule has no gradient.
+            again = mean_inverse(self.apply, start, self.ndim, shift.detach())
+            mean = first_order_only(mean + (again - again.detach()), "The spectrum of a learned operator")
         return spread(mean, self.ndim)
 
     def _estimate(self) -> Spectrum:

@@ -15,6 +15,7 @@ from .sparse import SparsePattern, is_sparse, read_sparse
 
 # Above this smaller side, an eigendecomposition costs more than the iterations it would save.
 _MAX_FACTORED = 2048
+_LEARNED_SOLVE = "A solve with a learned matrix"
 
 
 class Matrix(Operator):
@@ -103,9 +104,7 @@ class _EigenGram(ProductGram):
         if not (self._learned and torch.is_grad_enabled()):
             return x
         change = -self.apply(x.detach())
-        return first_order_only(
-            x + self._solve(change - change.detach(), shift.detach()), "A solve with a learned matrix"
-        )
+        return first_order_only(x + self._solve(change - change.detach(), shift.detach()), _LEARNED_SOLVE)
 
     def rank(self) -> Tensor:
         return above_rounding(self.values, 1).sum(-1)
@@ -142,4 +141,4 @@ class _EigenGram(ProductGram):
         matrix = like(self._matrix, shift)
         rows = matrix.expand(*diagonal.shape[:-1], -1, -1).movedim(-2, 0).conj()
         squares = abs_square(self._solve(rows, shift.detach())).sum(0)
-        return diagonal - (squares - squares.detach())
+        return first_order_only(diagonal - (squares - squares.detach()), _LEARNED_SOLVE)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.adjoints import first_order_only
 from .._base.tensors import divide, eps, like
 from .sparsity import Weighted, group_dims
 
@@ -13,7 +14,8 @@ from .sparsity import Weighted, group_dims
 class NuclearNorm(Weighted):
     """g(x) = weight · the sum of the singular values of the last two axes, which favours low rank.
 
-    The prox has a finite gradient at repeated and at zero singular values, where the SVD's has none.
+    The prox has a finite gradient at repeated and at zero singular values, where the SVD's has none. A second
+    derivative through it raises.
     """
 
     degree = 1
@@ -28,7 +30,8 @@ class NuclearNorm(Weighted):
         shrunk = (values[..., None, :] - step * like(self.weight, x)).relu()
         result = (left * shrunk) @ right
         if checks.carries_gradient(x):
-            result = result + _derivative(x - x.detach(), left, values[..., None, :], shrunk.detach(), right)
+            change = _derivative(x - x.detach(), left, values[..., None, :], shrunk.detach(), right)
+            result = first_order_only(result + change, "The prox of NuclearNorm")
         return torch.where(valid, result, math.nan)
 
     def stiffness(self, x: Tensor, event_ndim: int | None = None) -> Tensor:

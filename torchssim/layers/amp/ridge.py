@@ -101,7 +101,8 @@ class SingularRidge(Ridge):
         if not (self.learned and torch.is_grad_enabled()):
             return learned, kept
         change = _KeptShareGradient.apply(self._matrix(), shift.detach(), tuple(kept.shape))
-        return learned - change, kept + change
+        learned, kept = first_order_only(torch.stack([learned - change, kept + change]), _LEARNED_SOLVE)
+        return learned, kept
 
     def prepare(self, y: Tensor) -> Tensor:
         return times(self.left.mH, y if self.system.share == 1 else flatten(y, y.ndim - 1))

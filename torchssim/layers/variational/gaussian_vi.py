@@ -101,7 +101,7 @@ class GaussianVI(Layer[Approximation]):
             self._check_pairing(objective)
             zero = objective.zero
             start = objective.guess() if init is None else checks.as_start("init", init, zero).expand_as(zero)
-            std = objective.variance.sqrt().expand(zero.shape)
+            std = objective.differentiable_variance.sqrt().expand(zero.shape)
             parts = (
                 objective.energy_and_gradient,
                 start,
@@ -247,7 +247,7 @@ class _Iteration(Iteration[Approximation]):
         descent = self._descent(state, self.natural)
         step = state["_step"]
         # No step changes a scale by more than a factor of e.
-        length = step / (step * descent["log_scale"].detach().abs().amax(-1)).clamp_min(1)
+        length = step / (step * descent["log_scale"].abs().amax(-1)).clamp_min(1)
         trial: State = {}
         for key, direction in descent.items():
             speed = (
@@ -261,9 +261,9 @@ class _Iteration(Iteration[Approximation]):
             better = (rise < -rounding_tolerance) | (
                 (rise <= rounding_tolerance) & (self._size(trial) < self._size(state))
             )
-            coasting = state["_speed_log_scale"].any(-1) | state["_speed_mean"].any(-1)
-            shorter = torch.where(coasting, 0.9 * step, length / 2)
-            step = torch.where(better, 1.1 * step, shorter).clamp(1e-20, 1.0 if self.natural else 1e6)
+        coasting = state["_speed_log_scale"].any(-1) | state["_speed_mean"].any(-1)
+        shorter = torch.where(coasting, 0.9 * step, length / 2)
+        step = torch.where(better, 1.1 * step, shorter).clamp(1e-20, 1.0 if self.natural else 1e6)
         kept = state | {
             key: torch.zeros_like(value) for key, value in state.items() if key.startswith("_speed")
         }
