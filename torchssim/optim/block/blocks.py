@@ -43,6 +43,8 @@ class BlockForwardBackward(ProximalOptimizer):
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
+    _objection_to_shards = "its blocks would cut across the shards"
+
     def __init__(
         self,
         params: Params,
@@ -88,6 +90,7 @@ class BlockSGD(ProximalOptimizer):
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
+    _objection_to_shards = "its blocks would cut across the shards"
     _block: int
 
     def __init__(
@@ -150,6 +153,8 @@ class BlockPrimalDual(ProximalOptimizer):
         generator: Draws the blocks, on the CPU. The default is the same in every process.
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
+
+    _objection_to_shards = "its blocks would cut across the shards"
 
     def __init__(
         self,

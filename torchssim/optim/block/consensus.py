@@ -46,6 +46,8 @@ class ConsensusADMM(ProximalOptimizer):
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
+    _objection_to_shards = "each rank needs whole parameters of its own"
+
     def __init__(
         self,
         params: Params,

@@ -2,7 +2,8 @@
 
 A step runs through these methods, of which a new optimizer needs only the last:
 
-1. ``_step`` goes through the groups. A sparse gradient's rows are gathered by ``_step_on_rows``.
+1. ``_step`` goes through the groups. A sparse gradient's rows are gathered by ``_step_on_rows``, and a sharded
+   parameter becomes a plain tensor in ``_step_on_shards``.
 2. ``_step_on`` adds the gradient of those terms of g that have no prox, and swaps in float32 copies of half-precision
    parameters.
 3. ``_update`` is the method itself. It keeps its state through ``_slots`` and ``_count``, and applies g through
@@ -25,7 +26,7 @@ import contextlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -38,6 +39,7 @@ from .penalty import Penalty, terms_of
 from .precision import master_copies, widened
 from .saving import PriorOptimizer, Shapes, check_prior, zero_slot
 from .settings import checked
+from .sharding import is_sharded, plain_form, refuse_sharded, unsharded
 from .shrinkage import shrink, shrinkage_weights
 from .sparse_rows import acts_on_single_rows, gathered, steps_since_last_visit
 
@@ -55,13 +57,16 @@ class ProximalOptimizer(PriorOptimizer, ABC):
     half precision have a master copy and a state in float32.
     """
 
+    _objection_to_shards: ClassVar[str | None] = None
+    """Why the method cannot step on one sharded parameter at a time."""
+
     def add_param_group(self, param_group: Group) -> None:
         group = checked(param_group, self.defaults)
         check_prior("regularizer", group["regularizer"])
         super().add_param_group(group)
         try:
             with torch.no_grad():
-                self._check_group(group)
+                self._check_plain_forms(group)
         except ValueError:
             self.param_groups.pop()
             raise
@@ -97,7 +102,9 @@ class ProximalOptimizer(PriorOptimizer, ABC):
             for group, params, lr in self._moving():
                 dense = []
                 for param in params:
-                    if self._steps_on_rows(group, param):
+                    if is_sharded(param):
+                        self._step_on_shards(group, param, lr)
+                    elif self._steps_on_rows(group, param):
                         self._step_on_rows(group, param, lr)
                     else:
                         dense.append(param)
@@ -128,6 +135,17 @@ class ProximalOptimizer(PriorOptimizer, ABC):
                 self.state[part]["steps_due"] = steps_since_last_visit(widened(part), self.state[part])
             self._step_on(group, [part], [grad.values()], lr)
             self.state[part].pop("steps_due", None)
+
+    def _step_on_shards(self, group: Group, param: Tensor, lr: float) -> None:
+        """Each rank updates its own shard. If entries depend on each other, each updates the whole tensor."""
+        whole = not self._treats_entries_alike(group, param)
+        grad = plain_form(param.grad, param, whole)
+        with unsharded(param, self.state, self._slot_shapes(group, param), whole) as part:
+            self._step_on(group, [part], [grad], lr)
+
+    def _treats_entries_alike(self, group: Group, param: Tensor) -> bool:
+        """Whether a step does the same to each entry, and reads no other."""
+        return group["regularizer"] is None or shrinkage_weights(group["regularizer"], [param]) is not None
 
     def _steps_on_rows(self, group: Group, param: Tensor) -> bool:
         """Whether ``param`` has a sparse gradient, and the step may leave out the other rows. Warns if it may not."""
@@ -168,6 +186,17 @@ class ProximalOptimizer(PriorOptimizer, ABC):
     @abstractmethod
     def _update(self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float) -> None:
         """Move ``params`` in place. ``grads`` may be the user's own tensors, and must stay as they are."""
+
+    def _check_plain_forms(self, group: Group) -> None:
+        """:meth:`_check_group`, with sharded parameters gathered one at a time."""
+        if not any(map(is_sharded, group["params"])):
+            self._check_group(group)
+            return
+        if self._objection_to_shards is not None:
+            refuse_sharded(type(self).__name__, group["params"], self._objection_to_shards)
+        for param in group["params"]:
+            whole = plain_form(param, param, whole=True) if is_sharded(param) else param
+            self._check_group(group | {"params": [whole]})
 
     def _check_group(self, group: Group) -> None:
         """Raise now what the first step would raise."""
@@ -327,14 +356,14 @@ def holding(params: list[Tensor], values: list[Tensor]) -> Iterator[None]:
     """A context in which ``params`` have these ``values``."""
     with own_arithmetic():
         kept = [param.clone() for param in params]
-        if params:
-            torch._foreach_copy_(params, values)
+        for param, value in zip(params, values, strict=True):
+            param.copy_(value)
     try:
         yield
     finally:
-        if params:
-            with own_arithmetic():
-                torch._foreach_copy_(params, kept)
+        with own_arithmetic():
+            for param, value in zip(params, kept, strict=True):
+                param.copy_(value)
 
 
 def own_generator(generator: torch.Generator | None) -> torch.Generator:

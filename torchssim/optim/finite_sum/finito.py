@@ -30,6 +30,7 @@ class Finito(_Surrogates):
     """
 
     tables = ("points", "gradients")
+    _objection_to_shards = "its table of all batches is not sharded"
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
@@ -67,6 +68,7 @@ class MISO(_Surrogates):
     """
 
     tables = ("centres",)
+    _objection_to_shards = "its table of all batches is not sharded"
 
     def __init__(
         self,

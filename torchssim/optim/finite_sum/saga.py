@@ -44,6 +44,7 @@ class SAGA(FiniteSum):
     """
 
     tables = ("gradients",)
+    _objection_to_shards = "its table of all batches is not sharded"
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int
@@ -67,6 +68,7 @@ class SAG(FiniteSum):
     """
 
     tables = ("gradients",)
+    _objection_to_shards = "its table of all batches is not sharded"
 
     def _update_batch(
         self, group: Group, params: list[Tensor], grads: list[Tensor], lr: float, index: int

@@ -44,6 +44,8 @@ class SVRG(FiniteSum):
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
+    _objection_to_shards = "its snapshots need torch.autograd.grad, which does not reach them"
+
     def __init__(
         self,
         params: Params,

@@ -92,6 +92,9 @@ class MirrorDescent(ProximalOptimizer):
                 )
             param.copy_(target.softmax(-1))
 
+    def _treats_entries_alike(self, group: Group, param: Tensor) -> bool:
+        return group["geometry"] == "euclidean" and super()._treats_entries_alike(group, param)
+
     def _can_skip_rows(self, group: Group) -> bool:
         return group["geometry"] == "euclidean"
 

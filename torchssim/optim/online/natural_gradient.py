@@ -41,6 +41,8 @@ class NaturalGradient(ProximalOptimizer):
         maximize: Whether to maximise the loss minus g, as in ``torch.optim``.
     """
 
+    _objection_to_shards = "its Fisher matrix couples the entries of all shards"
+
     def __init__(
         self,
         params: Params,

@@ -14,6 +14,7 @@ from ..driver.penalty import PROX_ITERATIONS, terms_of
 from ..driver.precision import master_copies, widened
 from ..driver.saving import PriorOptimizer, check_prior
 from ..driver.settings import refuse_foreign_settings
+from ..driver.sharding import refuse_sharded
 
 
 class SGLD(PriorOptimizer):
@@ -88,6 +89,11 @@ class SGLD(PriorOptimizer):
             "temperature": float(settings["temperature"]),
         }
         super().add_param_group(param_group | plain)
+        try:
+            refuse_sharded("SGLD", self.param_groups[-1]["params"], "it draws its noise for whole parameters")
+        except ValueError:
+            self.param_groups.pop()
+            raise
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the parameters once, after calling ``closure`` if there is one.

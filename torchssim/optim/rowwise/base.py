@@ -90,6 +90,8 @@ class RowOptimizer(ProximalOptimizer, ABC):
     The first group's ``lr`` is the method's.
     """
 
+    _objection_to_shards = "it joins all parameters into one vector"
+
     def __init__(
         self,
         params: Params,
