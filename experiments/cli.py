@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -29,6 +30,7 @@ def main() -> None:
     """Run the experiment that the command line describes."""
     # Hydra's parser takes no flag between two overrides.
     sys.argv[1:] = sorted(protect_paths(sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
+    gc.freeze()  # the collector would search all of torch's objects again and again, also at the exit
     _keep_compiled_kernels()
     threading.excepthook = _report_in_thread
     choices.register()

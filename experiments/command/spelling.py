@@ -55,8 +55,10 @@ def _check(overrides: Sequence[Any]) -> None:
         if key not in used and not key.startswith("+"):
             own = ", ".join(name for name in used if not name.startswith("hydra"))
             raise ValueError(f"experiment {used.experiment} has no choice of {key}. Its choices are: {own}.")
-    config = compose("config", [f"{key}={name or 'null'}" for key, name in chosen.items()])
-    known = list(_paths(OmegaConf.to_container(config)))
+    config = first
+    if chosen.keys() - {"experiment"}:
+        config = compose("config", [f"{key}={name or 'null'}" for key, name in chosen.items()])
+    known = [path for path in _paths(OmegaConf.to_container(config)) if path.partition(".")[0] != "hydra"]
     added = [override.key_or_group for override in overrides if override.is_add() or override.is_force_add()]
     for key in keys:
         if key not in known and not key.startswith(tuple(added)):
