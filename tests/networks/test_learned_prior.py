@@ -77,14 +77,18 @@ def test_calibration_recovers_a_known_distribution():
         assert network.half_width(level) == pytest.approx(scipy.stats.norm.ppf((1 + level) / 2), rel=0.015)
 
 
-@pytest.mark.parametrize(("name", "error"), [("learned_prior", 1.255765), ("learned_prior_2", 2.184553)])
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [("learned_prior", 1.255765), ("learned_prior_2", 2.184553), ("learned_prior_3", 2.563085)],
+)
 def test_a_file_of_each_version_opens_and_gives_what_it_gave(name, error):
     saved = Path(__file__).parents[1] / "saved"
     networks = PriorNetworks.load(saved / f"{name}.safetensors")
-    x = torch.arange(17 * 64.0).sin().reshape(1, 17, 8, 8).float() + 2
+    x = torch.arange(24 * 64.0).sin().reshape(1, 24, 8, 8).float() + 2
+    clues, traits, later_clues, later_traits = x.split([11, 6, 4, 3], 1)
     found = [
         networks.denoiser(x[:, :3], 0.1).std().item(),
-        networks.error(x).mean().item(),
+        networks.error(torch.cat([clues, later_clues, traits, later_traits], 1)).mean().item(),
         networks.error.half_width(0.9),
     ]
     assert found == pytest.approx([0.772098, error, 0.905083], rel=1e-4)

@@ -1,7 +1,6 @@
 """Restores with the learned prior: half-quadratic splitting, and then the predicted error."""
 
 import copy
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._base.progress import Callback
-from .._base.tensors import probe
 from ..layers import Estimate, HalfQuadratic
 from ..layers.base import State, Verdict
 from ..layers.proximal.half_quadratic import HalfQuadraticIteration
@@ -18,10 +16,9 @@ from ..linalg.conjugate_gradient import LinearMap
 from ..model import Model, objective_of
 from ..model.objective import Objective
 from ..networks.denoiser import Denoiser
-from ..networks.unet import detail, local_rms, plane
 from ..networks.weights import PriorNetworks
 from ..priors import PlugAndPlay
-from . import highlights
+from . import clues, highlights
 from .method import LEVEL, Method, Solution, on_other_scale
 from .problem import Problem
 
@@ -31,7 +28,6 @@ __all__ = ["Learned", "solve"]
 _SOLVE_ITERATIONS = 14
 _SOLVE_ITERATIONS_IF_LARGE = 7
 _LARGE_TILE = 512**2
-_DETAIL_SHARE = 0.25  # of the first noise level: the size of a photograph's fine detail
 _NUM_LAYERS = 16
 _NUM_LAYERS_WITHOUT_BLUR = 20  # only the denoiser fills in what was not seen, a little in each layer
 
@@ -165,42 +161,16 @@ class _Iteration(HalfQuadraticIteration):
         return slope * gradient, lambda v: slope * hessian(slope * v)
 
     def result(self, state: State, verdict: Verdict) -> Scene:
-        return Scene(state["x"], *verdict, self._clues(state))
-
-    def _clues(self, state: State) -> Tensor:
-        """What ``ErrorScale`` reads. One network serves every kind of problem."""
-        x = state["x"]
-        problem = self.problem
         assert self.gram is not None
-        texture = detail(x[:, None])
-        # The detail that the data leave to the prior, and the noise that they let through: under the last layer's
-        # penalty, and under a Wiener filter for this picture's contrast.
-        shifts = self.penalty, (self.last_level / (_DETAIL_SHARE * state["_first_level"])).square()
-        blurred, unresolved = (shift * self.gram.solve(texture[:, 0], shift)[:, None] for shift in shifts)
-        noise = probe(x)
-        amplified = self.last_level * (noise * self.gram.solve(noise, shifts[1])).mean().abs().sqrt()
-        held = (problem.known & ~problem.saturated).to(x)
-        operator = problem.degradation.operator(tuple(held.shape))
-        unseen = 1 - problem.degradation.factor**2 * operator.adjoint(held)[:, None]
-        contrast = local_rms(texture, self.last_level)
-        clues = [
-            local_rms(unresolved, self.last_level) + 0.03 * contrast,
-            texture,
-            blurred,
-            unresolved,
-            *((x - state[key])[:, None] for key in ("fitted", "_before", "_halfway")),
-            unseen * contrast,
-            plane(amplified, texture),
-            plane(self.last_level, texture),
-            plane(self.last_level * problem.psf_error_std / problem.level, texture),
-        ]
-        colour_contrast = local_rms(texture - texture.mean(0), self.last_level / 10)
-        traits = [
-            unseen,
-            colour_contrast / contrast,
-            plane(len(x) > 1, texture),
-            plane(problem.degradation.kernel is not None, texture),
-            plane(problem.psf_error_std / problem.level, texture),
-            plane(math.tanh(math.log(problem.level / problem.noise_std)), texture),  # 0 for white noise
-        ]
-        return torch.cat(clues + traits, 1)
+        x = state["x"]
+        gradient, _ = self.quadratic_model(x)
+        trace = clues.Trace(
+            x=x,
+            earlier=[state[key] for key in ("fitted", "_before", "_halfway")],
+            misfit=gradient / self.precision,
+            gram=self.gram,
+            penalty=self.penalty,
+            first_level=state["_first_level"],
+            last_level=self.last_level,
+        )
+        return Scene(x, *verdict, clues.gather(self.problem, trace))

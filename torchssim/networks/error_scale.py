@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from .unet import UNet, local_rms
 
-NUM_CLUES = 11
-NUM_TRAITS = 6
+NUM_CLUES = 15
+NUM_TRAITS = 9
 _LEVELS = torch.tensor([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.999])
 _LEAST_SHARE = 1e-2
 

@@ -66,13 +66,18 @@ class UNet(nn.Module):
 
 
 def detail(x: Tensor) -> Tensor:
-    """Pictures ``(batch, channels, height, width)`` less their mean over about 24 pixels around each."""
+    """Pictures ``(batch, channels, height, width)`` less their :func:`wide_mean`."""
+    return x - wide_mean(x)
+
+
+def wide_mean(x: Tensor) -> Tensor:
+    """The mean of pictures ``(batch, channels, height, width)`` over about 24 pixels around each."""
     height, width = x.shape[-2:]
     padded = nn.functional.pad(x, (0, -width % 8, 0, -height % 8), mode="replicate")
     blocks = nn.functional.avg_pool2d(padded, 8)
     blocks = nn.functional.avg_pool2d(nn.functional.pad(blocks, (1, 1, 1, 1), mode="replicate"), 3, stride=1)
     mean = nn.functional.interpolate(blocks, scale_factor=8, mode="bilinear")
-    return x - mean[..., :height, :width]
+    return mean[..., :height, :width]
 
 
 def plane(value: Tensor | float, like: Tensor) -> Tensor:
@@ -80,9 +85,21 @@ def plane(value: Tensor | float, like: Tensor) -> Tensor:
     return value * torch.ones_like(like[:, :1])
 
 
+def smoothed(x: Tensor) -> Tensor:
+    """Pictures ``(batch, channels, height, width)`` under a 3×3 binomial filter."""
+    x = nn.functional.pad(x, (1, 1, 1, 1), mode="replicate")
+    return _neighbour_sums(x, (1, 1)) / 16
+
+
 def local_rms(x: Tensor, floor: Tensor | float) -> Tensor:
     """The root mean square of ``x`` over about 7×7 pixels around each, with ``floor`` added in quadrature."""
     squares = nn.functional.pad(x.square(), (3, 3, 3, 3), mode="replicate")
-    for window in ((4, 1), (1, 4), (4, 1), (1, 4)):
-        squares = nn.functional.avg_pool2d(squares, window, 1)
-    return (squares + floor**2).sqrt()
+    return (_neighbour_sums(squares, (1, 2, 1, 2)) / 256 + floor**2).sqrt()
+
+
+def _neighbour_sums(x: Tensor, distances: Sequence[int]) -> Tensor:
+    """Add pixels that lie each of these distances apart, down and across. It is quicker than pooling on a CPU."""
+    for distance in distances:
+        x = x[..., distance:, :] + x[..., :-distance, :]
+        x = x[..., distance:] + x[..., :-distance]
+    return x

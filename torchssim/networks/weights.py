@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from .._base.files import replacing
 from .denoiser import Denoiser
-from .error_scale import NUM_TRAITS, ErrorScale
+from .error_scale import NUM_CLUES, NUM_TRAITS, ErrorScale
 
 SHIPPED = Path(__file__).with_name("prior.safetensors")
-_FORMAT = {"format": "torchssim learned prior", "version": "2"}
+_FORMAT = {"format": "torchssim learned prior", "version": "3"}
+_EARLIER_INPUTS = {"1": (11, 0), "2": (11, 6)}  # how many clues and traits their error networks read
 
 
 class PriorNetworks(nn.Module):
@@ -42,8 +43,8 @@ class PriorNetworks(nn.Module):
             raise ValueError(f"cannot read {str(file)!r}: {cause}") from error
         if metadata.get("format") != _FORMAT["format"]:
             raise ValueError(f"cannot read {str(file)!r}: it was not written by experiment=train_prior")
-        if metadata.get("version") == "1":
-            state = _blind_to_traits(state)
+        if metadata.get("version") in _EARLIER_INPUTS:
+            state = _blind_to_later_inputs(state, *_EARLIER_INPUTS[metadata["version"]])
         elif metadata.get("version") != _FORMAT["version"]:
             raise ValueError(f"cannot read {str(file)!r}: a later release of torchssim wrote it")
         with (
@@ -63,10 +64,19 @@ class PriorNetworks(nn.Module):
             partial.write_bytes(safetensors.torch.save(state, _FORMAT))
 
 
-def _blind_to_traits(state: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The error network of version 1 read no traits, so they get zero weights: four each, for a 2×2 block."""
+def _blind_to_later_inputs(state: dict[str, Tensor], num_clues: int, num_traits: int) -> dict[str, Tensor]:
+    """Give zero weights to the clues and traits that an earlier error network did not read.
+
+    Its inputs are the clues, their local sizes and the traits, with four channels each, for a 2×2 block.
+    """
     key = "error.unet.head.weight"
-    return state | {key: nn.functional.pad(state[key], (0, 0, 0, 0, 0, 4 * NUM_TRAITS))}
+    groups = state[key].split([4 * num_clues, 4 * (num_clues - 1), 4 * num_traits], 1)
+    added = (NUM_CLUES - num_clues, NUM_CLUES - num_clues, NUM_TRAITS - num_traits)
+    padded = [
+        nn.functional.pad(group, (0, 0, 0, 0, 0, 4 * count))
+        for group, count in zip(groups, added, strict=True)
+    ]
+    return state | {key: torch.cat(padded, 1)}
 
 
 def _widths(state: dict[str, Tensor], network: str) -> list[int]:
