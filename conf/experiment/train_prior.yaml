@@ -16,9 +16,9 @@ denoiser:
   batch_size: 8
   lr: 0.004
 error:
-  num_training: 1360  # restored patches to learn from
-  num_calibration: 340  # those of the held-out pictures
-  steps: 2500
+  num_training: 3000  # restored patches to learn from
+  num_calibration: 500  # those of the held-out pictures
+  steps: 9000
   batch_size: 8
-  lr: 0.007
+  lr: 0.005
 epoch_length: 500  # batches; checkpoints come at the end of an epoch

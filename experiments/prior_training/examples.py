@@ -20,7 +20,11 @@ _NOISE_LEVELS = (0.001, 0.05)
 _COLOUR_SHARE = 0.3
 # Shrinking has made the photographs sharper than a camera's own pixels are, and has taken their grain out.
 _SOFT_SHARE = 0.3
-_GRAIN_SHARE = 0.4
+_GRAIN_SHARE = 0.35
+# A patch is small. In a whole picture the brightness varies more, and most pixels are far from an edge, as they all
+# are under a circular blur.
+_SHADING_SHARE = 0.4
+_CIRCULAR_SHARE = 0.55
 _WRONG_PSF_SHARE = 0.3
 _CORRELATED_SHARE = 0.12
 _MAX_REACH = 13
@@ -32,8 +36,10 @@ def example(pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator) ->
     if rng.random() < _SOFT_SHARE:
         width = rng.uniform(0.5, 1.2)
         scene = torch.from_numpy(scipy.ndimage.gaussian_filter(scene.numpy(), (0, width, width)))
-    elif rng.random() < _GRAIN_SHARE:
+    if rng.random() < _GRAIN_SHARE:
         scene = scene + _log_uniform(0.002, 0.012, rng) * _noise(scene.shape, rng.uniform(0, 0.6), rng)
+    if rng.random() < _SHADING_SHARE:
+        scene = scene + rng.uniform(0, 0.3) * torch.linspace(0, 2 * torch.pi, MIN_SIDE).cos()
     problem, truth = _observed(scene, rng)
     device = next(denoiser.parameters()).device
     restored = learned.solve(problem.to(device), denoiser)
@@ -52,7 +58,7 @@ def _observed(scene: Tensor, rng: np.random.Generator) -> tuple[Problem, Tensor]
     has_wrong_psf = kind == "blur" and rng.random() < _WRONG_PSF_SHARE
     if kind == "blur":
         psf = _shake(rng) if has_wrong_psf and rng.random() < 0.6 else _psf(rng)
-        degradation = Blur(psf, "valid" if rng.random() < 0.85 else "circular")
+        degradation = Blur(psf, "circular" if rng.random() < _CIRCULAR_SHARE else "valid")
         actual = _perturbed(psf, rng) if has_wrong_psf else psf
         image = ts.operators.Convolution(actual, scene.shape, degradation.boundary)(scene)
     elif kind == "binning":
