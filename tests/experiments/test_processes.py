@@ -3,9 +3,9 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -130,6 +130,20 @@ SAMPLING = [
 ]
 
 
+# It dies with its third checkpoint written, but not yet in place.
+KILLED_WHILE_SAVING = """
+import itertools, os, runpy, signal, sys
+saves = itertools.count(1)
+def watch(event, arguments):
+    if event == "os.rename" and "checkpoints" in str(arguments[0]) and str(arguments[0]).endswith(".partial"):
+        if next(saves) == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+sys.addaudithook(watch)
+runpy.run_module("torchssim.experiments.cli", run_name="__main__", alter_sys=True)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 @pytest.mark.parametrize(
     ("words", "result"), [(SAMPLING, "mean.npy"), (TRAINING, "weights.pt")], ids=["sampling", "training"]
 )
@@ -137,11 +151,8 @@ def test_a_killed_run_ends_as_an_unbroken_one(tmp_path, words, result):
     np.save(tmp_path / "small.npy", np.kron(np.random.default_rng(0).random((3, 3)), np.ones((6, 6))))
     assert run(tmp_path, *words, "hydra.run.dir=whole").returncode == 0
     again = [*words, "checkpoint_seconds=0", "hydra.run.dir=broken"]
-    with subprocess.Popen([*COMMAND, *again], cwd=tmp_path, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None and not list(tmp_path.glob("broken/checkpoints/*/[!.]*")):
-            time.sleep(0.01)
-        time.sleep(0.15)
-        process.kill()
+    killed = run(tmp_path, *again, command=[sys.executable, "-c", KILLED_WHILE_SAVING, *COMMAND[3:]])
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
     assert not (tmp_path / "broken" / "metrics.json").exists()
     done = run(tmp_path, *again)
     assert done.returncode == 0 and "Carrying on from" in done.stdout, done.stderr

@@ -38,12 +38,19 @@ class Noisy(torch.utils.data.Dataset):
         return x[:3], x
 
 
+def seed_all(seed):
+    """Lightning's own function would leave the seed in the environment, for later tests to find."""
+    torch.manual_seed(seed)
+    np.random.seed(seed)
+    random.seed(seed)
+
+
 def train(path, kind, seed, kill=None, **settings):
-    pl.seed_everything(0, verbose=False)
+    seed_all(0)
     model = ts.Model(ts.operators.Matrix(torch.randn(3, 4)), ts.likelihoods.Gaussian(), ts.priors.L1())
     module, keeper = EngineModule(model, ts.layers.LISTA(model, 2)), Resumable(path, seconds=0)
     loader = Simulated(model, 2, 3).loader() if kind == "simulated" else DataLoader(Noisy(), 2, shuffle=True)
-    pl.seed_everything(seed, verbose=False)
+    seed_all(seed)
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
