@@ -53,6 +53,44 @@ def test_each_copy_runs_to_its_own_end(step):
     assert [part.tolist() for part in looped.memory] == [[1, 1, 1], [111, 8, 118], [41, 2, 43]]
 
 
+def updated_entry_by_entry(a, b):
+    new = 2 * a + 1
+    assign((a, b), (new, b + new.sum()))
+
+
+def old_values_read_later(a, b):
+    new = 2 * a + 1
+    assign((a, b), (new, b + (new * a).sum()))
+
+
+def read_out_of_order(a, b):
+    new = a[:1] + a
+    assign((a, b), (new, b + new.sum()))
+
+
+def abandoned_halfway(a, b):
+    new = 2 * a + 1
+    total = new.sum() if new.sum() < 100 else -new.sum()
+    assign((a, b), (new, b + total))
+
+
+@pytest.mark.parametrize(
+    "update", [updated_entry_by_entry, old_values_read_later, read_out_of_order, abandoned_halfway]
+)
+def test_the_memory_is_overwritten_early_only_where_that_changes_nothing(update):
+    def step(memory):
+        update(*memory)
+        return torch.tensor(False)
+
+    expected = torch.rand(2, 40).add(5).unbind()
+    looped = Loop(step, tuple(torch.zeros(2, 40)))
+    for place, value in zip(looped.memory, expected, strict=True):
+        place.copy_(value)
+    looped.run()
+    update(*expected)
+    torch.testing.assert_close(torch.cat(looped.memory), torch.stack(expected))
+
+
 def test_values_are_assigned_as_if_all_at_once():
     def step(memory):
         a, b, c = memory

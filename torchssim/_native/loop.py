@@ -19,6 +19,7 @@ from .codegen import Status, generate
 from .ir import Unsupported
 from .layout import Layout, Place
 from .lowering import Lowering
+from .memo import Memo
 from .passes import optimized
 from .recording import Recording, Trace, record
 
@@ -28,7 +29,7 @@ T = TypeVar("T")
 _SECONDS_PER_CALL = 0.1
 _FIRST_STEPS_PER_CALL = 32
 _REMEMBERED_PROGRAMS = 32
-_REMEMBERED_RECORDINGS = 4
+_RECORDINGS = Memo[Recording](4)
 
 
 @dataclass
@@ -89,15 +90,9 @@ def _recorded(step: Callable[[Any], Tensor], memory: Any, likeness: Likeness | N
 
     trace, constants, sources = record(probe, tensors)
     digest = hashlib.sha256(b"".join(value.numpy().tobytes() for value in constants.values())).digest()
-    known = _slot(likeness.key, trace, digest)
-    if not known:
-        known.append(record(lambda: step(memory), tensors)._replace(sources=[]))
-    return known[0]._replace(sources=sources)
-
-
-@functools.lru_cache(_REMEMBERED_RECORDINGS)
-def _slot(*key: Hashable) -> list[Recording]:
-    return []
+    key = likeness.key, trace, digest
+    known = _RECORDINGS.get(key, lambda: record(lambda: step(memory), tensors)._replace(sources=[]))
+    return known._replace(sources=sources)
 
 
 class Loop(Generic[T]):

@@ -1,11 +1,21 @@
-"""Removes the statements whose results are not needed, and fuses the others."""
+"""Removes the statements whose results are not needed, fuses the others, and spares copies."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from .ir import Access, Buffer, Expression, Statement, distance_under, follows_axes, rewritten
+from .ir import (
+    Access,
+    Buffer,
+    Expression,
+    Statement,
+    View,
+    broadcast,
+    distance_under,
+    follows_axes,
+    rewritten,
+)
 
 # Larger nests seldom recur, and a step with a loop over time compiles quickly only because its nests do.
 _MAX_READS = 8
@@ -13,7 +23,8 @@ _MAX_DEPTH = 16
 
 
 def optimized(statements: Sequence[Statement], buffers: Sequence[Buffer]) -> list[Statement]:
-    return _needed(_Fusion(_needed(statements, buffers), buffers).statements, buffers)
+    fused = _Fusion(_needed(statements, buffers), buffers).statements
+    return _in_place(_needed(fused, buffers), buffers)
 
 
 def _needed(statements: Sequence[Statement], buffers: Sequence[Buffer]) -> list[Statement]:
@@ -24,6 +35,60 @@ def _needed(statements: Sequence[Statement], buffers: Sequence[Buffer]) -> list[
             live.update(access.buffer for access in statement.reads())
             kept.append(statement)
     return kept[::-1]
+
+
+def _in_place(statements: Sequence[Statement], buffers: Sequence[Buffer]) -> list[Statement]:
+    """Computes a temporary in the memory to which it is copied in the end, if nothing needs the old values."""
+    kept = dict(enumerate(statements))
+    controls = {position for position, statement in kept.items() if statement.control}
+    uses: dict[int, set[int]] = defaultdict(set)
+    for position, statement in kept.items():
+        for access in filter(None, [statement.target, *statement.reads()]):
+            uses[access.buffer].add(position)
+
+    for end in reversed(range(len(statements))):
+        if (pair := _copied_to_memory(kept[end], buffers)) is None:
+            continue
+        temporary, memory = pair
+        start = min(uses[temporary])
+        # A guard may abandon the step, which then starts again from the old memory.
+        is_needed = any(start < position < end for position in uses[memory] | controls)
+        if is_needed or max(uses[temporary]) > end or not _may_overwrite(kept[start], memory):
+            continue
+        for position in uses[temporary]:
+            kept[position] = _renamed(kept[position], temporary, memory)
+        uses[memory] |= uses[temporary]
+        del kept[end]
+    return list(kept.values())
+
+
+def _copied_to_memory(statement: Statement, buffers: Sequence[Buffer]) -> tuple[int, int] | None:
+    """The two buffers, if the statement copies a whole temporary to its twin in the memory."""
+    shape, target, value, combine, _ = statement
+    if target is None or combine or not isinstance(value, Access):
+        return None
+    source = buffers[value.buffer]
+    is_twin = source.kind == "temporary" and buffers[target.buffer] == source._replace(kind="memory")
+    whole = broadcast(View(value.buffer, source.dtype, 0, source.shape, source.strides), len(shape))
+    is_whole = shape == source.shape and value == whole and target == whole._replace(buffer=target.buffer)
+    return (value.buffer, target.buffer) if is_twin and is_whole else None
+
+
+def _may_overwrite(statement: Statement, memory: int) -> bool:
+    """Whether it reads no entry of the memory but the one that it would write there."""
+    target = statement.target
+    if target is None or target.buffer == memory or target.picks or statement.combine:
+        return False
+    own_entry = target._replace(buffer=memory)
+    return all(access == own_entry for access in statement.reads() if access.buffer == memory)
+
+
+def _renamed(statement: Statement, old: int, new: int) -> Statement:
+    def renamed(access: Access) -> Access:
+        return access._replace(buffer=new) if access.buffer == old else access
+
+    statement = statement.with_reads(renamed)
+    return statement._replace(target=statement.target and renamed(statement.target))
 
 
 class _Fusion:

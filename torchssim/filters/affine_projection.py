@@ -57,7 +57,8 @@ def _step(_: None, carry: Carry, columns: Tensor, desired: Tensor, directions: T
 def projections(segment: Segment, num_taps: int, order: int) -> tuple[Tensor, Tensor, Tensor]:
     """The segment's windows, and for each the matrix that takes a row of errors to the projection's move."""
     columns, desired = segment.windows(num_taps, order)
-    rows = columns.mH.contiguous()
+    # Products need times and streams as one axis. That takes a copy only where there are several streams.
+    rows = columns.mH.flatten(0, 1).unflatten(0, columns.shape[:2])
     regularization = segment.value("regularization")
     if order == 1:
         energy = (rows * columns.mT).real.sum(-1, keepdim=True)

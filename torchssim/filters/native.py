@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.loops import Carry
-from .._native import Loop, Unsupported, agrees, assign
+from .._native import Loop, Memo, Unsupported, agrees, assign, content
 from .segment import Step
 
 _CHECKED_SAMPLES = 3
-_KEPT_LOOPS = 8
+_LOOPS = Memo["NativeSteps"](8)
 
 
 class _Memory(NamedTuple):
@@ -33,25 +33,25 @@ class _Memory(NamedTuple):
 
 
 def native_steps(
-    step: Step, setup: Any, carry: Carry, inputs: tuple[Tensor, ...], capacity: int
+    step: Step,
+    setup: Any,
+    carry: Carry,
+    inputs: tuple[Tensor, ...],
+    capacity: int,
+    last: "NativeSteps | None",
 ) -> "NativeSteps":
-    """The loop for this step.
+    """The loop for this step. ``last`` is that of the call's last segment.
 
-    A step whose setup holds an object, such as a user's prior, may change between calls, and is recorded anew.
-    Any other is kept, so that a stream of short chunks pays for one recording.
+    Loops are kept by the content of their setup, so that a stream of short chunks pays for one recording. A setup
+    that holds a user's own prior may compute something else in each call, and is recorded anew.
     """
-    if not isinstance(setup, int | None):
-        return NativeSteps(step, setup, carry, inputs, capacity)
+    make = functools.partial(NativeSteps, step, setup, carry, inputs, capacity)
+    if (key := content(setup)) is None:
+        return last if last is not None and last.serves(inputs) else make()
     kinds = tuple((x.shape, x.dtype, x.device) for x in (*carry, *(values[0] for values in inputs)))
-    kept = _slot(threading.get_ident(), step, setup, kinds, capacity)
-    if not kept:
-        kept.append(NativeSteps(step, setup, carry, inputs, capacity))
-    return kept[0]
-
-
-@functools.lru_cache(_KEPT_LOOPS)
-def _slot(*key: Any) -> list["NativeSteps"]:
-    return []
+    steps = _LOOPS.get((threading.get_ident(), step, key, kinds, capacity), make)
+    steps.setup = setup  # the one that was recorded may have been changed since
+    return steps
 
 
 class NativeSteps:
@@ -73,7 +73,7 @@ class NativeSteps:
         if not taps.is_cpu:
             raise Unsupported("the signals are not on the CPU")
         self._step = step
-        self._setup = setup
+        self.setup = setup
         self._shapes = [values.shape[1:] for values in inputs]
         time = taps.new_zeros(1, dtype=torch.int64)
         tables = tuple(values[:1].expand(capacity, *values.shape[1:]) for values in inputs)
@@ -101,7 +101,7 @@ class NativeSteps:
 
     def _advance(self, memory: _Memory) -> Tensor:
         sample = (table.index_select(0, memory.time)[0] for table in memory.inputs)
-        error, *carry = self._step(self._setup, memory.carry, *sample)
+        error, *carry = self._step(self.setup, memory.carry, *sample)
         memory.errors.index_copy_(0, memory.time, error[..., -1].T)
         assign(memory.carry, tuple(carry))
         return memory.time.add_(1) < memory.length
@@ -115,7 +115,7 @@ class NativeSteps:
             now = carry
             for time in range(length):
                 sample = (values[time % len(values)] for values in (first_input, *last[1:]))
-                now = self._step(self._setup, now, *sample)[1:]
+                now = self._step(self.setup, now, *sample)[1:]
             return now
 
         return agrees(self(carry, last, length)[1:], eager, last[0])

@@ -88,7 +88,8 @@ def _step(
     row = column.mH
     correlation = torch.addcmul(forgetting * correlation, column, row)
     cross = torch.addcmul(forgetting * cross, desired, row)
-    step = step_size / (regularization + correlation.abs().sum(-1, keepdim=True).amax(-2, keepdim=True))
+    row_sums = correlation.abs().sum(-2, keepdim=True)  # R is Hermitian, and its columns are quicker to sum
+    step = step_size / (regularization + row_sums.amax(-1, keepdim=True))
     for _ in range(num_iterations):
         taps = soft_threshold(
             torch.addcmul(taps, step, add_product(cross, taps, correlation, -1)), step * penalty

@@ -71,16 +71,16 @@ class StepwiseFilter(AdaptiveFilter, ABC):
     def _native(self, step: Step, segment: Segment, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry | None:
         """The result of a loop in C, if there is one."""
         shared = segment.shared
+        if "obstacle" in shared:
+            return None
+        capacity = self._segment_size(carry[0])
         try:
-            if "loop" not in shared or (shared["loop"] is not None and not shared["loop"].serves(inputs)):
-                shared["loop"] = native_steps(
-                    step, segment.setup, carry, inputs, self._segment_size(carry[0])
-                )
-                self._compiler.obstacle = None
+            shared["loop"] = native_steps(step, segment.setup, carry, inputs, capacity, shared.get("loop"))
         except Unsupported as error:
-            shared["loop"] = None
-            self._compiler.obstacle = str(error)
-        return None if shared["loop"] is None else shared["loop"](carry, inputs, segment.length)
+            self._compiler.obstacle = shared["obstacle"] = str(error)
+            return None
+        self._compiler.obstacle = None
+        return shared["loop"](carry, inputs, segment.length)
 
     def _fused(self, step: Step, segment: Segment, carry: Carry, inputs: tuple[Tensor, ...]) -> Carry:
         """By Inductor. Inputs are padded to one length and layout, so that all segments share the compiled code."""
