@@ -53,8 +53,10 @@ def require_differentiable(name: str, function: Function, x: Tensor) -> None:
     x = x.detach()
     with torch.no_grad():
         try:
-            near = x + 0.01 * (x.abs() + 1) * probe(x)
-            (here, slope), (there, other_slope) = (value_and_gradient(function, p) for p in (x, near))
+            here, slope = value_and_gradient(function, x)
+            if slope.any():
+                return
+            there, slope = value_and_gradient(function, x + 0.01 * (x.abs() + 1) * probe(x))
         except (ValueError, torch.linalg.LinAlgError):  # outside its domain, which tells nothing
             return
         except RuntimeError as error:
@@ -62,7 +64,7 @@ def require_differentiable(name: str, function: Function, x: Tensor) -> None:
                 raise ValueError(message) from error
             raise
     varies = (here != there) & here.isfinite() & there.isfinite()
-    if varies.any() and not (slope.any() or other_slope.any()):
+    if varies.any() and not slope.any():
         raise ValueError(message)
 
 

@@ -20,6 +20,9 @@ from ..driver.target import Target
 from .geometry import KEYS, Geometry, settle_geometry, window_ends
 from .step_size import adapt_step, restart_step, settle_step, start_step
 
+_SCRATCH_ROWS = 128
+_SCRATCH_ENTRIES = 2**15
+
 
 class Adjusted(Sampler, ABC):
     """An exact sampler whose step is fixed, or tuned to an acceptance rate."""
@@ -124,12 +127,7 @@ class MetropolisKernel(FlatKernel):
         lead_shape = self.target.lead_shape
         shapes = self.uniform_shapes()
         sizes = [math.prod(shape) for shape in shapes]
-        with torch.inference_mode():  # which makes each call cheaper
-            normals = flat.new_empty(count, *flat.shape)
-            joined = flat.new_empty(count, sum(sizes))
-            for normal, uniform in zip(normals.unbind(), joined.unbind(), strict=True):
-                normal.normal_(generator=generator)
-                uniform.uniform_(generator=generator)
+        normals, joined = _drawn_in_turn(flat, sum(sizes), count, generator)
         parts = (
             part.reshape(count, *shape)
             if shape
@@ -193,3 +191,23 @@ class MetropolisKernel(FlatKernel):
 
 
 __getattr__ = former_names(__name__)
+
+
+def _drawn_in_turn(
+    x: Tensor, num_uniforms: int, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """``count`` rows of normals like ``x``, and as many rows of uniforms, drawn alternately."""
+    with torch.inference_mode():  # which makes each call cheaper
+        normals = x.new_empty(count, *x.shape)
+        joined = x.new_empty(count, num_uniforms)
+        # The view of a row costs more than a short row's numbers, so the same few rows are filled again and again.
+        length = max(1, min(count, _SCRATCH_ROWS, _SCRATCH_ENTRIES // x.numel()))
+        scratch = [torch.empty_like(table[:length]) for table in (normals, joined)]
+        rows = list(zip(*(part.unbind() for part in scratch), strict=True))
+        for first in range(0, count, length):
+            for normal, uniform in rows[: count - first]:
+                normal.normal_(generator=generator)
+                uniform.uniform_(generator=generator)
+            for table, part in zip((normals, joined), scratch, strict=True):
+                table[first : first + length] = part[: count - first]
+    return normals, joined
