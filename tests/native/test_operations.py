@@ -65,6 +65,8 @@ UNARY = {
     "rsub": lambda x: 1 - x,
     "clamp": lambda x: x.clamp(-1.5, 2),
     "digamma": lambda x: x.detach().digamma(),
+    "erfinv": torch.erfinv,
+    "ndtri": torch.special.ndtri,
     "erfcx": lambda x: torch.special.erfcx(x.detach()),
 }
 BINARY = {
@@ -252,6 +254,13 @@ def test_reductions_of_infinities_and_nans():
     x[2, 1, 3] = math.inf
     x[3, 2, 1] = math.nan
     assert_all_match({name: STRUCTURAL[name] for name in names}, (torch.randn(4, 3, 5),), (x,), 4)
+
+
+def test_normal_quantiles_far_into_the_tails():
+    tails = torch.logspace(-300, -0.31, 200)
+    levels = torch.cat([tails, 1 - tails[-12:], torch.linspace(0.01, 0.99, 98)])
+    functions = {"ndtri": torch.special.ndtri, "erfinv": torch.erfinv}
+    assert_all_match(functions, (torch.rand_like(levels),), (levels,))
 
 
 def test_distributions():

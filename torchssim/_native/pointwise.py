@@ -69,6 +69,8 @@ ARITHMETIC = {name: name + "{f}({0})" for name in _LIBM.split()} | {
     "special_xlog1py": "({0} == 0) & ({1} == {1}) ? 0 : {0} * log1p{f}({1})",
     "digamma": "digamma({0})",
     "special_erfcx": "erfcx({0})",
+    "erfinv": "copysign(erf_root(fabs({0}), 1 - fabs({0})), {0})",
+    "special_ndtri": "copysign(sqrt(2) * erf_root(fabs(2. * {0} - 1), 2 * fmin({0}, 1. - {0})), {0} - 0.5)",
     "sigmoid_backward": "{0} * (1 - {1}) * {1}",
     "tanh_backward": "{0} * (1 - {1} * {1})",
     "threshold_backward": "{1} <= {2} ? 0 : {0}",
@@ -174,5 +176,19 @@ static inline double erfcx(double x) {
     if (!(x > 25)) return exp(x * x) * erfc(x);
     double z = 0.5 / (x * x);
     return 0.56418958354775628695 / x * (1 - z * (1 - 3 * z * (1 - 5 * z * (1 - 7 * z * (1 - 9 * z)))));
+}
+
+/* The x at which erf is `inside` and erfc is `outside`: Winitzki's approximation, and then Halley's method. */
+static inline double erf_root(double inside, double outside) {
+    if (!(outside > 0)) return outside == 0 ? INFINITY : NAN;
+    double spread = log(outside * (1 + inside));
+    double middle = 4.33 + spread / 2;
+    double x = sqrt(fmax(sqrt(middle * middle - spread / 0.147) - middle, 0));
+    for (int round = 0; round < 5; round++) {
+        double miss = inside < 0.5 ? erf(x) - inside : outside - erfc(x);
+        double step = 0.88622692545275801365 * miss / exp(-x * x);
+        x -= step / (1 + x * step);
+    }
+    return x;
 }
 """
