@@ -317,3 +317,18 @@ def test_bad_weights_and_paths_are_named():
         optim.solve_path(posterior(matrix, y, ts.priors.Gaussian()))
     with pytest.raises(ValueError, match="needs a prior with a weight"):
         optim.solve_path(posterior(matrix, y), [1.0])
+
+
+@pytest.mark.parametrize("ratio", [0.0, 0.5, 1.0])
+def test_words_of_unequal_frequency_meet_the_optimality_conditions_under_their_own_weights(ratio):
+    frequencies = 1 / (1 + torch.randperm(1500) / 8)
+    counts = torch.poisson(frequencies.expand(600, -1))
+    y = torch.bernoulli((counts @ torch.randn(1500) / 4).sigmoid())
+    weights = 0.05 + torch.rand(1500) / 5
+    prior = ts.priors.ElasticNet(weights, ratio)
+    model = ts.Model(ts.operators.Matrix(counts.to_sparse()), ts.likelihoods.Logistic(), prior)
+    found = ts.optim.solve(model(y), init=torch.randn(1500) / 100, intercept=True, tolerance=1e-9)
+    slopes = (counts @ found.mode + found.intercept).sigmoid() - y
+    force = -(slopes @ counts) / weights - (1 - ratio) * found.mode
+    close(force, torch.where(found.mode == 0, force.clamp(-ratio, ratio), ratio * found.mode.sign()), 1e-5)
+    close(slopes.sum(), 0.0, 1e-6)

@@ -17,6 +17,8 @@ def read_sparse(matrix: Any) -> tuple[Tensor, "SparsePattern"]:
         raise ValueError(f"a sparse matrix must have shape (M, N), got {tuple(matrix.shape)}")
     if not isinstance(matrix, Tensor):
         compressed = matrix.tocsr(copy=True)
+        if not compressed.has_sorted_indices:  # two counting sorts are faster than sorting each row
+            compressed = compressed.tocsc().tocsr()
         compressed.sum_duplicates()
         starts = torch.from_numpy(compressed.indptr[:-1])
         columns = torch.from_numpy(compressed.indices)

@@ -56,9 +56,13 @@ class LassoForm:
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
         self._matrix = matrix
+        self._random = np.random.RandomState(0)
 
     def sweep(self, x: Array, num_sweeps: int) -> Array:
-        """``x`` after that many steps for each entry, in the order of the columns."""
+        """``x`` after that many steps for each entry, on average.
+
+        The entries are drawn at random. In a fixed order, columns of one sign, such as counts, need many more sweeps.
+        """
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.linear_model import lasso_path
 
@@ -73,5 +77,7 @@ class LassoForm:
                 check_input=False,
                 max_iter=num_sweeps,
                 tol=0.0,
+                selection="random",
+                random_state=self._random,
             )
         return path[:, 0] / self._weights

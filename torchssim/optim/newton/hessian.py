@@ -1,5 +1,6 @@
 """The Hessian of a linear model on some of its columns."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -17,20 +18,25 @@ _CHEAPLY_FORMED = 1200
 _MAX_FACTORED = 4000
 _MAX_WOODBURY_ROWS = 1000
 _WOODBURY_FLOOR = 1e-8
-_MAX_ITERATIONS = 200
+_ITERATIONS_BEFORE_FACTORING = 200
+_MAX_ITERATIONS = 2000
 _DENSE_SHARE = 0.1
+# A ridge leaves most eigenvalues equal, and the full diagonal as a preconditioner would spread them. See Galli and Lin
+# (2022), "A study on truncated Newton methods for linear classification".
+_DIAGONAL_SHARE = 0.05
 
 
 class Hessian:
     """H = Aᵀ·diag(curvature)·A + diag(ridge), for a dense or a column-compressed A.
 
     With few columns it is formed, and its systems are solved directly. Otherwise they take conjugate gradients.
+    ``squares`` may give the :func:`squared_entries` of A.
 
     Attributes:
         units: For each column, 1 / √(its diagonal entry).
     """
 
-    def __init__(self, columns: Any, curvature: Array, ridge: Array) -> None:
+    def __init__(self, columns: Any, curvature: Array, ridge: Array, squares: Any = None) -> None:
         num_rows, width = columns.shape
         if scipy.sparse.issparse(columns) and columns.nnz > _DENSE_SHARE * num_rows * width:
             columns = columns.toarray()
@@ -39,10 +45,10 @@ class Hessian:
         self._curvature = curvature
         self._ridge = ridge
         self._matrix = _gram(self._root(columns), ridge) if width <= _ALWAYS_FORMED else None
-        diagonal = (
-            column_squares(columns, curvature) + ridge if self._matrix is None else self._matrix.diagonal()
-        )
-        self.units = inverse_root(diagonal)
+        if self._matrix is None:
+            self.units = inverse_root(column_squares(columns, curvature, squares) + ridge)
+        else:
+            self.units = inverse_root(self._matrix.diagonal())
 
     @property
     def is_formed(self) -> bool:
@@ -89,21 +95,38 @@ class Hessian:
             return ((vectors @ self._matrix) * vectors).sum(-1)
         return column_squares(self._columns @ vectors.T, self._curvature) + np.square(vectors) @ self._ridge
 
-    def solve(self, free: Array, b: Array, tolerance: float) -> Array:
+    def solve(self, free: Array | slice, b: Array, tolerance: float) -> Array:
         """The solution of H[free, free]·d = b. An iteration stops at a relative residual of ``tolerance``."""
         units = self.units[free]
         if self._matrix is not None:
-            return _solve_directly(self._matrix.take(free, 0).take(free, 1), units, b)
-        root = self._root(self._columns if len(free) == len(self.units) else self._columns[:, free])
-        ridge = self._ridge[free]
-        transposed = root.T
-        damped = ridge + _DAMPING / units**2
-        solution, converged = _conjugate_gradients(
-            lambda v: transposed @ (root @ v) + damped * v, _preconditioner(root, ridge, units), b, tolerance
-        )
-        if converged or len(free) > _MAX_FACTORED:
+            return _solve_directly(self._matrix[free][:, free].copy(), units, b)
+        if len(b) > _MAX_FACTORED:
+            return self.iterate(free, b, tolerance, _MAX_ITERATIONS)[0]
+        solution, converged = self.iterate(free, b, tolerance, _ITERATIONS_BEFORE_FACTORING)
+        if converged:
             return solution
-        return _solve_directly(_gram(root, ridge), units, b)
+        return _solve_directly(_gram(self._root(self._columns[:, free]), self._ridge[free]), units, b)
+
+    def iterate(
+        self, free: Array | slice, b: Array, tolerance: float, max_iterations: int
+    ) -> tuple[Array, bool]:
+        """:meth:`solve` by conjugate gradients alone, and whether they met the ``tolerance``."""
+        columns = self._columns if len(b) == len(self.units) else self._columns[:, free]
+        transposed = columns.T
+        ridge = self._ridge[free]
+        diagonal = 1 / np.square(self.units[free])
+        damped = ridge + _DAMPING * diagonal
+
+        def times(vector: Array) -> Array:
+            image = transposed @ (self._curvature * (columns @ vector))
+            image += damped * vector
+            return image
+
+        if _has_few_rows(columns):
+            precondition = _woodbury_inverse(self._root(columns), ridge, diagonal)
+        else:
+            precondition = functools.partial(np.multiply, 1 / (ridge + _DIAGONAL_SHARE * (diagonal - ridge)))
+        return _conjugate_gradients(times, precondition, b, tolerance, max_iterations)
 
     def _root(self, columns: Any) -> Any:
         """diag(√curvature)·columns."""
@@ -114,8 +137,15 @@ class Hessian:
         return columns * scales[:, None]
 
 
-def column_squares(matrix: Any, weights: Array) -> Array:
-    """Each column's sum of squares, with these ``weights`` on the rows."""
+def squared_entries(matrix: scipy.sparse.csc_array) -> scipy.sparse.csr_array:
+    """The transpose of ``matrix``, with each entry squared."""
+    return scipy.sparse.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape[::-1])
+
+
+def column_squares(matrix: Any, weights: Array, squares: Any = None) -> Array:
+    """Each column's sum of squares, with these ``weights`` on the rows; faster from its :func:`squared_entries`."""
+    if squares is not None:
+        return squares @ weights
     if not scipy.sparse.issparse(matrix):
         return weights @ np.square(matrix)
     starts = matrix.indptr
@@ -130,7 +160,7 @@ def column_squares(matrix: Any, weights: Array) -> Array:
 
 def inverse_root(diagonal: Array) -> Array:
     """1 / √diagonal. An empty column counts as a typical one."""
-    return np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0) ** -0.5
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0))
 
 
 def _gram(root: Any, ridge: Array) -> Array:
@@ -156,34 +186,40 @@ def _has_few_rows(root: Any) -> bool:
     return not scipy.sparse.issparse(root) and len(root) <= min(_MAX_WOODBURY_ROWS, root.shape[1] // 3)
 
 
-def _preconditioner(root: Any, ridge: Array, units: Array) -> Callable[[Array], Array]:
-    """For few rows, nearly the inverse, by Woodbury's identity. Otherwise the inverse of the diagonal."""
-    if not _has_few_rows(root):
-        return lambda v: units**2 * v
-    scales = np.maximum(ridge, _WOODBURY_FLOOR / units**2) ** -0.5
+def _woodbury_inverse(root: Array, ridge: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """Nearly the inverse of the Hessian, through a matrix of rows × rows."""
+    scales = np.maximum(ridge, _WOODBURY_FLOOR * diagonal) ** -0.5
     scaled = root * scales
     inverse = np.linalg.inv(_gram(scaled.T, np.ones(len(root))))
     return lambda v: scales * (scales * v - (inverse @ (scaled @ (scales * v))) @ scaled)
 
 
 def _conjugate_gradients(
-    times: Callable[[Array], Array], precondition: Callable[[Array], Array], b: Array, tolerance: float
+    times: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    b: Array,
+    tolerance: float,
+    max_iterations: int,
 ) -> tuple[Array, bool]:
     """The solution, and whether its residual, in the preconditioner's norm, met the relative ``tolerance``."""
     solution = np.zeros_like(b)
-    residual = b
+    residual = b.copy()
     direction = precondition(b)
     size = residual @ direction
     goal = tolerance**2 * size
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(max_iterations):
+        if not size > goal:
+            break
         image = times(direction)
         curvature = direction @ image
-        if not (size > goal and curvature > 0):
+        if not curvature > 0:
             break
         solution += size / curvature * direction
-        residual = residual - size / curvature * image
+        image *= size / curvature
+        residual -= image
         preconditioned = precondition(residual)
         previous = size
         size = residual @ preconditioned
-        direction = preconditioned + size / previous * direction
+        direction *= size / previous
+        direction += preconditioned
     return solution, bool(size <= goal)

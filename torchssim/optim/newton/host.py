@@ -103,10 +103,22 @@ class HostPenalty(NamedTuple):
         ridge = np.zeros(shape[-1]) if penalty.precision is None else values(penalty.precision)
         return cls(ridge, values(penalty.ridge_information), Kinks(l1, lower, upper))
 
+    def take(self, columns: Array | slice) -> "HostPenalty":
+        """The penalty on these columns."""
+        return HostPenalty(self.ridge[columns], self.information[columns], self.kinks.take(columns))
+
     def change(self, x: Array, move: Array) -> float:
         """g(x + move) − g(x), within the bounds."""
         smooth = move @ (self.ridge * (x + move / 2) - self.information)
-        return smooth + self.kinks.l1 @ (np.abs(x + move) - np.abs(x))
+        return smooth + (self.kinks.l1 @ (np.abs(x + move) - np.abs(x)) if self.kinks.l1.any() else 0.0)
+
+
+def fastest_order(operator: Matrix) -> Array | None:
+    """A sparse matrix's columns by their number of entries. The processor then foresees where each one ends."""
+    if operator.pattern is None:
+        return None
+    counts = np.diff(operator.pattern.column_starts.numpy(force=True), append=len(operator.matrix))
+    return np.argsort(counts.clip(max=255).astype(np.uint8), kind="stable")
 
 
 def host_matrix(operator: Matrix, batch_shape: torch.Size, index: Index, columns: Array | None = None) -> Any:

@@ -9,13 +9,15 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from . import subproblem
 from .coordinate import LassoForm
-from .hessian import Array, Hessian, column_squares, inverse_root
+from .hessian import Array, Hessian, column_squares, inverse_root, squared_entries
 from .host import HostLikelihood, HostPenalty
 
 _EPS = float(np.finfo(np.float64).eps)
+_ALL = slice(None)
 _MIN_CANDIDATES = 160
 _MANY_ENTRIES = 1_000_000
 _SUFFICIENT_DECREASE = 1e-4
@@ -47,7 +49,10 @@ class ProximalNewton:
         self.x = start.clip(penalty.kinks.lower, penalty.kinks.upper)
         self.residual = math.inf
         self.has_stalled = False
-        self.diagonal = column_squares(matrix, likelihood.bound)
+        self._is_smooth = not penalty.kinks.exist()
+        # Without kinks each step takes all columns, and needs their squares again.
+        self._squares = squared_entries(matrix) if self._is_smooth and scipy.sparse.issparse(matrix) else None
+        self.diagonal = column_squares(matrix, likelihood.bound, self._squares)
         self._units = inverse_root(self.diagonal)
         self._z = matrix @ self.x if self.x.any() else np.zeros(matrix.shape[0])
         self._energies = likelihood.energies(self._z)
@@ -63,51 +68,53 @@ class ProximalNewton:
         slopes = self.likelihood.slopes(self._z)
         force = self.matrix.T @ slopes
         gradient = force + penalty.ridge * x - penalty.information
-        subgradient, descent = penalty.kinks.slopes(x, gradient)
+        subgradient, descent = (gradient, None) if self._is_smooth else penalty.kinks.slopes(x, gradient)
         violation = float(np.linalg.norm(subgradient * self._units))
         if not math.isfinite(violation):
             self.has_stalled = True
             return
-        working = self._working_set(descent)
-        is_whole = len(working) == len(x)
-        columns = self.matrix if is_whole else self.matrix[:, working]
         curvature = self.likelihood.curvatures(self._z)
-        ridge = penalty.ridge[working]
-        kinks = penalty.kinks.take(working)
-        hessian = Hessian(columns, curvature, ridge)
-        lasso = None
-        if hessian.is_large_and_sparse and kinks.l1.any() and not kinks.has_bounds() and curvature.any():
-            lasso = LassoForm(
-                columns, curvature, slopes, x[working], kinks.l1, ridge, penalty.information[working]
-            )
+        working = _ALL if descent is None else self._working_set(descent)
+        columns = self.matrix if working is _ALL else self.matrix[:, working]
+        self._target = x.copy()
+        self._target[working] = self._minimize_model(working, columns, gradient[working], slopes, curvature)
+        self._move = self._target - x
+        self._z_move = columns @ self._move[working]
+        self._penalty_change = penalty.change(x, self._move)
+        square_length = curvature @ np.square(self._z_move) + penalty.ridge @ np.square(self._move)
+        self._predicted = slopes @ self._z_move + self._penalty_change
+        self.residual = self._relative(max(violation, math.sqrt(max(square_length, 0.0))), force, slopes)
+
+    def _minimize_model(
+        self, working: Array | slice, columns: Any, gradient: Array, slopes: Array, curvature: Array
+    ) -> Array:
+        """The ``working`` entries at about the minimum of the likelihood's quadratic model plus g."""
+        start = self.x[working]
+        ridge, information, kinks = self.penalty.take(working)
+        hessian = Hessian(columns, curvature, ridge, self._squares)
         # A model that leaves columns out, or that is far from the optimum, is not worth an exact solution.
-        tolerance = min(max(self.residual, 1e-4), 0.01 if is_whole else 0.1)
+        tolerance = min(max(self.residual, 1e-4), 0.01 if working is _ALL else 0.1)
         if hessian.is_large_and_sparse:  # each further digit then costs as much as another step
             tolerance = min(max(math.sqrt(self.residual), 0.02), 0.2)
-        self._target = x.copy()
-        self._target[working] = subproblem.minimize(
-            hessian,
-            gradient[working],
-            kinks,
-            x[working],
-            tolerance,
-            at_any_cost=self._num_steps >= (_CHEAP_STEPS if lasso is None else _CHEAP_COORDINATE_STEPS),
-            lasso=lasso,
+        if self._is_smooth and not hessian.is_formed:
+            return start - hessian.solve(_ALL, gradient, tolerance / 2)
+        lasso = None
+        if hessian.is_large_and_sparse and kinks.l1.any() and not kinks.has_bounds() and curvature.any():
+            lasso = LassoForm(columns, curvature, slopes, start, kinks.l1, ridge, information)
+        at_any_cost = self._num_steps >= (_CHEAP_STEPS if lasso is None else _CHEAP_COORDINATE_STEPS)
+        return subproblem.minimize(
+            hessian, gradient, kinks, start, tolerance, at_any_cost=at_any_cost, lasso=lasso
         )
-        move = (self._target - x)[working]
-        self._z_move = columns @ move
-        self._predicted = slopes @ self._z_move + penalty.change(x, self._target - x)
-        length = math.sqrt(max(hessian.quadratic_forms(move[None])[0], 0.0))
-        self.residual = self._relative(max(violation, length), force, slopes)
 
     def step(self) -> None:
         """Move towards the point that the last check found, as far as the objective falls."""
         rounding = 8 * _EPS * np.abs(self._energies).sum()
-        move = self._target - self.x
+        move = self._move
         for share in 0.5 ** np.arange(_MAX_HALVINGS):
             z = self._z + share * self._z_move
             energies = self.likelihood.energies(z)
-            change = (energies - self._energies).sum() + self.penalty.change(self.x, share * move)
+            change = self._penalty_change if share == 1 else self.penalty.change(self.x, share * move)
+            change += (energies - self._energies).sum()
             if change <= _SUFFICIENT_DECREASE * share * self._predicted + rounding:
                 break
         else:
@@ -126,17 +133,16 @@ class ProximalNewton:
         """The summed negative log-likelihood at x."""
         return float(self._energies.sum())
 
-    def _working_set(self, descent: Array) -> Array:
+    def _working_set(self, descent: Array) -> Array | slice:
         """The entries that are off their kinks, and those at a kink that violate the optimality conditions most."""
         held = self.penalty.kinks.hold(self.x)
         num_free = len(held) - int(held.sum())
         size = num_free + max(_MIN_CANDIDATES, min(self.matrix.shape) // 8, num_free)
-        if (
-            self.matrix.size >= _MANY_ENTRIES
-        ):  # a spare column then costs more than the steps that it may save
+        # A spare column may cost more than the steps that it saves.
+        if self.matrix.size >= _MANY_ENTRIES or scipy.sparse.issparse(self.matrix):
             size = min(size, num_free + max(_MIN_CANDIDATES, int((held & (descent > 0)).sum())))
         if size >= len(held):
-            return np.arange(len(held))
+            return _ALL
         priority = np.where(held, descent * self._units, np.inf)
         return np.sort(np.argpartition(-priority, size)[:size])
 

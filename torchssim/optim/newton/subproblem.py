@@ -12,8 +12,11 @@ _MAX_FACES = 100
 _MIN_ENTERING = 32
 _MAX_SOLVES = 3
 _MAX_GRADIENT_STEPS = 60
-_SWEEPS_BETWEEN_CHECKS = (5, 10, 15, 15, 15, 15)
-_PLAIN_TURNS = 2
+_SWEEPS_BETWEEN_CHECKS = (3, 4, 5, 10, 10, 15)
+_FIRST_TURN_WITH_FACE_STEP = 1
+_FIRST_TURN_WITH_EXACT_STEP = 3
+_FACE_ITERATIONS = 20
+_FACE_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 _NUM_FASTEST = 300
 _TRIAL_POWERS = np.linspace(0, 1, 8)
 
@@ -25,7 +28,7 @@ class Kinks(NamedTuple):
     lower: Array
     upper: Array
 
-    def take(self, columns: Array) -> "Kinks":
+    def take(self, columns: Array | slice) -> "Kinks":
         """The penalty on these columns."""
         return Kinks(*(each[columns] for each in self))
 
@@ -86,7 +89,7 @@ def minimize(
     """
     x = start
     goal = tolerance * np.linalg.norm(kinks.slopes(x, gradient)[0] * hessian.units)
-    if not (hessian.is_formed or hessian.has_few_rows) and kinks.exist():
+    if not (hessian.is_formed or hessian.has_few_rows):
         if lasso is None:
             x, gradient, has_converged = _gradient_steps(hessian, gradient, kinks, x, goal)
         else:
@@ -187,7 +190,7 @@ def _projected_search(
 def _coordinate_steps(
     lasso: LassoForm, hessian: Hessian, gradient: Array, kinks: Kinks, x: Array, goal: float
 ) -> tuple[Array, Array, bool]:
-    """Coordinate descent. It returns what :func:`_gradient_steps` does."""
+    """Coordinate descent, and other steps once it proves slow. It returns what :func:`_gradient_steps` does."""
     for turn, num_sweeps in enumerate(_SWEEPS_BETWEEN_CHECKS):
         moved = lasso.sweep(x, num_sweeps)
         move = moved - x
@@ -195,9 +198,33 @@ def _coordinate_steps(
         x = moved
         if np.linalg.norm(kinks.slopes(x, gradient)[0] * hessian.units) <= goal:
             return x, gradient, True
-        if turn >= _PLAIN_TURNS:
+        if turn >= _FIRST_TURN_WITH_FACE_STEP:
+            x, gradient = _descend_on_face(hessian, gradient, kinks, x, goal)
+        if turn >= _FIRST_TURN_WITH_EXACT_STEP:
             x, gradient = _solve_for_fastest(hessian, gradient, kinks, x, move)
     return x, gradient, False
+
+
+def _descend_on_face(
+    hessian: Hessian, gradient: Array, kinks: Kinks, x: Array, goal: float
+) -> tuple[Array, Array]:
+    """A few conjugate gradients on the entries off their kinks. Returns the new x, and the gradient there.
+
+    Once coordinate descent has found the signs, they gain digits much faster. An entry that would change its sign
+    stops at zero.
+    """
+    free = np.flatnonzero(~kinks.hold(x))
+    slope = gradient[free] + kinks.l1[free] * np.sign(x[free])
+    tolerance = goal / 2 / np.linalg.norm(slope * hessian.units[free])
+    direction = np.zeros_like(x)
+    direction[free] = -hessian.iterate(free, slope, tolerance, _FACE_ITERATIONS)[0]
+    lower, upper = kinks.around(x, direction)
+    for length in _FACE_STEP_LENGTHS:
+        moved = np.minimum(np.maximum(x + length * direction, lower), upper)
+        change = hessian.times(moved - x)
+        if (moved - x)[free] @ (slope + change[free] / 2) < 0:
+            return moved, gradient + change
+    return x, gradient
 
 
 def _solve_for_fastest(

@@ -8,7 +8,7 @@ from ..._base.progress import Progress, Reporter
 from ...model.objective import Objective
 from ...operators import Matrix
 from ..driver.penalty import Penalty
-from ..newton.host import HostLikelihood, HostPenalty, host_matrix, of_problem
+from ..newton.host import HostLikelihood, HostPenalty, fastest_order, host_matrix, of_problem
 from ..newton.steps import ProximalNewton
 from .outcome import Outcome
 from .problem import prior_energy
@@ -41,16 +41,21 @@ def iterate_newton(
     done = int(counts.max()) + 1
     running = {}
     matrix = None
+    order = fastest_order(operator)
+    columns = slice(None) if order is None else order
+    original = slice(None) if order is None else np.argsort(order)
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
         for index in np.ndindex(*objective.batch_shape):
             if matrix is None or operator.matrix.ndim > 2:
-                matrix = host_matrix(operator, objective.batch_shape, index)
-            parts = HostLikelihood(objective, index), HostPenalty.of(penalty, shape, index)
-            method = ProximalNewton(matrix, *parts, of_problem(x, shape, index).numpy())
+                matrix = host_matrix(operator, objective.batch_shape, index, order)
+            parts = HostLikelihood(objective, index), HostPenalty.of(penalty, shape, index).take(columns)
+            method = ProximalNewton(matrix, *parts, of_problem(x, shape, index).numpy()[columns])
             energies[index] = method.data_energy()
             if not residual[index] <= goal:
                 running[index] = method
-                step[index] = torch.from_numpy(1 / np.where(method.diagonal > 0, method.diagonal, 1))
+                step[index] = torch.from_numpy(
+                    1 / np.where(method.diagonal > 0, method.diagonal, 1)[original]
+                )
     while running:
         is_last = done + _PASSES_PER_STEP > max_passes
         for index, method in list(running.items()):
@@ -58,7 +63,7 @@ def iterate_newton(
                 method.check()
                 if method.residual <= goal:
                     method.step()  # it is known already, and gains digits
-            x[index] = torch.from_numpy(method.x)
+            x[index] = torch.from_numpy(method.x[original])
             residual[index] = method.residual
             counts[index] = done
             energies[index] = method.data_energy()
