@@ -1,4 +1,4 @@
-"""A compiled filter keeps its loop from call to call, for as long as that computes the same."""
+"""A compiled filter: its streams, and the loop that it keeps from call to call while that computes the same."""
 
 import copy
 
@@ -70,3 +70,15 @@ def test_a_prior_of_ones_own_may_read_anything(signals, monkeypatch):
     assert compiled.backend.name == "native"
     assert (first - second).abs().max() > 0.01
     close(second, build(OwnPrior())(*signals).taps, 1e-10)
+
+
+@pytest.mark.parametrize("kind", [ts.filters.SetTheoretic, ts.filters.ForwardBackward])
+@torch.no_grad()
+def test_each_stream_keeps_its_own_step(kind):
+    x = torch.randn(2, 3, 100)
+    d = x.roll(2, -1)
+    steps = torch.rand(2, 3, 100)
+    together = kind(8, progress=False).compile()(x, d, step_size=steps)
+    alone = kind(8, progress=False)(x[1, 2], d[1, 2], step_size=steps[1, 2])
+    close(together.error[1, 2], alone.error, 1e-10)
+    close(together.taps[1, 2], alone.taps, 1e-10)

@@ -50,6 +50,12 @@ def test_warm_up_and_draws(kind, lead_shape):
     assert_native_equals_eager(kind(10, 30), bent, torch.randn(*lead_shape, 3), 1e-5)
 
 
+def test_the_mass_of_many_entries_is_learned_from_a_chunk_in_pieces():
+    scales = torch.linspace(0.5, 2, 3000)
+    sampler = samplers.MALA(5, 40)
+    assert_native_equals_eager(sampler, lambda x: -(x / scales).square().sum(-1), torch.randn(3, 3000), 1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [garch, hidden_markov, gaussian_mixture])
 def test_models_as_users_write_them(make):

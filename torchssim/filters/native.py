@@ -21,7 +21,7 @@ class _Memory(NamedTuple):
     Attributes:
         carry: The taps, and what else the filter carries.
         inputs: Each has a row for every sample of a segment.
-        errors: ``(samples, streams)``.
+        errors: ``(samples, streams)``, for the streams of this copy.
         time, length: The next sample of the segment, and how many it has; each ``(1,)``.
     """
 
@@ -57,6 +57,9 @@ def native_steps(
 class NativeSteps:
     """The loop over the samples of a segment.
 
+    Each stream has a copy of the loop, whose taps thus stay in the cache. Only a prior makes all streams share one,
+    since it may have a value for each.
+
     Args:
         step, setup: The filter's update.
         carry, inputs: Those of the first segment, on which the loop is recorded and checked.
@@ -76,10 +79,16 @@ class NativeSteps:
         self.setup = setup
         self._shapes = [values.shape[1:] for values in inputs]
         time = taps.new_zeros(1, dtype=torch.int64)
-        tables = tuple(values[:1].expand(capacity, *values.shape[1:]) for values in inputs)
-        self._loop = Loop(
-            self._advance, _Memory(carry, tables, taps.new_zeros(capacity, len(taps)), time, time)
+        self._width = 1 if isinstance(setup, int | None) else len(taps)
+        rows = (values[:1, : self._width] for values in inputs)
+        example = _Memory(
+            carry=tuple(value[: self._width] for value in carry),
+            inputs=tuple(row.expand(capacity, *row.shape[1:]) for row in rows),
+            errors=taps.new_zeros(capacity, self._width),
+            time=time,
+            length=time,
         )
+        self._loop = Loop(self._advance, example, len(taps) // self._width)
         self._loop.verify(lambda: self._is_faithful(carry, inputs))
 
     def serves(self, inputs: tuple[Tensor, ...]) -> bool:
@@ -90,14 +99,14 @@ class NativeSteps:
         """The errors ``(streams, length)``, and then the new carry."""
         memory = self._loop.memory
         for place, value in zip(memory.carry, carry, strict=True):
-            place.copy_(value)
+            place.copy_(value.unflatten(0, place.shape[:2]))
         for table, values in zip(memory.inputs, inputs, strict=True):
-            table[0, :length] = values[:length]
+            table[:, :length] = values[:length].unflatten(1, (-1, table.shape[2])).transpose(0, 1)
         memory.time.zero_()
         memory.length.fill_(length)
         self._loop.run()
-        results = memory.errors[0, :length].T, *(place[0] for place in memory.carry)
-        return tuple(result.clone(memory_format=torch.contiguous_format) for result in results)
+        results = memory.errors[:, :length].mT, *memory.carry
+        return tuple(result.clone(memory_format=torch.contiguous_format).flatten(0, 1) for result in results)
 
     def _advance(self, memory: _Memory) -> Tensor:
         sample = (table.index_select(0, memory.time)[0] for table in memory.inputs)

@@ -118,16 +118,7 @@ class FusedChains:
         """The state and the tuning after these transitions of warm-up, and their statistics."""
         kernel = self.kernel
         if self._tunes and not self._tunes_inside:
-            infos = []
-            for index in steps:
-                state = self._run(state, tuning, generator, 1)
-                infos.append({key: rows[0] for key, rows in self._rows(self._info_keys, 1).items()})
-                tuning = kernel.adapt(tuning, state, infos[-1], index)
-            return (
-                state,
-                tuning,
-                {key: torch.stack([info[key] for info in infos]) for key in self._statistics},
-            )
+            return self._learn_between_transitions(state, tuning, generator, steps)
         state = self._run(state, tuning, generator, len(steps), first=steps.start)
         if self._tunes:
             tuning = tuning | {key: _dense(self._loop.memory.tuning[key][0]) for key in self._tuned_keys}
@@ -141,6 +132,26 @@ class FusedChains:
         state = self._run(state, tuning, generator, count)
         rows = self._rows(["position", *self._statistics, "log_prob"], count)
         return state, rows.pop("position"), rows
+
+    def _learn_between_transitions(
+        self, state: State, tuning: Tuning, generator: torch.Generator, steps: range
+    ) -> tuple[State, Tuning, Info]:
+        """For several blocks, whose chains torch pools after each transition."""
+        kernel = self.kernel
+        noise = kernel.noise_rows(state["position"], generator, len(steps))
+        noise = tuple(self._blocked(rows, 1) for rows in noise)
+        memory = self._loop.memory
+        self._load_state(state)
+        rows = []
+        for place, index in enumerate(steps):
+            self._advance(tuning, tuple(part[:, place : place + 1] for part in noise))
+            rows.append({key: table[:, :1].clone() for key, table in memory.rows.items()})
+            info = {key: self._joined(rows[-1][key][:, 0], 0) for key in self._info_keys}
+            tuning = kernel.tune(tuning, info, index)
+        history = {key: self._joined(torch.cat([row[key] for row in rows], 1), 1) for key in memory.rows}
+        state = self._state()
+        tuning = kernel.refit(tuning, state, {key: history[key] for key in self._history_keys}, steps[-1])
+        return state, tuning, {key: history[key] for key in self._statistics}
 
     def _example(self, state: State, tuning: Tuning, capacity: int) -> Block:
         """One transition's parts, run once, show what the loop holds and what tuning changes."""
@@ -222,21 +233,32 @@ class FusedChains:
         self, state: State, tuning: Tuning, generator: torch.Generator, count: int, first: int = -1
     ) -> State:
         """The state after ``count`` transitions."""
-        memory = self._loop.memory
-        for key, value in memory.state.items():
+        noise = self.kernel.noise_rows(state["position"], generator, count)
+        self._load_state(state)
+        self._advance(tuning, tuple(self._blocked(rows, 1) for rows in noise), first)
+        return self._state()
+
+    def _load_state(self, state: State) -> None:
+        for key, value in self._loop.memory.state.items():
             value.copy_(self._blocked(state[key], 0))
+
+    def _state(self) -> State:
+        return {key: self._joined(value, 0) for key, value in self._loop.memory.state.items()}
+
+    def _advance(self, tuning: Tuning, noise: Noise, first: int = -1) -> None:
+        """Make a transition for each row of the noise, which is ``(blocks, transitions, chains, ...)``."""
+        memory = self._loop.memory
+        count = noise[0].shape[1]
         tuning = self.kernel.tunable(tuning)
         for key, value in memory.tuning.items():
             value.copy_(self._blocked(tuning[key], 0) if key in self.kernel.tuning_per_chain else tuning[key])
-        noise = self.kernel.noise_rows(state["position"], generator, count)
         for table, rows in zip(memory.noise, noise, strict=True):
-            table[:, :count] = self._blocked(rows, 1)
+            table[:, :count] = rows
         memory.is_idle.fill_(1)
         memory.num_done.zero_()
         memory.length.fill_(count)
         memory.first.fill_(first)
         self._loop.run()
-        return {key: self._joined(value, 0) for key, value in memory.state.items()}
 
     def _rows(self, keys: list[str], count: int) -> dict[str, Tensor]:
         return {key: self._joined(self._loop.memory.rows[key][:, :count], 1) for key in keys}

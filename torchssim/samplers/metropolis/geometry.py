@@ -30,6 +30,7 @@ _WINDOW_RATIO = 1.5
 _MIN_WINDOW = 10
 _FIRST_DENSE_WINDOW = 45
 _MAX_FUSED = 2**15
+_OBSERVED_ENTRIES = 2**15  # at a time, so that the sums' temporaries stay in the cache
 # How far the deviation that gradients suggest may exceed the one measured. At a hard boundary they mislead.
 _EARLY_GROWTH = 100.0
 _LATE_GROWTH = 2.0
@@ -126,6 +127,14 @@ class Geometry:
         ends = window_ends(warmup)
         if not self.learns or not ends or index >= ends[-1]:
             return tuning
+        length = max(1, _OBSERVED_ENTRIES // history["position"][0].numel())
+        for first in range(0, len(history["position"]), length):
+            tuning = self._with_draws(
+                tuning, {key: rows[first : first + length] for key, rows in history.items()}
+            )
+        return tuning
+
+    def _with_draws(self, tuning: Tuning, history: dict[str, Tensor]) -> Tuning:
         parts = [history[key] for key in ("position", "gradient") if key in history]
         values = widen(torch.stack([self.target.flat(part) for part in parts]))
         weights = pooling_weights(history, values[0, ..., 0])
