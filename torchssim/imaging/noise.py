@@ -5,6 +5,7 @@ patches show the noise at all frequencies, and the others show it wherever the b
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +29,46 @@ _PRIOR_UPDATES = 3
 _WIDTHS = (0.35, 1.0)
 _MIN_GAIN = 0.006  # of the log-likelihood for each frequency and patch, for noise to count as correlated
 _MIN_WHITE_SHARE = 0.01
+_MIN_WHITE_SHARE_IF_RESAMPLED = 1e-5
+_CUTOFFS = (0.35, 100.0)
+_PEDESTAL = 0.003  # as a share of the picture's standard deviation
+_ORDERS = (1.0, 6.0)
+_LARGEST_TANGENT = 30.0
+_ALL_FREQUENCIES = np.fft.fftfreq(64)
 MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 LEAST_SHARE = 1e-3
 """Of a picture's own standard deviation: no noise is taken to be smaller."""
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """A Gaussian filter, whose standard deviation is ``width`` pixels."""
+
+    width: float
+
+    def power(self, frequencies: np.ndarray, axis: int) -> np.ndarray:
+        """The squared gain along one axis, up to a factor."""
+        lags = np.arange(-6, 7)
+        taps = np.exp(-(lags**2) / (2 * self.width**2))
+        return (np.cos(2 * np.pi * frequencies[:, None] * lags) @ taps) ** 2
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """A Butterworth filter along each axis. Interpolation, too, keeps a band and removes the highest frequency.
+
+    Attributes:
+        cutoffs: tan(π·frequency) where half of the power passes, down and across.
+        order: How steeply the power falls there. The mean of two pixels has order 1 and cutoff 1.
+    """
+
+    cutoffs: tuple[float, float]
+    order: float
+
+    def power(self, frequencies: np.ndarray, axis: int) -> np.ndarray:
+        """The squared gain along one axis, up to a factor."""
+        tangents = abs(np.tan(np.pi * frequencies)).clip(max=_LARGEST_TANGENT)
+        return 1 / (1 + (tangents / self.cutoffs[axis]) ** (2 * self.order))
 
 
 @dataclass(frozen=True)
@@ -39,13 +77,13 @@ class Noise:
 
     Attributes:
         white: The standard deviation of the part that is independent between pixels.
-        correlated: The standard deviation of the part that is white noise smoothed by a Gaussian.
-        width: That Gaussian's standard deviation, in pixels.
+        correlated: The standard deviation of the part that is filtered white noise.
+        filter: What has filtered it.
     """
 
     white: float
     correlated: float = 0.0
-    width: float = 1.0
+    filter: Smoothing | Resampling = Smoothing(1.0)
 
     @property
     def std(self) -> float:
@@ -54,15 +92,11 @@ class Noise:
 
     def spectrum(self, height: int, width: int) -> np.ndarray:
         """The variance at each frequency of ``rfft2`` on this grid; its mean is ``std²``."""
-        rows = _smoothing_power(np.fft.fftfreq(height), self.width)
-        columns = _smoothing_power(np.fft.rfftfreq(width), self.width)
+        rows, columns = (
+            self.filter.power(along, axis) / self.filter.power(_ALL_FREQUENCIES, axis).mean()
+            for axis, along in enumerate([np.fft.fftfreq(height), np.fft.rfftfreq(width)])
+        )
         return self.white**2 + self.correlated**2 * np.outer(rows, columns)
-
-
-def _smoothing_power(frequencies: np.ndarray, width: float) -> np.ndarray:
-    lags = np.arange(-6, 7)
-    taps = np.exp(-(lags**2) / (2 * width**2))
-    return (np.cos(2 * np.pi * frequencies[:, None] * lags) @ taps) ** 2 / (taps @ taps)
 
 
 def estimate_noise(image: Tensor, known: Tensor | None = None) -> float:
@@ -99,31 +133,51 @@ def estimate(image: np.ndarray, known: np.ndarray, kernel: np.ndarray | None) ->
     if len(patches) < 4:
         return None
     fit = _PatchModel(patches, kernel)
+    by_chance = 15 / fit.power.size  # what two more parameters may gain
+    handicaps = {
+        _white(fit): 0.0,
+        _smoothed(fit): _MIN_GAIN + by_chance,
+        _resampled(fit): _MIN_GAIN + 2 * by_chance,
+    }
+    return min(handicaps, key=lambda noise: fit.cost(noise) + handicaps[noise])
+
+
+def _white(fit: "_PatchModel") -> Noise:
     start = math.log(fit.floor) / 2
-    white = scipy.optimize.minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda level: fit.cost(Noise(math.exp(level))),
         bounds=(start - 5, start + 1),
         options={"xatol": 0.003},
     )
+    return Noise(math.exp(found.x))
 
-    def mixed(values: np.ndarray) -> Noise:
-        std = math.exp(values[0])
-        share = math.exp(values[1])
-        width = values[2]
-        return Noise(std * share**0.5, std * (1 - share) ** 0.5, width)
 
+def _smoothed(fit: "_PatchModel") -> Noise:
+    def noise(values: np.ndarray) -> Noise:
+        return _mixed(values[0], values[1], Smoothing(values[2]))
+
+    start = math.log(fit.floor) / 2
     bounds = [(start - 5, start + 4), (math.log(_MIN_WHITE_SHARE), 0), _WIDTHS]
-    both = min(
-        (
-            scipy.optimize.minimize(
-                lambda v: fit.cost(mixed(v)), first, bounds=bounds, options={"ftol": 1e-6}
-            )
-            for first in ([start, -0.7, 0.5], [start + 0.5, -3, 0.75])
-        ),
-        key=lambda found: found.fun,
-    )
-    is_correlated = white.fun - both.fun > _MIN_GAIN + 15 / fit.power.size
-    return mixed(both.x) if is_correlated else Noise(math.exp(white.x))
+    return fit.most_likely(noise, bounds, [[start, -0.7, 0.5], [start + 0.5, -3, 0.75]])
+
+
+def _resampled(fit: "_PatchModel") -> Noise:
+    """Such noise may have next to no power at most frequencies, so the search starts from the flattest patches."""
+
+    def noise(values: np.ndarray) -> Noise:
+        down, across, order = np.exp(values[2:])
+        return _mixed(values[0], values[1], Resampling((down, across), order))
+
+    start = math.log(np.quantile(fit.power.mean(1), 0.1) + 1e-30) / 2
+    filters = np.log([_CUTOFFS, _CUTOFFS, _ORDERS]).tolist()
+    bounds = [(start - 5, start + 1), (math.log(_MIN_WHITE_SHARE_IF_RESAMPLED), 0), *filters]
+    return fit.most_likely(noise, bounds, [[start - 0.3, -6, 0, 0, 0.7]])
+
+
+def _mixed(log_std: float, log_white_share: float, filter: Smoothing | Resampling) -> Noise:
+    std = math.exp(log_std)
+    share = math.exp(log_white_share)
+    return Noise(std * share**0.5, std * (1 - share) ** 0.5, filter)
 
 
 def _patches(image: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -160,6 +214,8 @@ class _PatchModel:
         centred = patches - patches.mean((1, 2), keepdims=True)
         self.power = abs(scipy.fft.rfft2(window * centred))[:, self.used] ** 2
         self.floor = float(np.median(np.median(self.power, 1))) / math.log(2) + 1e-30
+        # Added to the data and to the model alike, so that frequencies with next to no power do not decide the fit.
+        self.pedestal = (_PEDESTAL * float(patches.std())) ** 2
 
         highest = math.log(self.power.mean(1).max() + 1e-30)
         lowest = max(highest - 25, math.log(np.quantile(self.power.mean(1), 0.05) + 1e-30) - 4)
@@ -170,15 +226,25 @@ class _PatchModel:
 
     def cost(self, noise: Noise) -> float:
         """The negative log-likelihood for each frequency and patch."""
-        variances = self.scenes + self._expected(noise.spectrum(self.grid, self.grid))
+        variances = self.scenes + self._expected(noise.spectrum(self.grid, self.grid)) + self.pedestal
         # The taper leaves about a third of the frequencies independent.
-        scores = -(self.power @ (1 / variances).T + np.log(variances).sum(1)) / 3
+        scores = -((self.power + self.pedestal) @ (1 / variances).T + np.log(variances).sum(1)) / 3
         best = scores.max(1, keepdims=True)
         likelihoods = np.exp(scores - best)
         prior = np.full(len(variances), 1 / len(variances))
         for _ in range(_PRIOR_UPDATES):
             prior = self._smoothed(prior * (likelihoods.T @ (1 / (likelihoods @ prior))))
         return -3 * float((best[:, 0] + np.log(likelihoods @ prior)).sum()) / self.power.size
+
+    def most_likely(
+        self, family: Callable[[np.ndarray], Noise], bounds: Sequence[Sequence[float]], starts: list[list[float]]
+    ) -> Noise:
+        """The best noise of a ``family``, whose parameters are searched from each of ``starts``."""
+        searches = (
+            scipy.optimize.minimize(lambda v: self.cost(family(v)), start, bounds=bounds, options={"ftol": 1e-6})
+            for start in starts
+        )
+        return family(min(searches, key=lambda found: found.fun).x)
 
     @staticmethod
     def _smoothed(counts: np.ndarray) -> np.ndarray:
