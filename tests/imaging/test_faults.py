@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import skimage.data
+import torch
 from picture_cases import HOOK, SCENE, STREAK, as_bytes, photograph, psnr, spot
 
 import torchssim as ts
 from torchssim.imaging import restore
+from torchssim.imaging.dark_field import is_dark_field
+from torchssim.imaging.degradations import Blur
+from torchssim.imaging.diagnosis import Capture, diagnose
 
 pytestmark = pytest.mark.host_only
 
@@ -48,6 +52,8 @@ def test_hot_dead_and_missing_pixels():
     [
         ((BEAD + 100).round().astype(np.uint16), "offset"),
         (BEAD + np.random.default_rng(1).normal(50, 8, BEAD.shape), "offset"),
+        (BEAD + np.random.default_rng(1).normal(np.linspace(50, 200, 31), 8, BEAD.shape), "slope"),
+        (4000 - BEAD, "inverted"),
         (np.fft.ifftshift(BEAD), "FFT order"),
         (np.roll(np.pad(spot(), (0, 85)), (-5, -5), (0, 1)), "FFT order"),
     ],
@@ -57,6 +63,21 @@ def test_a_psf_is_repaired(psf, note):
     assert note in found.notes[0] and psnr(found.mean) > psnr(control().mean) - 0.5
 
 
+def test_a_psf_off_its_centre_is_named():
+    assert "5.0 pixels off" in restore(PHOTO[:48, :48], np.pad(spot(), [(6, 0), (0, 8)])).notes[0]
+
+
+def test_a_hot_row_and_a_black_frame():
+    psf = ts.imaging.psf.disk(3).numpy()
+    clean = photograph(psf)
+    spoiled = clean.copy()
+    spoiled[60] = 1
+    spoiled[:6] = 0
+    found = restore(as_bytes(spoiled), psf)
+    assert (found.counts["hot"], found.counts["dead"]) == (96, 6 * 96)
+    assert psnr(found.mean[6:], SCENE[6:]) > psnr(clean[6:], SCENE[6:]) + 3
+
+
 def test_a_psf_for_correlation_is_turned():
     photo = photograph(HOOK).astype(np.float32)
     right, turned = restore(photo, HOOK), restore(photo, HOOK[::-1, ::-1])
@@ -64,8 +85,17 @@ def test_a_psf_for_correlation_is_turned():
     assert psnr(turned.mean) > psnr(right.mean) - 0.3 > psnr(photo) + 5
 
 
-def test_correlated_noise():
-    noise = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SCENE.shape), 0.7)
+@pytest.mark.parametrize(
+    "correlate",
+    [
+        lambda white: scipy.ndimage.gaussian_filter(white, 0.7),
+        lambda white: scipy.ndimage.gaussian_filter1d(white, 1),
+        lambda white: scipy.ndimage.zoom(white[:48, :48], 2),
+    ],
+    ids=["smoothed", "along rows", "enlarged"],
+)
+def test_correlated_noise(correlate):
+    noise = correlate(np.random.default_rng(0).normal(size=SCENE.shape))
     photo = photograph(spot(), 0) + 0.01 * noise / noise.std()
     found = restore(as_bytes(photo), spot())
     assert found.noise_std == pytest.approx(0.01, rel=0.15) and "correlated" in found.notes[0]
@@ -107,6 +137,15 @@ def test_photons_with_a_gain_and_a_dark_level():
     assert psnr((found.mean - 100) / 100) > psnr(counts / 40) + 3
     assert found.noise_std == pytest.approx(2.5 * counts.mean() ** 0.5, rel=0.15)
     assert found.mean.mean() == pytest.approx(100 + 2.5 * counts.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("is_dark", [False, True])
+def test_few_photons_do_not_make_a_dark_field(is_dark):
+    stars = 0.1 + 100 * (np.random.default_rng(0).random((1, 96, 96)) < 0.003)
+    scene = stars if is_dark else skimage.data.coffee()[40:296:2, 150:406:2].transpose(2, 0, 1) / 255
+    counts = torch.tensor(np.random.default_rng(0).poisson(4 * photograph(spot()[None], 0, scene))).float()
+    problem, _ = diagnose(counts, Blur(torch.tensor(spot()).float()[None]), Capture(counts_photons=True))
+    assert is_dark_field(problem) == is_dark
 
 
 @pytest.mark.parametrize(

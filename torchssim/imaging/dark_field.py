@@ -8,9 +8,11 @@ from ..operators import FiniteDifference
 from ..priors import GroupL1, TotalVariation
 from ..priors.composite import Part
 from .problem import Problem
+from .response import Photons, mean_around
 
 _SAMPLE_PIXELS = 2**20
 _MAX_SKY_SPREAD = 2.2  # its interquartile range, in noise levels. That of noise alone is 1.35.
+_NUM_NEIGHBOURS = 24  # in mean_around
 _MIN_PEAK = 10  # above the median, in interquartile ranges
 
 _SKY_WEIGHT = 0.5  # over the noise level
@@ -19,14 +21,19 @@ _NOISE_RANGE = 5  # in noise levels: nine pixels of noise alone seldom span more
 
 def is_dark_field(problem: Problem) -> bool:
     """Whether most of the picture is dark and flat, and the rest far brighter."""
-    values = problem.response.decode(problem.image.detach())[problem.known]
+    light = problem.response.decode(problem.image.detach())
+    noise_std = problem.reported_noise_std()
+    if isinstance(problem.response, Photons):  # a few photons have a long upper tail, whatever the scene
+        light = mean_around(light)
+        noise_std /= _NUM_NEIGHBOURS**0.5
+    values = light[problem.known]
     values = values[:: 1 + len(values) // _SAMPLE_PIXELS]
     low, quarter, median, three_quarters, peak = values.quantile(
         values.new_tensor([0.01, 0.25, 0.5, 0.75, 0.999])
     )
     spread = three_quarters - quarter
     has_bright_lights = peak - median > torch.maximum(_MIN_PEAK * spread, 5 * (median - low))
-    is_noise = spread < _MAX_SKY_SPREAD * problem.reported_noise_std()
+    is_noise = spread < _MAX_SKY_SPREAD * noise_std
     is_mostly_sky = is_noise and peak - median > 1.5 * (median - low)
     is_dark = peak - median > 2 * median.abs()
     return bool(is_dark and (has_bright_lights or is_mostly_sky))

@@ -175,7 +175,16 @@ def _without_defects(
         _quick_noise(values, _array(known)) or 0.0, capture.quantization, noise.LEAST_SHARE * values.std()
     )
     encoded = response.encode(image) if response.stores_light else image
-    bad = torch.from_numpy(defects.outliers(_array(encoded), _array(known), kernel, rough)).to(known.device)
+    outliers = defects.outliers(_array(encoded), _array(known), kernel, rough)
+    if outliers.any():
+        # The quick estimate sees only a part of correlated noise, whose own peaks then pass for defects.
+        good = _array(known) & ~outliers
+        sensor = noise.estimate(
+            _array(defects.filled(torch.from_numpy(values), torch.from_numpy(good))), good, kernel
+        )
+        if sensor is not None and sensor.correlated and sensor.std > rough:
+            outliers = defects.outliers(_array(encoded), _array(known), kernel, sensor.std)
+    bad = torch.from_numpy(outliers).to(known.device)
     repaired = defects.filled(image, known & ~bad) if bad.any() else image
     at_top = defects.saturated(_array(image), _array(known & ~bad), capture.full_scale, capture.quantization)
     saturated = torch.from_numpy(at_top).to(known.device)

@@ -60,7 +60,7 @@ def doubt(problem: Problem, findings: Findings, residual: Residual, noise_is_giv
     if fit is not None and (fit.psf_error > _MAX_PSF_ERROR or fit.slope > _MAX_SLOPE):
         signs.append("the picture has detail that this PSF would have removed")
         causes.append("the PSF is too wide, or has the wrong shape or angle")
-        causes.append("the picture was sharpened or resized after it was blurred")
+        causes.append("the picture was sharpened, resized or coarsely demosaiced after it was blurred")
     elif is_large or residual.num_far_out > _MAX_FAR_OUT_SHARE * residual.count + 3:
         signs.append(
             "the residual is well above the noise"

@@ -11,6 +11,8 @@ __all__ = ["prepare", "size_of"]
 
 _MIN_SIDE_FOR_FLOOR = 7
 _MAX_FLOOR = 0.7  # as a share of the peak; a higher plateau is the PSF itself, as in a uniform blur
+_RIM = 0.85  # the share of the way from the centre to the edge at which it begins
+_MAX_LEFT_BY_TILT = 0.5  # of the rim's variance
 _MIN_FLOOR_MASS = 0.004
 _MAX_FALL = 0.25  # of a floor, between two rings, as a share of its height
 
@@ -31,6 +33,13 @@ def prepare(psf: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, list[str]]:
     if wrapped := _wrapped_axes(_array(psf.mean(0))):
         psf = torch.fft.fftshift(psf, [axis + 1 for axis in wrapped])
         notes.append("The PSF was in FFT order, with its centre in the corners, and has been centred.")
+    if _is_negative(_array(psf.mean(0))):
+        psf = psf.detach().max() - psf
+        notes.append("The PSF was dark on a bright ground, and has been inverted.")
+    tilts = np.stack([_tilt(_array(channel)) for channel in psf])
+    if tilts.any():
+        psf = psf - torch.from_numpy(tilts).to(psf)
+        notes.append("The PSF stood on a slope, which has been removed.")
     floors = [_floor(_array(channel)) for channel in psf]
     if any(height or not support.all() for height, support in floors):
         heights = psf.new_tensor([height for height, _ in floors]).reshape(-1, *(1,) * len(dims))
@@ -45,6 +54,10 @@ def prepare(psf: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, list[str]]:
     if any(size > side for size, side in zip(kernel.shape[1:], shape[1:], strict=True)):
         kernel = _cropped(kernel, shape)
         notes.append("The PSF was larger than the picture, and its faint edges have been cut off.")
+    if distance := _displacement(_array(kernel.mean(0))):
+        notes.append(
+            f"The PSF lies {distance:.1f} pixels off its array's centre, which shifts the result as far."
+        )
     return kernel, notes
 
 
@@ -90,6 +103,34 @@ def _num_pieces(excess: np.ndarray) -> int:
     return scipy.ndimage.label(excess > 0, np.ones((3,) * excess.ndim))[1]
 
 
+def _outward(psf: np.ndarray) -> np.ndarray:
+    """0 at the centre of each plane, and 1 on its edges."""
+    rows, columns = (abs(np.linspace(-1, 1, size)) for size in psf.shape[-2:])
+    return np.broadcast_to(np.maximum(rows[:, None], columns), psf.shape)
+
+
+def _is_negative(psf: np.ndarray) -> bool:
+    """Whether the PSF is drawn as with ink on paper: its rim, and most of the rest, is as bright as anything."""
+    if min(psf.shape[-2:]) < _MIN_SIDE_FOR_FLOOR or psf.max() <= 0 or psf.min() > psf.max() / 2:
+        return False
+    is_paper = psf > psf.max() - 0.1 * np.ptp(psf)
+    return bool(is_paper[_outward(psf) >= _RIM].mean() > 0.9 and is_paper.mean() > 0.6)
+
+
+def _tilt(psf: np.ndarray) -> np.ndarray:
+    """The slope of the floor, as an array of mean zero, if it explains most of the rim's variation. Else zeros."""
+    none = np.zeros_like(psf)
+    if min(psf.shape[-2:]) < _MIN_SIDE_FOR_FLOOR:
+        return none
+    on_rim = _outward(psf) >= _RIM
+    rim = psf[on_rim] - psf[on_rim].mean()
+    places = np.stack([place - place.mean() for place in np.indices(psf.shape)[-2:]], -1)
+    tilt = places @ np.linalg.lstsq(places[on_rim], rim, rcond=None)[0]
+    explains_rim = (rim - tilt[on_rim]).var() < _MAX_LEFT_BY_TILT * rim.var()
+    matters = abs(tilt).sum() > _MIN_FLOOR_MASS * abs(psf).sum()
+    return tilt if explains_rim and matters and _floor(psf - tilt)[0] else none
+
+
 def _floor(psf: np.ndarray) -> tuple[float, np.ndarray]:
     """The height of the floor that the PSF stands on, and where the PSF rises clearly above that floor's noise.
 
@@ -98,13 +139,12 @@ def _floor(psf: np.ndarray) -> tuple[float, np.ndarray]:
     everywhere = np.ones(psf.shape, bool)
     if min(psf.shape[-2:]) < _MIN_SIDE_FOR_FLOOR:
         return 0.0, everywhere
-    rows, columns = (abs(np.linspace(-1, 1, size)) for size in psf.shape[-2:])
-    outward = np.broadcast_to(np.maximum(rows[:, None], columns), psf.shape)
-    rim = psf[outward >= 0.85]
-    inside = psf[(outward >= 0.6) & (outward < 0.85)]
+    outward = _outward(psf)
+    rim = psf[outward >= _RIM]
+    inside = psf[(outward >= 0.6) & (outward < _RIM)]
     height = float(np.median(rim))
     scatter = float(np.median(abs(rim - height))) / MEDIAN_OF_ABSOLUTE_NORMAL
-    roughness = float(np.median(abs(np.diff(psf, 2)[outward[..., 1:-1] >= 0.85]))) / MEDIAN_OF_ABSOLUTE_NORMAL
+    roughness = float(np.median(abs(np.diff(psf, 2)[outward[..., 1:-1] >= _RIM]))) / MEDIAN_OF_ABSOLUTE_NORMAL
     noise = min(scatter, roughness / 6**0.5)
     is_level = np.quantile(inside, 0.3) - np.quantile(rim, 0.3) <= _MAX_FALL * abs(height) + 0.5 * noise
     matters = (abs(height) + noise) * psf.size > _MIN_FLOOR_MASS * abs(psf).sum()
@@ -118,6 +158,15 @@ def _floor(psf: np.ndarray) -> tuple[float, np.ndarray]:
     bright = (psf - height > 3 * noise) | (smooth > 3 * noise / 3 ** (psf.ndim / 2))
     core = psf - height > min(6 * noise, 0.5 * (psf.max() - height))
     return height, scipy.ndimage.binary_propagation(core, np.ones((3,) * psf.ndim), bright)
+
+
+def _displacement(kernel: np.ndarray) -> float:
+    """How far the kernel's centroid is from its centre, if that is further than the kernel is wide. Else 0."""
+    offsets = np.indices(kernel.shape).reshape(kernel.ndim, -1).T - np.array(kernel.shape) // 2
+    centroid = kernel.ravel() @ offsets
+    variance = kernel.ravel() @ ((offsets - centroid) ** 2).sum(1)
+    square = centroid @ centroid
+    return float(square**0.5) if square > max(variance, 2) else 0.0
 
 
 def _trimmed(kernel: Tensor) -> Tensor:

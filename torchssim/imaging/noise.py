@@ -237,11 +237,16 @@ class _PatchModel:
         return -3 * float((best[:, 0] + np.log(likelihoods @ prior)).sum()) / self.power.size
 
     def most_likely(
-        self, family: Callable[[np.ndarray], Noise], bounds: Sequence[Sequence[float]], starts: list[list[float]]
+        self,
+        family: Callable[[np.ndarray], Noise],
+        bounds: Sequence[Sequence[float]],
+        starts: list[list[float]],
     ) -> Noise:
         """The best noise of a ``family``, whose parameters are searched from each of ``starts``."""
         searches = (
-            scipy.optimize.minimize(lambda v: self.cost(family(v)), start, bounds=bounds, options={"ftol": 1e-6})
+            scipy.optimize.minimize(
+                lambda v: self.cost(family(v)), start, bounds=bounds, options={"ftol": 1e-6}
+            )
             for start in starts
         )
         return family(min(searches, key=lambda found: found.fun).x)

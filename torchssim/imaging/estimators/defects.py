@@ -14,6 +14,7 @@ _SIGNIFICANT = 6.0
 _MAX_OFFSETS = 256
 _MAX_CANDIDATES = 200_000
 _FILTER_REACH = 12
+_MAX_SHARE_ON_LINE = 0.6  # of a kernel; with more, a line of the scene may stay sharp
 
 
 def saturated(
@@ -57,27 +58,43 @@ def _stuck(values: np.ndarray, known: np.ndarray, kernel: np.ndarray | None, noi
         steepest = max(abs(np.diff(kernel, axis=axis, prepend=0, append=0)).max() for axis in (-2, -1))
         is_smooth = steepest < 0.6 * kernel.max()
         largest = math.inf if is_smooth else max(2, int((kernel > kernel.max() / 2).sum()) - 1)
-    square = np.ones((*(1,) * (values.ndim - 2), 3, 3), bool)
-    in_plane = np.pad(square, [(1, 1)] * (values.ndim - 2) + [(0, 0)] * 2)
     found = np.zeros_like(known)
     for extreme in (values.min(), values.max()):
         stuck = known & (values == extreme)
-        if np.count_nonzero(stuck) < 2:
-            continue
-        labels, count = scipy.ndimage.label(stuck, in_plane)
-        area = np.bincount(labels[stuck], minlength=count + 1)
-        distances = []
-        reached = labels
-        for _ in range(2):
-            grown = scipy.ndimage.maximum_filter(reached, square.shape)
-            ring = (reached == 0) & (grown > 0)
-            sums = np.bincount(grown[ring], abs(values[ring] - extreme), count + 1)
-            distances.append(sums / np.bincount(grown[ring], minlength=count + 1).clip(1))
-            reached = np.where(ring, grown, reached)
-        jump, further = distances
-        is_abrupt = jump > np.maximum(8 * noise_std, 5 * abs(further - jump))
-        found |= stuck & (is_abrupt & (area <= largest))[labels]
+        found |= _abrupt(stuck, values - extreme, noise_std, largest)
+        if kernel is not None:
+            found |= _abrupt(_whole_lines(stuck, kernel), values - extreme, noise_std, math.inf)
     return found
+
+
+def _whole_lines(marked: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """The rows and columns that are marked from end to end, such as a frame, if ``kernel`` blurs across them."""
+    lines = np.zeros_like(marked)
+    for axis in (-2, -1):
+        if kernel.sum((*range(kernel.ndim - 2), axis)).max() < _MAX_SHARE_ON_LINE:
+            lines |= marked.all(axis, keepdims=True)
+    return lines
+
+
+def _abrupt(marked: np.ndarray, heights: np.ndarray, noise_std: float, largest: float) -> np.ndarray:
+    """The marked patches, of at most the ``largest`` area, around which ``heights`` leave zero in one step."""
+    if np.count_nonzero(marked) < 2:
+        return np.zeros_like(marked)
+    square = np.ones((*(1,) * (marked.ndim - 2), 3, 3), bool)
+    in_plane = np.pad(square, [(1, 1)] * (marked.ndim - 2) + [(0, 0)] * 2)
+    labels, count = scipy.ndimage.label(marked, in_plane)
+    area = np.bincount(labels[marked], minlength=count + 1)
+    distances = []
+    reached = labels
+    for _ in range(2):
+        grown = scipy.ndimage.maximum_filter(reached, square.shape)
+        ring = (reached == 0) & (grown > 0)
+        sums = np.bincount(grown[ring], abs(heights[ring]), count + 1)
+        distances.append(sums / np.bincount(grown[ring], minlength=count + 1).clip(1))
+        reached = np.where(ring, grown, reached)
+    jump, further = distances
+    is_abrupt = jump > np.maximum(8 * noise_std, 5 * abs(further - jump))
+    return marked & (is_abrupt & (area <= largest))[labels]
 
 
 def _spikes(values: np.ndarray, known: np.ndarray, kernel: np.ndarray, noise_std: float) -> np.ndarray:
