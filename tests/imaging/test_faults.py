@@ -142,8 +142,8 @@ def test_photons_with_a_gain_and_a_dark_level():
 @pytest.mark.parametrize("is_dark", [False, True])
 def test_few_photons_do_not_make_a_dark_field(is_dark):
     stars = 0.1 + 100 * (np.random.default_rng(0).random((1, 96, 96)) < 0.003)
-    scene = stars if is_dark else skimage.data.coffee()[40:296:2, 150:406:2].transpose(2, 0, 1) / 255
-    counts = torch.tensor(np.random.default_rng(0).poisson(4 * photograph(spot()[None], 0, scene))).float()
+    scene = stars if is_dark else SCENE[None]
+    counts = torch.tensor(np.random.default_rng(0).poisson(2 * photograph(spot()[None], 0, scene))).float()
     problem, _ = diagnose(counts, Blur(torch.tensor(spot()).float()[None]), Capture(counts_photons=True))
     assert is_dark_field(problem) == is_dark
 

@@ -130,9 +130,9 @@ def test_a_faint_galaxy_keeps_its_flux_and_its_quiet_sky(float32):
 
 
 @pytest.mark.slow
-def test_bright_stars_leave_the_sky_quiet(float32):
+def test_bright_stars_leave_the_sky_quiet_and_have_no_dark_rings(float32):
     scene = 10 * np.exp(-np.hypot(*np.mgrid[-28:28, -28:28]) / 2)
-    scene[[12, 40, 44], [40, 13, 42]] += [10, 20, 30]
+    scene[[12, 40, 44], [40, 13, 42]] += [10, 30, 300]
     blurred = scipy.ndimage.convolve(scene, spot())
     photo = (blurred + np.random.default_rng(0).normal(0, 0.01, scene.shape)).astype(np.float32)
     sky = scipy.ndimage.maximum_filter(blurred, 5) < 0.002
@@ -140,7 +140,7 @@ def test_bright_stars_leave_the_sky_quiet(float32):
     assert found.method == "skrock" and sky.mean() > 0.2
     assert found.mean[sky].std() < 0.7 * photo[sky].std()
     assert found.mean.sum() == pytest.approx(photo.sum(), rel=0.02)
-    assert psnr(found.mean, scene) > psnr(photo, scene) + 1
+    assert psnr(found.mean, scene) > psnr(photo, scene) + 10 and found.mean.min() > -0.1
 
 
 @pytest.mark.parametrize(

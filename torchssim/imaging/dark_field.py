@@ -1,13 +1,16 @@
 """Pictures of sparse lights on a dark field, as in astronomy and fluorescence."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from ..operators import FiniteDifference
-from ..priors import GroupL1, TotalVariation
+from ..priors import Box, GroupL1, TotalVariation
 from ..priors.composite import Part
-from .problem import Problem
+from . import highlights
+from .problem import Problem, around_patches
 from .response import Photons, mean_around
 
 _SAMPLE_PIXELS = 2**20
@@ -16,6 +19,8 @@ _NUM_NEIGHBOURS = 24  # in mean_around
 _MIN_PEAK = 10  # above the median, in interquartile ranges
 
 _SKY_WEIGHT = 0.5  # over the noise level
+_BRIGHT = 50  # above the sky, in noise levels
+_BOUND_MARGIN = 1  # in noise levels
 _NOISE_RANGE = 5  # in noise levels: nine pixels of noise alone seldom span more
 
 
@@ -52,6 +57,24 @@ def sky_prior(tile: Problem, weight: Tensor | float) -> TotalVariation:
     contrast = (local_range / (_NOISE_RANGE * noise)).clamp_min(1)
     sky_weights = tile.degradation.enlarge(_SKY_WEIGHT / noise / contrast.square())
     return _SkyVariation(sky_weights.clamp_min(weight))
+
+
+def above_sky(tile: Problem) -> Box:
+    """A lower bound, just below the darkest pixel. Without it, dark rings surround a bright light."""
+    light = tile.response.decode(tile.image.detach())
+    return Box(light.min() - _BOUND_MARGIN * tile.noise_in_light().detach().median(), math.inf)
+
+
+def with_sharp_lights(tile: Problem, scene: Tensor) -> Tensor:
+    """``scene``, deconvolved around very bright lights. A sampler would take too long to gather them."""
+    light = tile.response.decode(tile.image.detach())
+    is_bright = light - light.median() > _BRIGHT * tile.noise_in_light().detach()
+    near_bright = around_patches(is_bright, tile.degradation.kernel)
+    if tile.degradation.kernel is None or not near_bright.any():
+        return scene
+    return torch.where(
+        tile.degradation.enlarge(near_bright.to(scene)) > 0, highlights.rough_scene(tile), scene
+    )
 
 
 class _SkyVariation(TotalVariation):

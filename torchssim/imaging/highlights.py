@@ -17,7 +17,7 @@ def rough_scene(problem: Problem) -> Tensor:
     (Whyte, Sivic and Zisserman, 2014, "Deblurring shaken and partially saturated images").
     """
     light = problem.response.decode(problem.image)
-    floor = light.min() - _PEDESTAL * (light.max() - light.min())
+    floor = light.min() - _PEDESTAL * (light.max() - light.min()).clamp_min(problem.level)
     y = light - floor
     operator = problem.degradation.operator(tuple(y.shape)).prepared(y)
     least = 1e-2 * y.min()

@@ -59,7 +59,8 @@ class Sampling(Method):
             with torch.no_grad():
                 found = self.settled_estimate(*self._posterior(tile, None))
             self.weight = found.weight
-            self._position = found.position[0] if tile is problem else None
+            # The estimator takes no bound at the sky, so its last scene may have rings.
+            self._position = found.position[0] if tile is problem and not self._has_sky else None
 
     def solve(self, tile: Problem, index: int) -> Solution:
         posterior, start = self._posterior(tile, self.weight)
@@ -135,6 +136,8 @@ class Sampling(Method):
             fit = ADMM(_START_ITERATIONS, progress=False)
             with torch.no_grad():
                 start = fit(Model(operator, Gaussian(tile.level), NonNegative()).to(light)(light), start).mode
+        if self._has_sky:
+            start = dark_field.with_sharp_lights(tile, start)
         if tile.is_plain:
             operator, gaussian, y = tile.gaussian()
             likelihood: Any = gaussian
@@ -147,7 +150,7 @@ class Sampling(Method):
                 std = torch.hypot(std, highlights.glare(tile, start))
             likelihood = tile.sensor(std)
         if self._has_sky and weight is not None:
-            prior = dark_field.sky_prior(tile, weight)
+            prior = Sum(dark_field.sky_prior(tile, weight), dark_field.above_sky(tile))
         else:
             prior = self.prior(tuple(operator.input_shape), weight)
         model = Model(operator, likelihood, self.bounded(prior) if self._is_non_negative else prior)
