@@ -115,3 +115,17 @@ def test_a_module_inside_a_linear_function_is_learned_through_its_adjoint():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_function_that_works_in_float32_inside_is_linear_and_has_its_adjoint():
+    matrix = torch.randn(30, 40, dtype=torch.float32)
+
+    def wrapped(adjoint):
+        return op.LinearFunction(
+            lambda x: (matrix @ x.float()).double(), 40, lambda y: (adjoint @ y.float()).double()
+        )
+
+    y = torch.randn(30)
+    close(wrapped(matrix.T).adjoint(y), matrix.T.double() @ y, 1e-4)
+    with pytest.raises(ValueError, match="not the adjoint"):
+        wrapped(1.01 * matrix.T)

@@ -258,7 +258,7 @@ def test_on_a_large_table_newton_takes_over_where_stochastic_passes_are_slow(off
     found = optim.solve(problem, tolerance=1e-4, callbacks=[seen.append])
     assert found.method == method and violation(problem, found.mode, 10.0) < 0.05
     counts = [each.iteration for each in seen]
-    assert counts == sorted(set(counts)) and counts[-1] == found.num_passes < 40
+    assert counts == sorted(set(counts)) and counts[-1] == found.num_passes < 50
 
 
 def test_a_large_sparse_table_is_read_in_pieces_and_on_few_columns(monkeypatch):

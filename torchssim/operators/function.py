@@ -16,6 +16,8 @@ Function = Callable[[Tensor], Tensor]
 
 # A function may round its products to TF32's ten bits whatever we ask for. Its exact adjoint stays within this.
 _TF32_MISMATCH = 3e-3
+# One that takes float64 may work in float32 inside, as projectors for tomography do.
+_FLOAT32_MISMATCH = 1e-4
 
 
 class LinearFunction(Operator):
@@ -65,7 +67,9 @@ class LinearFunction(Operator):
         self.register_buffer("_kind", x.real.new_zeros(1), persistent=False)
         if checks.readable(x):
             self._check_linear(x)
-            tolerance = _TF32_MISMATCH if real_dtype(x) == torch.float32 else eps(x) ** 0.5
+            tolerance = (
+                _TF32_MISMATCH if real_dtype(x) == torch.float32 else max(eps(x) ** 0.5, _FLOAT32_MISMATCH)
+            )
             if adjoint is not None and not self._adjoint_matches(x, tolerance):
                 raise ValueError("adjoint is not the adjoint of function; leave it out to get an exact one")
 
@@ -93,7 +97,8 @@ class LinearFunction(Operator):
     @full_precision()
     def _check_linear(self, x: Tensor) -> None:
         first, second, mixed = self._forward(torch.stack([x[0], x[1], x[0] - 2 * x[1]]))
-        if not (mixed - first + 2 * second).norm() <= eps(x) ** 0.4 * (first.norm() + second.norm()):
+        tolerance = max(eps(x) ** 0.4, _FLOAT32_MISMATCH)
+        if not (mixed - first + 2 * second).norm() <= tolerance * (first.norm() + second.norm()):
             raise ValueError(
                 "function must be linear, without an offset: f(a − 2b) differs from f(a) − 2f(b)"
             )
