@@ -332,3 +332,24 @@ def test_words_of_unequal_frequency_meet_the_optimality_conditions_under_their_o
     force = -(slopes @ counts) / weights - (1 - ratio) * found.mode
     close(force, torch.where(found.mode == 0, force.clamp(-ratio, ratio), ratio * found.mode.sign()), 1e-5)
     close(slopes.sum(), 0.0, 1e-6)
+
+
+def test_a_wide_table_far_from_centred_under_a_weak_ridge():
+    matrix = 2000 + torch.randn(8, 40, 350)
+    y = torch.randint(2, (8, 40)).double()
+    model = ts.Model(
+        ts.operators.Matrix(matrix), ts.likelihoods.Logistic(), ts.priors.Gaussian(precision=0.01)
+    )
+    mode = ts.optim.solve(model(y)).mode
+    slopes = (matrix @ mode[..., None]).sigmoid() - y[..., None]
+    close(-100 * (matrix.mT @ slopes)[..., 0], mode, 1e-4)
+
+
+def test_large_counts_that_can_be_fitted_almost_exactly():
+    matrix = torch.randn(8, 7, 20)
+    y = torch.poisson((8 + torch.randn(8, 7)).exp())
+    likelihood = ts.likelihoods.Poisson(link="log")
+    model = ts.Model(ts.operators.Matrix(matrix), likelihood, ts.priors.Gaussian(precision=1e-3))
+    found = ts.optim.solve(model(y))
+    assert found.converged.all()
+    close(found.mode, (torch.linalg.pinv(matrix) @ y.log()[..., None])[..., 0], 1e-4)

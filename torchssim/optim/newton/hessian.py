@@ -190,8 +190,9 @@ def _woodbury_inverse(root: Array, ridge: Array, diagonal: Array) -> Callable[[A
     """Nearly the inverse of the Hessian, through a matrix of rows × rows."""
     scales = np.maximum(ridge, _WOODBURY_FLOOR * diagonal) ** -0.5
     scaled = root * scales
-    inverse = np.linalg.inv(_gram(scaled.T, np.ones(len(root))))
-    return lambda v: scales * (scales * v - (inverse @ (scaled @ (scales * v))) @ scaled)
+    # With columns far from centred, the inverse itself would be too inexact for the result to be positive definite.
+    factor = np.linalg.inv(np.linalg.cholesky(_gram(scaled.T, np.ones(len(root)))))
+    return lambda v: scales * (scales * v - (factor @ (scaled @ (scales * v)) @ factor) @ scaled)
 
 
 def _conjugate_gradients(
@@ -222,4 +223,4 @@ def _conjugate_gradients(
         size = residual @ preconditioned
         direction *= size / previous
         direction += preconditioned
-    return solution, bool(size <= goal)
+    return solution, bool(0 <= size <= goal)

@@ -27,6 +27,7 @@ class HostLikelihood:
 
     Attributes:
         bound: For each row, a bound on the second derivative or else a typical value; 0 where its weight is.
+        cancelled: The size of the terms that cancel within the rows' energies, and so add to their rounding error.
     """
 
     def __init__(self, objective: Objective, index: Index) -> None:
@@ -36,6 +37,7 @@ class HostLikelihood:
         is_poisson = type(unweighted(self._likelihood)) is likelihoods.Poisson
         bound = self._likelihood.stiffness(self._y) if is_poisson else self._likelihood.lipschitz(self._y)
         self.bound = bound.expand_as(self._y).numpy()
+        self.cancelled = float(self.bound @ np.log(2 + self._y.numpy())) if is_poisson else 0.0
 
     @staticmethod
     def supports(likelihood: Any) -> bool:

@@ -108,7 +108,7 @@ class ProximalNewton:
 
     def step(self) -> None:
         """Move towards the point that the last check found, as far as the objective falls."""
-        rounding = 8 * _EPS * np.abs(self._energies).sum()
+        rounding = 8 * _EPS * (np.abs(self._energies).sum() + self.likelihood.cancelled)
         move = self._move
         for share in 0.5 ** np.arange(_MAX_HALVINGS):
             z = self._z + share * self._z_move
