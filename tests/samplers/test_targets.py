@@ -29,6 +29,24 @@ def test_a_distribution_brings_its_support(build):
     assert_moments(MALA(300, 100, num_chains=128)(target).samples, target.mean, target.variance)
 
 
+@pytest.mark.parametrize("invert", [False, True])
+def test_a_transformed_distribution_that_has_been_used_before(invert):
+    """From its first use on, a transform and its inverse refer to each other."""
+    stretch = distributions.AffineTransform(torch.tensor(0.0), torch.tensor(0.5 if invert else 2.0))
+    target = distributions.TransformedDistribution(
+        distributions.Normal(0.0, 0.2), [stretch.inv if invert else stretch, distributions.ExpTransform()]
+    )
+    target.log_prob(torch.tensor(1.0))
+    same = distributions.LogNormal(0.0, 0.4)
+    assert_moments(MALA(300, 100, num_chains=128)(target).samples, same.mean, same.variance)
+
+    likelihood = ts.likelihoods.Gaussian(target).float()
+    (hyperprior,) = likelihood.hyperpriors.values()
+    density = hyperprior.log_prob(torch.tensor(1.5, dtype=torch.float32))
+    assert density.dtype == torch.float32
+    close(density.double(), same.log_prob(torch.tensor(1.5)), 1e-6)
+
+
 def test_a_dict_with_constraints():
     def log_prob(v):
         return distributions.Gamma(6.0, 2.0).log_prob(v["tau"]) + standard(v["mu"] - 1)

@@ -19,11 +19,17 @@ _HOLDERS = (Distribution, Transform, Constraint)
 
 def tensors_of(holder: Any) -> Iterator[Tensor]:
     """The floating-point tensors inside a distribution, a transform or a constraint."""
-    if isinstance(holder, Tensor):
-        yield from (holder,) if holder.is_floating_point() else ()
-    elif isinstance(holder, (*_HOLDERS, list)):
-        for value in holder if isinstance(holder, list) else vars(holder).values():
-            yield from tensors_of(value)
+    seen: set[int] = set()  # a transform and its inverse hold each other
+
+    def search(value: Any) -> Iterator[Tensor]:
+        if isinstance(value, Tensor) and value.is_floating_point():
+            yield value
+        elif isinstance(value, (*_HOLDERS, list)) and id(value) not in seen:
+            seen.add(id(value))
+            for part in value if isinstance(value, list) else vars(value).values():
+                yield from search(part)
+
+    return search(holder)
 
 
 def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
@@ -31,17 +37,23 @@ def convert(holder: Any, function: Callable[[Tensor], Tensor]) -> Any:
 
     It does not validate its samples, which would read their values.
     """
-    if isinstance(holder, Tensor):
-        return function(holder) if holder.is_floating_point() else holder
-    if isinstance(holder, list):
-        return [convert(value, function) for value in holder]
-    if not isinstance(holder, _HOLDERS):
-        return holder
-    clone = copy.copy(holder)
-    vars(clone).update({name: convert(value, function) for name, value in vars(clone).items()})
-    if isinstance(clone, Distribution):
-        clone._validate_args = False
-    return clone
+    clones: dict[int, Any] = {}  # a transform and its inverse hold each other
+
+    def converted(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return function(value) if value.is_floating_point() else value
+        if isinstance(value, list):
+            return [converted(part) for part in value]
+        if not isinstance(value, _HOLDERS):
+            return value
+        if id(value) not in clones:
+            clone = clones[id(value)] = copy.copy(value)
+            vars(clone).update({name: converted(part) for name, part in vars(value).items()})
+            if isinstance(clone, Distribution):
+                clone._validate_args = False
+        return clones[id(value)]
+
+    return converted(holder)
 
 
 def density_and_support(distribution: Distribution) -> tuple[Callable[[Tensor], Tensor], Constraint | None]:
