@@ -246,7 +246,7 @@ def parameters_of(part: object) -> list[Tensor]:
 
 
 def _check_hyperprior(name: str, hyperprior: Distribution, domain: Domain) -> None:
-    support: Any = hyperprior.support
+    support = distributions.support_of(hyperprior)
     kind = type(hyperprior).__name__
     if support.is_discrete:
         raise ValueError(f"{name} must have a continuous hyperprior, got {kind}")

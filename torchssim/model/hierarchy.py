@@ -10,7 +10,7 @@ from torch.distributions import Beta, Distribution, Exponential, Gamma
 from .. import likelihoods, priors
 from .._base import checks
 from .._base.autodiff import value_and_gradient
-from .._base.distributions import convert
+from .._base.distributions import convert, log_density_of, support_of
 from .._base.tensors import abs_square, event_sum, like, num_components
 from .model import Posterior
 from .normalizer import JointDensity
@@ -34,7 +34,8 @@ class Hierarchy:
         self.hyperpriors = {
             name: convert(unknown.hyperprior, cast) for name, unknown in self.unknowns.items()
         }
-        self.supports = {name: hyperprior.support for name, hyperprior in self.hyperpriors.items()}
+        self.supports = {name: support_of(hyperprior) for name, hyperprior in self.hyperpriors.items()}
+        self._densities = {name: log_density_of(hyperprior) for name, hyperprior in self.hyperpriors.items()}
         self._lead_ndim = 1 + len(objective.batch_shape)
         self._joint = JointDensity(
             objective,
@@ -65,8 +66,8 @@ class Hierarchy:
     def log_prob(self, variables: Variables) -> Tensor:
         """The joint log-density, up to a constant."""
         value = self._joint(self.given(variables), variables["x"])
-        for name, hyperprior in self.hyperpriors.items():
-            terms = hyperprior.log_prob(self._aligned(name, variables))
+        for name, density in self._densities.items():
+            terms = density(self._aligned(name, variables))
             value = value + event_sum(terms, terms.ndim - self._lead_ndim)
         return value
 

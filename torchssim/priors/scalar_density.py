@@ -74,7 +74,7 @@ class ScalarDensity(Separable):
         if known is None and not callable(log_prob):
             raise ValueError(f"log_prob must be a distribution or callable, got {type(log_prob).__name__}")
         self.log_prob = log_prob
-        support = getattr(known, "support", None)
+        support = None if known is None else distributions.support_of(known)
 
         def given(value: Value | None, holder: Any, name: str, default: float) -> Tensor:
             return checks.as_floating(
@@ -120,7 +120,9 @@ class ScalarDensity(Separable):
 
     def _function(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         if isinstance(self.log_prob, Distribution):
-            return distributions.convert(self.log_prob, functools.partial(like, x=x)).log_prob
+            return distributions.log_density_of(
+                distributions.convert(self.log_prob, functools.partial(like, x=x))
+            )
         return in_own_precision(self.log_prob, self.log_prob)
 
 

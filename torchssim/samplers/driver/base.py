@@ -16,8 +16,8 @@ from ...model import Posterior
 from ...model.objective import Objective, lacking
 from . import ranks
 from . import saved as saving
-from .binding import bind
-from .checkpoint import Checkpoint
+from .binding import bind, with_declared_supports
+from .checkpoint import Checkpoint, OtherTarget
 from .coordinates import as_variables
 from .draws import Draws
 from .intractable import Intractable
@@ -229,7 +229,12 @@ class Sampler(Engine, ABC):
             raise ValueError(f"gradients cannot pass through {what}; sample under torch.no_grad()")
         with torch.set_grad_enabled(pathwise and anchor is not None):
             run = Run(self._plan(warmup), kernel, state, tuning, generator, checkpoint)
-            converged = run(callbacks, keeps_partial=anchor is None)
+            try:
+                converged = run(callbacks, keeps_partial=anchor is None)
+            except OtherTarget:
+                if (declared := with_declared_supports(target, constraints)) is None:
+                    raise
+                return self._drive(problem, init, declared, generator, callbacks, checkpoint)
         record = run.record
         samples = {name: trace.collect() for name, trace in record.traces.items()} or None
         num_adapted = init["num_adapted"] if resumed else warmup

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, MixtureSameFamily
 from torch.distributions.constraints import Constraint
 
 from ..._base import checks
-from ..._base.distributions import centre, density_and_support, tensors_of
+from ..._base.distributions import centre, density_and_support, support_of, tensors_of
 from ..._base.tensors import eps, probe
 from ...model import Model, Posterior, objective_of
 from ...model.hierarchy import Hierarchy
@@ -82,7 +82,7 @@ def bind(
         _check_event(problem, position)
     elif isinstance(problem, Intractable):
         log_density = problem.partial_log_prob
-        constraints = problem.prior.support if constraints is None else constraints
+        constraints = support_of(problem.prior) if constraints is None else constraints
         position = _read(
             _intractable_start(problem, constraints, num_chains) if init is None else init, transformed
         )
@@ -113,6 +113,24 @@ def bind(
         checks.require("init", target.start, target.start.isfinite(), "strictly inside its constraints")
         _check_chains_are_apart(target)
     return target
+
+
+def with_declared_supports(target: Target, constraints: Any) -> Any:
+    """The constraints, with torch's declared support for each variable that they leave out; None if there is none.
+
+    A checkpoint of format 1 has its chains in the coordinates of those, which may be wider than the true supports.
+    """
+    if target.hierarchy is not None:
+        given = _by_name(constraints)
+        laws = target.hierarchy.hyperpriors
+        declared = {name: law.support for name, law in laws.items() if _had_declared_support(law)}
+        return declared | given if declared.keys() - given.keys() else None
+    law = target.problem.prior if isinstance(target.problem, Intractable) else target.problem
+    return law.support if constraints is None and target.constraints and _had_declared_support(law) else None
+
+
+def _had_declared_support(law: Any) -> bool:
+    return isinstance(law, Distribution) and not isinstance(law, MixtureSameFamily)
 
 
 def _posterior_target(

@@ -32,6 +32,10 @@ from .target import Target
 FORMAT_VERSION = 2
 
 
+class OtherTarget(ValueError):
+    """The density at the saved position is not the saved one."""
+
+
 class Checkpoint:
     """Where a sampler saves its progress. The same call, made again, carries on from there and gives the draws of an
     unbroken run. The file is replaced atomically, and stays when the run ends.
@@ -90,7 +94,7 @@ class CheckpointWriter:
         if now.shape != saved["signature"].shape or not torch.allclose(
             now, saved["signature"], 1e-4, equal_nan=True
         ):
-            raise ValueError(f"checkpoint {self.path} is of another target; {remedy}")
+            raise OtherTarget(f"checkpoint {self.path} is of another target; {remedy}")
         return saved
 
     def is_due(self) -> bool:

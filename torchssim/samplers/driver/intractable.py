@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._base.devices import widen
-from ..._base.distributions import convert, typical
+from ..._base.distributions import convert, log_density_of, typical
 from ..._base.tensors import event_sum
 from ...priors.splitting.terms import offers
 
@@ -50,5 +50,5 @@ class Intractable:
         Returns:
             One value for each chain and problem, ``(chains, *batch)``.
         """
-        log_prior = event_sum(self.prior.log_prob(value), len(self.prior.batch_shape))
+        log_prior = event_sum(log_density_of(self.prior)(value), len(self.prior.batch_shape))
         return widen(log_prior) - self.field.energy(self.data, widen(value))

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from ..._base import checks
 from ..._base.devices import wide_dtype
-from ..._base.distributions import convert, drawing_from
+from ..._base.distributions import convert, drawing_from, log_density_of, support_of
 from ..._base.tensors import choose, event_sum
 from ..driver.base import Sampler, Settings
 from ..driver.coordinates import SOLE, Position, Variables, as_variables, map_position
@@ -150,7 +150,7 @@ def _expanded(distribution: Distribution, value: Tensor) -> Distribution:
 
 
 def _log_prob(distribution: Any, value: Tensor) -> Tensor:
-    return torch.where(distribution.support.check(value), distribution.log_prob(value), -math.inf)
+    return torch.where(support_of(distribution).check(value), log_density_of(distribution)(value), -math.inf)
 
 
 def is_continuous(law: Any) -> bool:

@@ -11,7 +11,14 @@ from torch.distributions import Distribution
 
 from ..._base import checks
 from ..._base.devices import wide_dtype
-from ..._base.distributions import convert, default_generator, drawing_from, typical
+from ..._base.distributions import (
+    convert,
+    default_generator,
+    drawing_from,
+    log_density_of,
+    support_of,
+    typical,
+)
 from ..._base.tensors import like
 from ...priors.splitting.terms import offers
 from ..driver.coordinates import Variables
@@ -88,8 +95,9 @@ class NetworkPosterior(NamedModel):
             for name, law in (_by_parameter(prior, self._weights) | self._unknowns).items()
         }
         self.supports: dict[str, Any] = {
-            name: law.support for name, law in self._priors.items() if isinstance(law, Distribution)
+            name: support_of(law) for name, law in self._priors.items() if isinstance(law, Distribution)
         }
+        self._densities = {name: log_density_of(self._priors[name]) for name in self.supports}
         self._centres = self._find_centres()
         self.shapes = {name: value.shape for name, value in self._centres.items()}
         self._check_likelihood()
@@ -154,7 +162,7 @@ class NetworkPosterior(NamedModel):
         total = self._log_likelihood(draw).sum(dtype=wide_dtype(self._targets))
         for name, prior in self._priors.items():
             terms = (
-                prior.log_prob(draw[name]) if isinstance(prior, Distribution) else -prior.energy(draw[name])
+                self._densities[name](draw[name]) if name in self._densities else -prior.energy(draw[name])
             )
             total = total + terms.sum(dtype=wide_dtype(terms))
         return total
