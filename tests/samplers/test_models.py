@@ -90,6 +90,23 @@ def test_a_pyro_model_runs_once_for_all_chains(regression):
     close(target.log_likelihood(some)["y"], Normal(some["weights"] @ matrix.T, 0.5).log_prob(y))
 
 
+def test_a_pyro_model_with_a_flat_prior_and_data_whose_range_it_shifts():
+    """The onset lies before the first event, by an exponential time whose rate is the number of events."""
+    pyro = pytest.importorskip("pyro")
+    laws = pyro.distributions
+    times = torch.tensor([3.0, 3.5, 4.0, 6.0])
+
+    def model():
+        onset = pyro.sample("onset", laws.ImproperUniform(laws.constraints.real, (), ()))
+        shift = laws.transforms.AffineTransform(onset, 1.0)
+        with pyro.plate("events", len(times)):
+            pyro.sample("times", laws.TransformedDistribution(laws.Exponential(1.0), shift), obs=times)
+
+    draws = samplers.RandomWalkMetropolis(150, 100, num_chains=64)(samplers.PyroModel(model))
+    assert draws.samples["onset"].max() <= 3
+    assert_mean(draws.samples["onset"], 3 - 1 / 4)
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
 def test_arviz_gets_what_its_checks_need(regression):
     arviz = pytest.importorskip("arviz")

@@ -116,7 +116,7 @@ def _image(support: Any, distribution: TransformedDistribution) -> Constraint | 
     declared = _bounds(distribution.support)
     steps = _elementary(distribution.transforms)
     example = next(tensors_of(distribution), None)
-    if bounds is None or declared is None or example is None or not checks.readable(example):
+    if bounds is None or declared is None or example is None or example.is_meta:
         return None
     if any(step.domain.event_dim or not step.bijective for step in steps):
         return None
@@ -125,8 +125,10 @@ def _image(support: Any, distribution: TransformedDistribution) -> Constraint | 
         ends = [_limit(step, end) for end in ends]
     lower = torch.minimum(*ends)
     upper = torch.maximum(*ends)
-    is_narrower = ((lower > declared[0]) | (upper < declared[1])).any() and (lower < upper).all()
-    return _box(lower, upper, distribution.event_shape) if is_narrower else None
+    is_narrower = ((lower > declared[0]) | (upper < declared[1])).any() & (lower < upper).all()
+    if checks.readable(is_narrower) and not is_narrower:
+        return None
+    return _box(lower, upper, distribution.event_shape)
 
 
 def _elementary(transforms: list[Transform]) -> list[Transform]:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from ..._base.bijections import bijection
 from ..._base.devices import wide_dtype
-from ..._base.distributions import centre, drawing_from, tensors_of
+from ..._base.distributions import centre, drawing_from, log_density_of, support_of, tensors_of
 from ..driver.coordinates import Variables
 from ..driver.observed import NamedModel
 from ..driver.starts import WIDTH, scattered
@@ -48,10 +49,10 @@ class PyroModel(NamedModel):
         self.supports = {}
         self._moving = set()
         for name in self._example:
-            support = first[name]["fn"].support
+            support = support_of(first[name]["fn"])
             if support.is_discrete:
                 raise ValueError(f"the site {name!r} is discrete; sum it out, such as with MixtureSameFamily")
-            if _same_bounds(support, second[name]["fn"].support):
+            if _same_bounds(support, support_of(second[name]["fn"])):
                 self.supports[name] = support
             else:  # its bounds depend on another variable, so the density enforces them
                 self._moving.add(name)
@@ -98,9 +99,9 @@ class PyroModel(NamedModel):
             for name, site in self._sites(draw).items():
                 law = site["fn"]
                 value = site["value"]
-                log_prob = law.log_prob(value)
-                if name in self._moving or (name in self._data and list(tensors_of(law.support))):
-                    log_prob = torch.where(law.support.check(value), log_prob, -math.inf)
+                log_prob = log_density_of(law)(value)
+                if name in self._moving or (name in self._data and list(tensors_of(support_of(law)))):
+                    log_prob = torch.where(support_of(law).check(value), log_prob, -math.inf)
                 terms[name] = self._pyro.distributions.util.scale_and_mask(
                     log_prob, site["scale"], site["mask"]
                 )
@@ -120,8 +121,20 @@ class PyroModel(NamedModel):
 
     @torch.no_grad()
     def _prior_runs(self, count: int) -> list[dict[str, Site]]:
-        with drawing_from(torch.Generator().manual_seed(0)):
+        from pyro.infer.autoguide.initialization import InitMessenger
+
+        with drawing_from(torch.Generator().manual_seed(0)), InitMessenger(_prior_value):
             return [self._sites({}) for _ in range(count)]
+
+
+def _prior_value(site: Site) -> Tensor:
+    """A draw; or for an improper prior, which has none, some point of its support."""
+    law = site["fn"]
+    try:
+        return law.sample()
+    except NotImplementedError:
+        onto = bijection(law.support)
+        return onto(torch.randn(onto.inverse_shape(law.batch_shape + law.event_shape)))
 
 
 def _latent_values(sites: dict[str, Site]) -> Variables:
