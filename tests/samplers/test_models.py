@@ -69,6 +69,22 @@ def test_targets_that_would_broadcast_are_refused():
         )
 
 
+def test_a_transformer_keeps_its_gradient():
+    network = nn.TransformerEncoderLayer(4, 2, 4, dropout=0.0, batch_first=True)
+    inputs, targets = torch.randn(2, 5, 3, 4)
+    posterior = samplers.NetworkPosterior(
+        network, inputs, targets, likelihood=ts.likelihoods.Gaussian(1.0), prior=Normal(0.0, 1.0)
+    )
+    weights = {
+        name: value.detach().expand(2, *value.shape).requires_grad_()
+        for name, value in network.named_parameters()
+    }
+    posterior.log_prob(weights).sum().backward()
+    ((network(inputs) - targets).square().sum() / 2).backward()
+    for name, value in network.named_parameters():
+        close(weights[name].grad[0], -value.grad - value.detach())
+
+
 def test_a_pyro_model_runs_once_for_all_chains(regression):
     pyro = pytest.importorskip("pyro")
     matrix, y, mean, covariance = regression

@@ -12,9 +12,17 @@ Function = Callable[[Variables], Any]
 
 
 def can_vectorize(function: Function, variables: Variables) -> bool:
-    """Whether ``torch.vmap`` takes ``function``. It refuses branches on values, and some layers, such as an LSTM."""
+    """Whether ``torch.vmap`` takes ``function``, and leaves it its gradient.
+
+    It refuses branches on values, and some layers, such as an LSTM. A transformer sees no need for a gradient under
+    it, and takes a fast path that has none.
+    """
+    leaves = {key: values.detach().clone().requires_grad_() for key, values in variables.items()}
     try:
-        torch.vmap(function)(variables)
+        with torch.enable_grad():
+            values = torch.vmap(function)(leaves)
+            if values.requires_grad:
+                torch.autograd.grad(values.sum(), list(leaves.values()), allow_unused=True)
     except RuntimeError:
         return False
     return True
