@@ -222,3 +222,10 @@ def test_a_staircase_too_large_to_eliminate(shuffled):
     )
     words = code.encode(messages)
     assert not code.syndrome(words).any() and torch.equal(words[:, code.message_bits], messages)
+
+
+@pytest.mark.parametrize("size", [10.0, 1e12, 1e30])
+def test_a_check_on_one_bit_outweighs_any_finite_ratio(size, float32):
+    code = ts.graphs.ParityCheckCode([[1, 0, 0], [1, 1, 1]])
+    found = ts.layers.LDPCDecoder(5)(code(torch.tensor([-size, 1.0, 1.0])))
+    assert found.converged and (found.llr > 0).all()

@@ -103,7 +103,8 @@ def message_limit(words: Tensor) -> Tensor:
 
     Around loops messages would grow without end, and they stop here.
     """
-    total = words.detach().abs().nan_to_num(posinf=0).sum(-1) + words.shape[-1] + 100
+    total = words.detach().abs().nan_to_num(posinf=0).sum(-1)
+    total = 1.001 * total + words.shape[-1] + 100  # beside a huge ratio, a constant margin would round away
     return total.clamp_max(largest_limit(words))
 
 
