@@ -175,6 +175,33 @@ def test_from_a_scale_fifty_times_too_small(estimator, tolerance, name, float32)
     close(found.values[f"{name}.std"] / right, 1.0, tolerance)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_creeping_mean_is_learned_in_any_units(unit, float32):
+    """The observations are independent normals, so their own mean is the answer. A narrow prior makes EM creep."""
+    y = unit * (3 + 4 * torch.randn(200))
+    prior = priors.Gaussian(mean=nn.Parameter(torch.tensor(0.0)), std=0.5 * unit)
+    found = estimation.EM()(ts.Model(operators.Identity(200), likelihoods.Gaussian(4 * unit), prior)(y))
+    assert found.converged
+    close(found.values["prior.mean"] / unit, y.mean() / unit, 0.05)
+
+
+@pytest.mark.parametrize("estimator", [estimation.EM(), estimation.MonteCarloEM(24)], ids=["EM", "MCEM"])
+@pytest.mark.parametrize("unit", [1e-8, 1e6])
+def test_a_mean_and_two_scales_are_learned_together_in_any_units(estimator, unit, float32):
+    """Each column of y measures one entry of x five times: a one-way layout, whose maximum has a closed form."""
+    y = 3 + 2 * torch.randn(100) + torch.randn(5, 100)
+    matrix = operators.Matrix(torch.eye(100).repeat(5, 1))
+    noise = likelihoods.Gaussian(unit, learnable=True)
+    found = estimator(
+        ts.Model(matrix, noise, priors.Gaussian(std=4 * unit, learnable=True))(unit * y.flatten())
+    )
+    within = y.var(0).mean()
+    between = y.mean(0).var(correction=0) - within / 5
+    expected = {"prior.mean": y.mean(), "prior.std": between.sqrt(), "likelihood.std": within.sqrt()}
+    for name, value in expected.items():
+        close(found.values[name] / unit, value, 0.04)
+
+
 def test_a_plateau_that_cannot_be_left_is_named():
     with pytest.warns(ts.ConvergenceWarning, match=r"likelihood\.std: the marginal likelihood is flat"):
         assert not estimation.MonteCarloEM(16)(one_scale("likelihood", 1e-6)[0]).converged

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,8 @@ Objective = Callable[[Sequence[Tensor]], tuple[Tensor, list[Tensor]]]
 
 _INNER_ITERATIONS = 20
 _IMPOSSIBLE = 1e30
+_TRIAL_GAINS = (1e-3, 1.0, 1e3, 1e6)
+_CLEAR_FALL = 1e-3  # of the slope
 
 
 class _Slot(NamedTuple):
@@ -49,6 +52,7 @@ class Learnable:
             self._log_joint = lambda x: joint(problem, x)
         if not self.slots:
             raise ValueError("the problem has no parameter to learn; build its parts with learnable=True")
+        self._joint_units = [1.0] * len(self.slots)  # as the last M-step found them
         for name, slot in self.slots.items():
             if slot.parameter.is_inference():
                 raise ValueError(
@@ -87,10 +91,13 @@ class Learnable:
         }
 
     def relative(self, change: Sequence[Tensor], free: Sequence[Tensor]) -> Tensor:
-        """The change of each parameter: as a factor for a bounded one, else as a share of 0.1 plus its size."""
+        """The change of each parameter: as a factor for a bounded one, else as a share of its size.
+
+        A size near zero is raised by 0.1, or by ten of the parameter's natural steps if those are less.
+        """
         sizes = [
-            1 if slot.domain in BOUNDED else 0.1 + _size(v)
-            for slot, v in zip(self.slots.values(), free, strict=True)
+            1 if slot.domain in BOUNDED else min(0.1, 10 * unit) + _size(v)
+            for slot, unit, v in zip(self.slots.values(), self._joint_units, free, strict=True)
         ]
         return torch.stack([widen(_size(step) / size) for step, size in zip(change, sizes, strict=True)])
 
@@ -115,7 +122,9 @@ class Learnable:
 
     def maximize(self, points: Weighted) -> list[Tensor]:
         """The M-step: raise the expected log p(x, y) over the parameters."""
-        if self.climb(lambda free: self.expectation(free, points), _INNER_ITERATIONS) == -math.inf:
+        objective = partial(self.expectation, points=points)
+        self._joint_units = self._units(objective)
+        if self._climb(objective, self._joint_units, _INNER_ITERATIONS) == -math.inf:
             raise ValueError(
                 "the draws have zero density under the model; use an exact sampler, such as Gibbs"
             )
@@ -123,26 +132,63 @@ class Learnable:
 
     def climb(self, objective: Objective, num_iterations: int) -> float:
         """Move the parameters to the best point that L-BFGS finds from where they stand, and return its value."""
-        free = self.read()
-        if not checks.readable(free[0]):
+        return self._climb(objective, self._units(objective), num_iterations)
+
+    def _climb(self, objective: Objective, units: list[float], num_iterations: int) -> float:
+        start = best = self.read()
+        if not checks.readable(start[0]):
             return math.nan
         highest = -math.inf
-        best = self.read()
+        moves = [torch.zeros_like(part) for part in start]
 
         def closure() -> Tensor:
             nonlocal highest, best
-            value, slopes = objective(free)
-            for part, slope in zip(free, slopes, strict=True):
-                part.grad = -slope.nan_to_num(0, 0, 0).contiguous()
+            value, slopes = objective(
+                [x + unit * move for x, unit, move in zip(start, units, moves, strict=True)]
+            )
+            for move, unit, slope in zip(moves, units, slopes, strict=True):
+                move.grad = -(unit * slope).nan_to_num(0, 0, 0).contiguous()
             if value > highest:
                 highest = value.item()
                 best = self.read()
             return (-value).nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE)
 
-        optimizer = torch.optim.LBFGS(free, max_iter=num_iterations, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(moves, max_iter=num_iterations, line_search_fn="strong_wolfe")
         optimizer.step(torch.no_grad()(closure))
         self.write(best)
         return highest
+
+    def _units(self, objective: Objective) -> list[float]:
+        """A natural step for each parameter, which for a logarithm is 1.
+
+        Other parameters are in the data's units, where a step of 1 may be so short that rounding hides its gain.
+        """
+        start = self.read()
+        units = list(self._joint_units)
+        unbounded = [index for index, slot in enumerate(self.slots.values()) if slot.domain not in BOUNDED]
+        if not unbounded or not checks.readable(start[0]):
+            return units
+        slopes = objective(start)[1]
+        for index in unbounded:
+            units[index] = _width(objective, start, index, slopes[index]) or units[index]
+        self.write(start)
+        return units
+
+
+def _width(objective: Objective, start: list[Tensor], index: int, slope: Tensor) -> float | None:
+    """1 / √curvature along the slope of one parameter, from ever longer secants, if one bends down clearly."""
+    steepness = widen(slope).norm().item()
+    if not 0 < steepness < math.inf:
+        return None
+    direction = slope / steepness
+    # The gain that the slope promises is a measure of distance that has no units.
+    for gain in _TRIAL_GAINS:
+        distance = gain / steepness
+        moved = [x + distance * direction if k == index else x for k, x in enumerate(start)]
+        fall = ((slope - objective(moved)[1][index]) * direction.conj()).real.sum().item()
+        if _CLEAR_FALL * steepness < fall < math.inf:
+            return math.sqrt(distance / fall)
+    return None
 
 
 def _size(value: Tensor) -> Tensor:
