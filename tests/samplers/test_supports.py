@@ -8,7 +8,7 @@ from oracles import close, seeded
 from torch import distributions as dist
 
 import torchssim as ts
-from torchssim._base.distributions import support_of
+from torchssim._base.supports import support_of
 
 
 def transformed(base, *transforms):

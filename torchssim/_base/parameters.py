@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from . import checks, distributions
+from . import checks, distributions, supports
 from .devices import is_float64_refusal
 from .tensors import like, real_dtype
 
@@ -58,7 +58,7 @@ class Parametrized(nn.Module):
         unknown = isinstance(value, Distribution)
         if unknown:
             _check_hyperprior(name, value, domain)
-        tensor = distributions.typical(value) if unknown else checks.as_floating(name, value)
+        tensor = supports.typical(value) if unknown else checks.as_floating(name, value)
         _check_domain(name, tensor, domain)
         self._domains = self._domains | {name: domain}
         self._forget(name)
@@ -246,7 +246,7 @@ def parameters_of(part: object) -> list[Tensor]:
 
 
 def _check_hyperprior(name: str, hyperprior: Distribution, domain: Domain) -> None:
-    support = distributions.support_of(hyperprior)
+    support = supports.support_of(hyperprior)
     kind = type(hyperprior).__name__
     if support.is_discrete:
         raise ValueError(f"{name} must have a continuous hyperprior, got {kind}")

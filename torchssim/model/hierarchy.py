@@ -10,7 +10,8 @@ from torch.distributions import Beta, Distribution, Exponential, Gamma
 from .. import likelihoods, priors
 from .._base import checks
 from .._base.autodiff import value_and_gradient
-from .._base.distributions import convert, log_density_of, support_of
+from .._base.distributions import convert
+from .._base.supports import log_density_of, support_of
 from .._base.tensors import abs_square, event_sum, like, num_components
 from .model import Posterior
 from .normalizer import JointDensity

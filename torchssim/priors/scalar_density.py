@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MixtureSameFamily
 
-from .._base import checks, distributions
+from .._base import checks, distributions, supports
 from .._base.tensors import Value, like
 from ..moments.base import Outline
 from ..moments.peaks import scan
@@ -74,7 +74,7 @@ class ScalarDensity(Separable):
         if known is None and not callable(log_prob):
             raise ValueError(f"log_prob must be a distribution or callable, got {type(log_prob).__name__}")
         self.log_prob = log_prob
-        support = None if known is None else distributions.support_of(known)
+        support = None if known is None else supports.support_of(known)
 
         def given(value: Value | None, holder: Any, name: str, default: float) -> Tensor:
             return checks.as_floating(
@@ -120,9 +120,7 @@ class ScalarDensity(Separable):
 
     def _function(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         if isinstance(self.log_prob, Distribution):
-            return distributions.log_density_of(
-                distributions.convert(self.log_prob, functools.partial(like, x=x))
-            )
+            return supports.log_density_of(distributions.convert(self.log_prob, functools.partial(like, x=x)))
         return in_own_precision(self.log_prob, self.log_prob)
 
 

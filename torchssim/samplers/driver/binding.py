@@ -10,7 +10,8 @@ from torch.distributions import Distribution, MixtureSameFamily
 from torch.distributions.constraints import Constraint
 
 from ..._base import checks
-from ..._base.distributions import centre, density_and_support, support_of, tensors_of
+from ..._base.distributions import tensors_of
+from ..._base.supports import centre, density_and_support, support_of
 from ..._base.tensors import eps, probe
 from ...model import Model, Posterior, objective_of
 from ...model.hierarchy import Hierarchy

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._base.devices import widen
-from ..._base.distributions import convert, log_density_of, typical
+from ..._base.distributions import convert
+from ..._base.supports import log_density_of, typical
 from ..._base.tensors import event_sum
 from ...priors.splitting.terms import offers
 

@@ -10,7 +10,8 @@ from torch.distributions import Distribution
 
 from ..._base import checks
 from ..._base.devices import wide_dtype
-from ..._base.distributions import convert, drawing_from, log_density_of, support_of
+from ..._base.distributions import convert, drawing_from
+from ..._base.supports import log_density_of, support_of
 from ..._base.tensors import choose, event_sum
 from ..driver.base import Sampler, Settings
 from ..driver.coordinates import SOLE, Position, Variables, as_variables, map_position

@@ -11,14 +11,8 @@ from torch.distributions import Distribution
 
 from ..._base import checks
 from ..._base.devices import wide_dtype
-from ..._base.distributions import (
-    convert,
-    default_generator,
-    drawing_from,
-    log_density_of,
-    support_of,
-    typical,
-)
+from ..._base.distributions import convert, default_generator, drawing_from
+from ..._base.supports import log_density_of, support_of, typical
 from ..._base.tensors import like
 from ...priors.splitting.terms import offers
 from ..driver.coordinates import Variables

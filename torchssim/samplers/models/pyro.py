@@ -10,7 +10,8 @@ from torch.distributions.constraints import Constraint
 
 from ..._base.bijections import bijection
 from ..._base.devices import wide_dtype
-from ..._base.distributions import centre, drawing_from, log_density_of, support_of, tensors_of
+from ..._base.distributions import drawing_from, tensors_of
+from ..._base.supports import centre, log_density_of, support_of
 from ..driver.coordinates import Variables
 from ..driver.observed import NamedModel
 from ..driver.starts import WIDTH, scattered
