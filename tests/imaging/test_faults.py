@@ -102,6 +102,18 @@ def test_correlated_noise(correlate):
     assert psnr(found.mean) > psnr(photo) + 2
 
 
+@pytest.mark.parametrize(
+    "mixing", [np.full((3, 3), 0.01 / 3**0.5), np.diag([0.005, 0.003, 0.02])], ids=["shared", "unequal"]
+)
+def test_noise_in_colour(mixing):
+    scene = skimage.data.coffee()[80:208:2, 200:328:2] / 255
+    noise = np.random.default_rng(0).normal(size=scene.shape) @ mixing
+    photo = photograph(STREAK[..., None], 0, scene) + noise
+    found = restore(photo.astype(np.float32), STREAK)
+    assert found.noise_std == pytest.approx(noise.std(), rel=0.15) and "channels" in found.notes[-1]
+    assert psnr(found.mean, scene) > psnr(photo, scene) + 4
+
+
 def test_the_error_of_a_psf_counts_as_noise():
     photo = photograph(ts.imaging.psf.motion(12, 34).numpy(), 0.002).astype(np.float32)
     guess = ts.imaging.psf.motion(11, 30)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._base import checks
 from . import noise
 from .degradations import Blur, Degradation
-from .estimators import defects, orientation, photons, spectrum
+from .estimators import colours, defects, orientation, photons, spectrum
 from .kernel import size_of
 from .noise import Noise
 from .problem import Problem, around_patches
@@ -21,6 +22,7 @@ __all__ = ["Capture", "Findings", "diagnose", "in_units", "known_pixels"]
 _SAMPLE_PIXELS = 2**20
 _MIN_SIDE_FOR_SPECTRUM = 24
 _MIN_KNOWN_FOR_SPECTRUM = 0.5
+_CLEARLY_NOISIER = 1.12
 _TYPICAL_FREQUENCY = 0.125
 
 
@@ -126,14 +128,27 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
         0.0 if capture.counts_photons else capture.quantization, noise.LEAST_SHARE * float(values.std())
     )
     sensor = _sensor_noise(values, usable, kernel, floor, is_needed=capture.noise_std is None)
-    findings.estimated_std = None if sensor is None else sensor.std
+    colour = None if sensor is None else _noisier_colour(values, usable, kernel, sensor)
+    sensor_std = None if sensor is None else sensor.std
+    if colour is not None:
+        sensor = colour.noise
+        sensor_std = sensor.std / colour.direction.excess**0.5
+    findings.estimated_std = sensor_std
     light = _array(image if response.stores_light else response.decode(image))
     gain = 1.0 if response.is_linear else float(response.noise_gain(encoded.detach()).square().mean().sqrt())
     # The glare of a few lights would outweigh the rest of the picture's spectrum.
     usable &= ~_array(around_patches(saturated, degradation.kernel))
-    level, psf_error = (
-        (floor, 0.0) if sensor is None else _levels(light, usable, kernel, sensor, gain, findings)
-    )
+    if sensor is None:
+        sensor_level, psf_error = floor, 0.0
+    elif colour is None:
+        sensor_level, psf_error = _levels(light, usable, kernel, sensor, gain, findings)
+    else:
+        plane = colour.direction.of_picture(light)
+        sensor_level, psf_error = _levels(
+            plane, usable.all(0, keepdims=True), colour.kernel, sensor, gain, findings
+        )
+        psf_error /= colour.direction.excess**0.5  # that of one channel, as in the other case
+    level = math.hypot(sensor_level, psf_error)
     if isinstance(degradation, Blur) and orientation.turned_fits_better(
         light, usable, _array(degradation.psf), gain * level
     ):
@@ -144,7 +159,9 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
     problem = Problem(encoded, known, saturated, degradation, response, level, level)
     if capture.noise_std is not None:
         return replace(problem, level=capture.noise_std, sensor_std=capture.noise_std), findings
-    assert sensor is not None
+    assert sensor is not None and sensor_std is not None
+    if colour is not None:
+        findings.notes.append("The noise is shared by the channels, or differs between them.")
     if sensor.correlated:
         findings.notes.append(
             "The noise is correlated between pixels, as demosaicing and resampling leave it."
@@ -156,7 +173,7 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
             "If the picture's values are not linear in light, as in most photographs, give gamma."
         )
     problem = replace(
-        problem, level=_rounded(level), sensor_std=_rounded(sensor.std), psf_error_std=_rounded(psf_error)
+        problem, level=_rounded(level), sensor_std=_rounded(sensor_std), psf_error_std=_rounded(psf_error)
     )
     return problem, findings
 
@@ -238,6 +255,28 @@ def _sensor_noise(
     return sensor
 
 
+class _Colour(NamedTuple):
+    """One component of a colour picture, with its blur and its noise."""
+
+    direction: colours.Direction
+    kernel: np.ndarray
+    noise: Noise
+
+
+def _noisier_colour(
+    values: np.ndarray, usable: np.ndarray, kernel: np.ndarray | None, sensor: Noise
+) -> _Colour | None:
+    """The noisiest component of a blurred plane, if it has clearly more noise than the channels' common ``sensor``."""
+    if kernel is None or values.ndim > 3 or len(values) == 1:
+        return None
+    direction = colours.noisiest(values, usable)
+    blur = direction.of_kernel(kernel)
+    found = noise.estimate(direction.of_picture(values), usable.all(0, keepdims=True), blur)
+    if found is None or found.std < _CLEARLY_NOISIER * sensor.std:
+        return None
+    return _Colour(direction, blur, found)
+
+
 def _levels(
     light: np.ndarray,
     usable: np.ndarray,
@@ -246,7 +285,7 @@ def _levels(
     gain: float,
     findings: Findings,
 ) -> tuple[float, float]:
-    """The equivalent white level of all noise, and the PSF's share of it. Noise is ``gain`` times larger in light."""
+    """The equivalent white levels of the sensor's noise and of the PSF's error. Noise is ``gain`` times larger in light."""
     if kernel is None or light.ndim > 3 or min(light.shape[1:]) < _MIN_SIDE_FOR_SPECTRUM:
         place = round(64 * _TYPICAL_FREQUENCY)
         return math.sqrt(sensor.spectrum(64, 64)[place, place]), 0.0
@@ -254,7 +293,7 @@ def _levels(
     if usable.mean() < _MIN_KNOWN_FOR_SPECTRUM:
         return fitted.sensor_level, 0.0
     findings.spectrum_fit = fitted
-    return math.hypot(fitted.sensor_level, fitted.psf_error_level), fitted.psf_error_level
+    return fitted.sensor_level, fitted.psf_error_level
 
 
 def _turned(kernel: Tensor) -> Tensor:
