@@ -128,27 +128,14 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
         0.0 if capture.counts_photons else capture.quantization, noise.LEAST_SHARE * float(values.std())
     )
     sensor = _sensor_noise(values, usable, kernel, floor, is_needed=capture.noise_std is None)
-    colour = None if sensor is None else _noisier_colour(values, usable, kernel, sensor)
-    sensor_std = None if sensor is None else sensor.std
-    if colour is not None:
-        sensor = colour.noise
-        sensor_std = sensor.std / colour.direction.excess**0.5
-    findings.estimated_std = sensor_std
+    findings.estimated_std = None if sensor is None else sensor.std
     light = _array(image if response.stores_light else response.decode(image))
     gain = 1.0 if response.is_linear else float(response.noise_gain(encoded.detach()).square().mean().sqrt())
     # The glare of a few lights would outweigh the rest of the picture's spectrum.
     usable &= ~_array(around_patches(saturated, degradation.kernel))
-    if sensor is None:
-        sensor_level, psf_error = floor, 0.0
-    elif colour is None:
-        sensor_level, psf_error = _levels(light, usable, kernel, sensor, gain, findings)
-    else:
-        plane = colour.direction.of_picture(light)
-        sensor_level, psf_error = _levels(
-            plane, usable.all(0, keepdims=True), colour.kernel, sensor, gain, findings
-        )
-        psf_error /= colour.direction.excess**0.5  # that of one channel, as in the other case
-    level = math.hypot(sensor_level, psf_error)
+    level, psf_error = (
+        (floor, 0.0) if sensor is None else _levels(light, usable, kernel, sensor, gain, findings)
+    )
     if isinstance(degradation, Blur) and orientation.turned_fits_better(
         light, usable, _array(degradation.psf), gain * level
     ):
@@ -159,10 +146,10 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
     problem = Problem(encoded, known, saturated, degradation, response, level, level)
     if capture.noise_std is not None:
         return replace(problem, level=capture.noise_std, sensor_std=capture.noise_std), findings
-    assert sensor is not None and sensor_std is not None
-    if colour is not None:
+    assert sensor is not None
+    if sensor.direction is not None:
         findings.notes.append("The noise is shared by the channels, or differs between them.")
-    if sensor.correlated:
+    if sensor.noise.correlated:
         findings.notes.append(
             "The noise is correlated between pixels, as demosaicing and resampling leave it."
         )
@@ -173,7 +160,7 @@ def diagnose(image: Tensor, degradation: Degradation, capture: Capture) -> tuple
             "If the picture's values are not linear in light, as in most photographs, give gamma."
         )
     problem = replace(
-        problem, level=_rounded(level), sensor_std=_rounded(sensor_std), psf_error_std=_rounded(psf_error)
+        problem, level=_rounded(level), sensor_std=_rounded(sensor.std), psf_error_std=_rounded(psf_error)
     )
     return problem, findings
 
@@ -240,60 +227,65 @@ def _quick_noise(values: np.ndarray, known: np.ndarray) -> float | None:
     return None
 
 
+class _Sensor(NamedTuple):
+    """The noise of every channel, or that along the noisiest ``direction`` in colour space."""
+
+    noise: Noise
+    direction: colours.Direction | None = None
+
+    @property
+    def excess(self) -> float:
+        """The variance of ``noise`` over that of a channel."""
+        return 1.0 if self.direction is None else self.direction.excess
+
+    @property
+    def std(self) -> float:
+        """Of one pixel, as the root mean square over the channels."""
+        return self.noise.std / self.excess**0.5
+
+
 def _sensor_noise(
     values: np.ndarray, usable: np.ndarray, kernel: np.ndarray | None, floor: float, is_needed: bool
-) -> Noise | None:
-    sensor = noise.estimate(values, usable, kernel)
-    if sensor is None and (std := _quick_noise(values, usable)) is not None:
-        sensor = Noise(std)
-    if sensor is None and is_needed:
+) -> _Sensor | None:
+    common = noise.estimate(values, usable, kernel)
+    if common is None and (std := _quick_noise(values, usable)) is not None:
+        common = Noise(std)
+    if common is None and is_needed:
         raise ValueError(
             "the noise level cannot be estimated, as no 3×3 block is fully known; give noise_std"
         )
-    if sensor is not None and sensor.std < floor:
-        return Noise(floor)
-    return sensor
-
-
-class _Colour(NamedTuple):
-    """One component of a colour picture, with its blur and its noise."""
-
-    direction: colours.Direction
-    kernel: np.ndarray
-    noise: Noise
-
-
-def _noisier_colour(
-    values: np.ndarray, usable: np.ndarray, kernel: np.ndarray | None, sensor: Noise
-) -> _Colour | None:
-    """The noisiest component of a blurred plane, if it has clearly more noise than the channels' common ``sensor``."""
-    if kernel is None or values.ndim > 3 or len(values) == 1:
+    if common is None:
         return None
-    direction = colours.noisiest(values, usable)
-    blur = direction.of_kernel(kernel)
-    found = noise.estimate(direction.of_picture(values), usable.all(0, keepdims=True), blur)
-    if found is None or found.std < _CLEARLY_NOISIER * sensor.std:
-        return None
-    return _Colour(direction, blur, found)
+    if common.std < floor:
+        common = Noise(floor)
+    if kernel is not None and values.ndim == 3 and len(values) > 1:
+        direction = colours.noisiest(values, usable)
+        worst = noise.estimate(*direction.component(values, usable, kernel))
+        if worst is not None and worst.std > _CLEARLY_NOISIER * common.std:
+            return _Sensor(worst, direction)
+    return _Sensor(common)
 
 
 def _levels(
     light: np.ndarray,
     usable: np.ndarray,
     kernel: np.ndarray | None,
-    sensor: Noise,
+    sensor: _Sensor,
     gain: float,
     findings: Findings,
 ) -> tuple[float, float]:
-    """The equivalent white levels of the sensor's noise and of the PSF's error. Noise is ``gain`` times larger in light."""
+    """The equivalent white level of all noise, and the PSF's share of it. Noise is ``gain`` times larger in light."""
     if kernel is None or light.ndim > 3 or min(light.shape[1:]) < _MIN_SIDE_FOR_SPECTRUM:
         place = round(64 * _TYPICAL_FREQUENCY)
-        return math.sqrt(sensor.spectrum(64, 64)[place, place]), 0.0
-    fitted = spectrum.fit(light / gain, usable, kernel, sensor)
+        return math.sqrt(sensor.noise.spectrum(64, 64)[place, place]), 0.0
+    if sensor.direction is not None:
+        light, usable, kernel = sensor.direction.component(light, usable, kernel)
+    fitted = spectrum.fit(light / gain, usable, kernel, sensor.noise)
     if usable.mean() < _MIN_KNOWN_FOR_SPECTRUM:
         return fitted.sensor_level, 0.0
     findings.spectrum_fit = fitted
-    return fitted.sensor_level, fitted.psf_error_level
+    psf_error = fitted.psf_error_level / sensor.excess**0.5  # that of one channel
+    return math.hypot(fitted.sensor_level, psf_error), psf_error
 
 
 def _turned(kernel: Tensor) -> Tensor:

@@ -24,13 +24,13 @@ class Direction(NamedTuple):
     weights: np.ndarray
     excess: float
 
-    def of_picture(self, image: np.ndarray) -> np.ndarray:
-        """The component of ``(channels, height, width)`` along it, ``(1, height, width)``."""
-        return np.tensordot(self.weights.astype(image.dtype), image, 1)[None]
-
-    def of_kernel(self, kernel: np.ndarray) -> np.ndarray:
-        """The blur of that component, given that of all channels or of each."""
-        return kernel if len(kernel) == 1 else np.tensordot(self.weights**2, kernel, 1)[None]
+    def component(
+        self, image: np.ndarray, known: np.ndarray, kernel: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The picture along this direction, its known pixels and its blur, each with one channel."""
+        plane = np.tensordot(self.weights.astype(image.dtype), image, 1)
+        blur = kernel[0] if len(kernel) == 1 else np.tensordot(self.weights**2, kernel, 1)
+        return plane[None], np.logical_and.reduce(known)[None], blur[None]
 
 
 def noisiest(image: np.ndarray, known: np.ndarray) -> Direction:
