@@ -50,8 +50,9 @@ def run(config: DictConfig, folder: Path) -> float:
                 lambda: tasks.noisy_patch(held_out, side),
             )
         # The error network learns from photographs alone, as their errors are the ones to predict.
-        seen = _examples(job, "training", Pictures(training.photographs), networks.denoiser)
-        unseen = _examples(job, "calibration", held_out, networks.denoiser)
+        seen = _examples(job, "training", Pictures(training.photographs), networks.denoiser, adds_grain=True)
+        # Added grain teaches the network to see grain. In the calibration it would only widen every interval.
+        unseen = _examples(job, "calibration", held_out, networks.denoiser, adds_grain=False)
         curves["error"] = _train(
             job,
             "error",
@@ -99,7 +100,7 @@ def _train(
     return fit(job, name, task, batches, DataLoader(fixed, size), max_steps=task.steps, gradient_clip_val=0.5)
 
 
-def _examples(job: Job, name: str, source: Pictures, denoiser: Denoiser) -> Tensor:
+def _examples(job: Job, name: str, source: Pictures, denoiser: Denoiser, adds_grain: bool) -> Tensor:
     """Restored patches. They take minutes, so a killed run keeps them."""
     path = job.checkpoints / f"{name}.pt"
     if job.checkpoint_seconds is not None and path.exists():
@@ -108,7 +109,7 @@ def _examples(job: Job, name: str, source: Pictures, denoiser: Denoiser) -> Tens
     steps = trange(
         job.config.error[f"num_{name}"], desc=f"Restoring for {name}", disable=not job.config.progress
     )
-    found = torch.stack([examples.example(source, denoiser, rng) for _ in steps])
+    found = torch.stack([examples.example(source, denoiser, rng, adds_grain) for _ in steps])
     if job.checkpoint_seconds is not None and not processes.rank():
         with atomic_write(path) as partial:
             torch.save(found, partial)

@@ -30,13 +30,15 @@ _CORRELATED_SHARE = 0.12
 _MAX_REACH = 13
 
 
-def example(pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator) -> Tensor:
+def example(
+    pictures: Pictures, denoiser: Denoiser, rng: np.random.Generator, adds_grain: bool = True
+) -> Tensor:
     """One channel of a restored patch, ``(clues + traits + 1, 96, 96)``: what is known, and last its absolute error."""
     scene = pictures.patch(MIN_SIDE, 3 if rng.random() < _COLOUR_SHARE else 1)
     if rng.random() < _SOFT_SHARE:
         width = rng.uniform(0.5, 1.2)
         scene = torch.from_numpy(scipy.ndimage.gaussian_filter(scene.numpy(), (0, width, width)))
-    if rng.random() < _GRAIN_SHARE:
+    if rng.random() < _GRAIN_SHARE and adds_grain:
         scene = scene + _log_uniform(0.002, 0.012, rng) * _noise(scene.shape, rng.uniform(0, 0.6), rng)
     if rng.random() < _SHADING_SHARE:
         scene = scene + rng.uniform(0, 0.3) * torch.linspace(0, 2 * torch.pi, MIN_SIDE).cos()

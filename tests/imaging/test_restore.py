@@ -116,6 +116,15 @@ def test_error_bars_hold_on_a_picture_that_no_network_saw():
         assert np.mean(coverages[level]) == pytest.approx(level, abs=tolerance)
 
 
+def test_error_bars_hold_where_pixels_were_filled_in():
+    scene = skimage.data.camera()[:384:3, :384:3] / 255
+    rng = np.random.default_rng(0)
+    known = rng.random(scene.shape) < 0.5
+    photo = (scene + 0.003 * rng.normal(size=scene.shape)).astype(np.float32)
+    lower, upper = restore(photo, mask=known, noise_std=0.003).interval(0.9)
+    assert np.mean(((lower <= scene) & (scene <= upper))[~known]) == pytest.approx(0.9, abs=0.1)
+
+
 @pytest.mark.slow
 def test_a_faint_galaxy_keeps_its_flux_and_its_quiet_sky(float32):
     radius = np.hypot(*np.mgrid[-24:24, -24:24])
