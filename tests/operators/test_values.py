@@ -82,6 +82,7 @@ def test_stack_splits_into_its_parts():
         close(part, operator(x))
 
 
+@pytest.mark.host_only
 def test_deepinv_physics_adds_no_noise(float32):
     import deepinv
 
