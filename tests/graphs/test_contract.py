@@ -107,6 +107,14 @@ def test_gradients_reach_every_parameter_on_meta_too(engine, model):
             assert x.is_meta or (leaf.grad.isfinite().all() and leaf.grad.any())
 
 
+def test_the_sampled_gradient_refuses_a_second_derivative():
+    net = Net(ts.samplers.ChromaticGibbs, "ising")
+    x = torch.randn(2, *net.shape, requires_grad=True)
+    (slope,) = torch.autograd.grad(net(x).square().sum(), x, create_graph=True)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        slope.square().sum().backward()
+
+
 @pytest.mark.parametrize("model", ["ising", "shared"])
 def test_fast_paths_stay_on_the_device(model, monkeypatch):
     monkeypatch.setattr(graphs.blocks, "holds", lambda condition: True)

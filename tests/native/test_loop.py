@@ -206,6 +206,7 @@ def test_without_a_compiler_a_sampler_still_runs(tmp_path, monkeypatch):
         monkeypatch.setenv(name, value)
     script = (
         "import torch, torchssim as ts\n"
+        "torch.manual_seed(0)\n"
         "sampler = ts.samplers.MALA(300, 100, num_chains=16).compile()\n"
         "print(round(sampler(torch.distributions.Normal(3.0, 1.0)).mean.item()), *sampler.backend)"
     )

@@ -223,6 +223,15 @@ def test_lazy_steps_find_the_optimum_from_the_rows_touched(method, prior):
         method(table.parameters(), regularizer=ts.priors.GroupL1(dim=0), lazy=True)
 
 
+@pytest.mark.parametrize("method", [optim.ProxSGD, optim.ProxAdagrad, optim.ProxAdam], ids=name_of)
+def test_a_parameter_that_is_pruned_to_nothing_does_not_stop_the_others(method):
+    params = [torch.ones(3, size, requires_grad=True) for size in (0, 2)]
+    optimizer = method(params, 0.1, regularizer=ts.priors.GroupL1(0.1))
+    sum(param.sum() for param in params).backward()
+    optimizer.step()
+    assert (params[1] < 1).all()
+
+
 @by_gradients
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_follows_float32_where_each_step_would_round_away(method, dtype, float32):

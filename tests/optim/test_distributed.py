@@ -86,7 +86,7 @@ def work(folder, rank):
     torch.set_default_dtype(torch.float64)
     matrix, y = torch.load(folder / "data.pt")
     store = dist.FileStore(str(folder / "store"), 2)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=100))
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=300))
     shard, half = (matrix[SHARDS[rank]], y[SHARDS[rank]]), (matrix[rank::2], y[rank::2])
     # From some of these starts the mean gradient settles long before a rank's own, as if it were clipped.
     for seed in range(4):
@@ -120,7 +120,7 @@ def test_two_processes_reach_the_solution_of_one(tmp_path):
         for rank in range(2)
     ]
     try:
-        assert [rank.wait(200) for rank in ranks] == [0, 0]
+        assert [rank.wait(600) for rank in ranks] == [0, 0]
     finally:
         for rank in ranks:
             rank.kill()

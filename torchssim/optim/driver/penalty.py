@@ -132,6 +132,8 @@ def group_prox(prior: GroupL1, x: Tensor, steps: Tensor) -> Tensor:
     A group is x·θ / (θ + a), with a = weight·steps, where its norm θ solves Σ |x|² / (θ + a)² = 1 or is zero. The
     inverse square root of that sum is concave and nearly linear, so Newton's steps rise to the root quickly.
     """
+    if not x.numel():
+        return x
     dims = group_dims(prior.dim, x.ndim, prior.weight)
     reach = like(prior.weight, x) * steps
     square = abs_square(x)

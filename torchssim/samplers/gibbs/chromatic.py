@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base import checks
+from ..._base.adjoints import first_order_only
 from ..._base.devices import draw
 from ..._base.engine import Engine
 from ..._base.progress import Callback
@@ -295,4 +296,5 @@ def _score_gradient(layout: Layout, samples: Tensor, marginals: Tensor) -> Tenso
     change = score - score.detach()
     weights = ((change - change.mean(0)) / (len(draws) - 1)).movedim(0, -1)[..., None, :]
     index = draws.movedim(0, -1)
-    return torch.zeros_like(marginals).scatter_add(-1, index, weights.expand(index.shape))
+    zero = torch.zeros_like(marginals).scatter_add(-1, index, weights.expand(index.shape))
+    return first_order_only(zero, "The score gradient")
