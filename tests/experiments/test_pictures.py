@@ -170,7 +170,9 @@ def test_the_sky_has_a_weight_of_its_own_unless_a_method_is_set(command, monkeyp
     weights = []
 
     def run(self, checkpoint, posterior, start):
-        weights.append(posterior.prior.weight)
+        is_bounded = isinstance(posterior.prior, ts.priors.Sum)
+        assert is_bounded != is_uniform
+        weights.append((posterior.prior.priors[0] if is_bounded else posterior.prior).weight)
         return ts.samplers.SKROCK(8, 0, num_chains=1)(posterior, start)
 
     monkeypatch.setattr(Configured, "run", run)
