@@ -54,13 +54,18 @@ def negligible(x: Tensor) -> float:
     return 300.0 if x.dtype == torch.float64 else 50.0
 
 
+def largest_message(x: Tensor) -> float:
+    """Log-messages in the precision of ``x`` may grow this far, however weak the potentials."""
+    return 1e12 if x.dtype == torch.float64 else 1e6
+
+
 def message_limit(strength: Tensor) -> Tensor:
     """Where log-messages stop. Around a loop of hard constraints they would grow without end.
 
     ``strength`` bounds how far the finite log-potentials can part two states, so no message on a tree is clipped. The
     limit stays well short of a zero.
     """
-    return strength.clamp(1e12 if strength.dtype == torch.float64 else 1e6, 1e15)
+    return strength.clamp(largest_message(strength), 1e15)
 
 
 def finite_range(x: Tensor, dim: int) -> Tensor:
