@@ -1,114 +1,71 @@
-"""Distributions whose support is not the one that torch declares, in every place that takes a distribution."""
+"""Supports beyond those of torch's own bijections, against Jacobians by autograd and known moments."""
 
 import math
 
 import pytest
 import torch
-from oracles import close, seeded
-from torch import distributions as dist
+from oracles import assert_mean, close, short_run
+from torch import distributions
+from torch.distributions import Categorical, MixtureSameFamily, constraints
 
 import torchssim as ts
-from torchssim._base.supports import support_of
+from torchssim._base.bijections import bijection
+
+pytestmark = short_run
 
 
-def transformed(base, *transforms):
-    return dist.TransformedDistribution(base, list(transforms))
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        constraints.lower_triangular,
+        constraints.symmetric,
+        constraints.lower_cholesky,
+        constraints.positive_definite,
+        ts.constraints.ordered,
+        ts.constraints.positive_ordered,
+    ],
+    ids=str,
+)
+def test_the_inverse_and_the_jacobian(constraint):
+    transform = bijection(constraint)
+    x = torch.randn(6)
+    y = transform(x)
+    jacobian = torch.autograd.functional.jacobian(transform, x)
+    if y.ndim == 2:
+        jacobian = jacobian[tuple(torch.tril_indices(3, 3))]
+    assert constraint.check(y)
+    close(transform.inv(y), x)
+    close(transform.log_abs_det_jacobian(x, y), jacobian.slogdet().logabsdet)
 
 
-def shifted_exponential():
-    return transformed(dist.Exponential(1.0), dist.AffineTransform(2.0, 1.0))
-
-
-def log_uniform():
-    return transformed(dist.Uniform(1.0, 2.0), dist.ExpTransform())
-
-
-def two_paretos():
-    return dist.MixtureSameFamily(
-        dist.Categorical(torch.tensor([0.3, 0.7])), dist.Pareto(torch.tensor([1.0, 1.2]), 6.0)
-    )
-
-
-def two_boxes():
-    boxes = dist.Uniform(torch.zeros(2, 2), torch.tensor([[1.0, 1.0], [2.0, 3.0]]))
-    return dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.2, 0.8])), dist.Independent(boxes, 1))
-
-
-RANGES = {
-    "shifted": (shifted_exponential, 2, math.inf),
-    "log-uniform": (log_uniform, math.e, math.e**2),
-    "mirrored": (lambda: transformed(dist.Gamma(3.0, 1.0), dist.AffineTransform(1.0, -2.0)), -math.inf, 1),
-    "scaled": (lambda: transformed(dist.Beta(2.0, 3.0), dist.AffineTransform(2.0, 3.0)), 2, 5),
-    "composed": (
-        lambda: transformed(
-            dist.Normal(0.0, 1.0),
-            dist.ComposeTransform([dist.SigmoidTransform(), dist.AffineTransform(1.0, 4.0)]),
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: distributions.Wishart(torch.tensor(5.0), torch.tensor([[1.0, 0.5], [0.5, 2.0]])),
+        lambda: MixtureSameFamily(
+            Categorical(torch.ones(2)), distributions.Gamma(torch.tensor([2.0, 5.0]), 1.0)
         ),
-        1,
-        5,
-    ),
-    "mixture": (two_paretos, 1, math.inf),
-}
-
-
-@pytest.mark.parametrize(("build", "lower", "upper"), RANGES.values(), ids=RANGES)
-def test_the_true_range(build, lower, upper):
-    support = support_of(build())
-    assert (support.lower_bound.item(), support.upper_bound.item()) == pytest.approx((lower, upper))
-
-
-@pytest.mark.parametrize("build", [two_boxes, *(build for build, *_ in RANGES.values())])
-@pytest.mark.filterwarnings("ignore::torchssim.ConvergenceWarning")  # the mixtures have steps
-def test_as_a_target(build):
+        lambda: MixtureSameFamily(
+            Categorical(torch.ones(2)),
+            distributions.Uniform(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 4.0])),
+        ),
+        lambda: distributions.Uniform(torch.tensor(1.0), 3.0),
+    ],
+    ids=["Wishart", "gammas", "uniforms", "uniform"],
+)
+def test_a_distribution_has_its_mean(build):
     target = build()
-    exact = target.sample((20_000,))
-    draws = ts.samplers.RandomWalkMetropolis(300, 150, num_chains=128)(target)
-    assert ((draws.mean - exact.mean(0)).abs() < 0.1 * exact.std(0)).all()
+    assert_mean(ts.samplers.MALA(100, 60, num_chains=64)(target).samples, target.mean)
 
 
-@pytest.mark.parametrize("build", [shifted_exponential, log_uniform, two_paretos])
-@pytest.mark.filterwarnings("ignore::torchssim.ConvergenceWarning")
-def test_as_a_hyperprior(build):
-    """With x integrated out, y is normal with the variance 1 + std². Draws of the prior are weighted by that."""
-    y = torch.tensor([0.5, -1.0, 2.0])
-    stds = build().sample((100_000,))
-    weights = dist.Normal(0, (1 + stds[:, None] ** 2).sqrt()).log_prob(y).sum(-1).softmax(0)
-    model = ts.Model(
-        ts.operators.Matrix(torch.eye(3)), ts.likelihoods.Gaussian(build()), ts.priors.Gaussian()
-    )
-    draws = ts.samplers.MALA(300, 150, num_chains=128)(model(y))
-    assert draws.mean["likelihood.std"].item() == pytest.approx((weights @ stds).item(), rel=0.03)
+def test_ordered_variables_are_order_statistics():
+    def log_prob(v):
+        return -v["normal"].square().sum(-1) / 2 - v["exponential"].sum(-1)
 
-
-def test_as_a_scalar_prior():
-    energies = ts.priors.ScalarDensity(shifted_exponential()).energy(
-        torch.tensor([[1.0], [3.5]]), event_ndim=1
-    )
-    assert energies.tolist() == [math.inf, 1.5]
-    mixture = ts.priors.ScalarDensity(two_paretos())
-    close(mixture.energy(torch.tensor([1.1])), -math.log(0.3 * 6 / 1.1**7))
-
-
-def test_an_infinite_end_passes_no_gradient():
-    scale = torch.tensor(3.0, requires_grad=True)
-    support = support_of(transformed(dist.Pareto(2.0, 4.0), dist.AffineTransform(0.0, scale)))
-    assert torch.autograd.grad(support.lower_bound, scale) == (2,)
-
-
-@pytest.mark.parametrize("build", [shifted_exponential, lambda: dist.VonMises(0.0, 4.0)])
-@pytest.mark.filterwarnings("ignore::torchssim.ConvergenceWarning")
-def test_a_checkpoint_in_the_coordinates_of_the_declared_support_carries_on(build, tmp_path):
-    def interrupt(progress):
-        if progress.phase == "sampling":
-            raise KeyboardInterrupt
-
-    sampler = ts.samplers.RandomWalkMetropolis(100, 30)
-    start = torch.full((4,), 2.5)
-    declared = {"constraints": build().support}
-    whole = sampler(build(), start, generator=seeded(), **declared)
-    sampler(
-        build(), start, generator=seeded(), checkpoint=tmp_path / "run.pt", callbacks=[interrupt], **declared
-    )
-    with pytest.raises(ValueError, match="is of another target"):
-        sampler(dist.Gamma(2.0, 1.0), start, checkpoint=tmp_path / "run.pt")
-    assert torch.equal(sampler(build(), start, checkpoint=tmp_path / "run.pt").samples, whole.samples)
+    start = torch.tensor([0.5, 1.0]).expand(64, 2)
+    supports = {"normal": ts.constraints.ordered, "exponential": ts.constraints.positive_ordered}
+    draws = ts.samplers.MALA(150, 100)(log_prob, dict.fromkeys(supports, start), constraints=supports)
+    assert_mean(draws.samples["normal"], torch.tensor([-1.0, 1.0]) / math.sqrt(math.pi))
+    assert_mean(draws.samples["exponential"], torch.tensor([0.5, 1.5]))
+    with pytest.raises(ValueError, match="outside Ordered"):
+        ts.samplers.MALA()(lambda x: x.sum(-1), start.flip(-1), constraints=ts.constraints.ordered)
