@@ -112,3 +112,22 @@ def test_a_checkpoint_in_the_coordinates_of_the_declared_support_carries_on(buil
     with pytest.raises(ValueError, match="is of another target"):
         sampler(dist.Gamma(2.0, 1.0), start, checkpoint=tmp_path / "run.pt")
     assert torch.equal(sampler(build(), start, checkpoint=tmp_path / "run.pt").samples, whole.samples)
+
+
+@pytest.mark.parametrize("is_hyperprior", [False, True])
+@pytest.mark.filterwarnings("ignore::torchssim.ConvergenceWarning")
+def test_a_state_whose_angle_has_gone_round_the_circle_carries_on(is_hyperprior):
+    target = dist.VonMises(0.0, 4.0)
+    start = torch.full((4,), 2 * math.pi)
+    declared = target.support
+    if is_hyperprior:
+        model = ts.Model(
+            ts.operators.Identity(3), ts.likelihoods.Gaussian(1.0), ts.priors.Gaussian(mean=target)
+        )
+        target = model(torch.full((3,), 2 * math.pi))
+        start = {"x": start[:, None].expand(4, 3), "prior.mean": start}
+        declared = {"prior.mean": declared}
+    sampler = ts.samplers.RandomWalkMetropolis(10, 10)
+    state = sampler(target, start, constraints=declared).state
+    expected = sampler(target, state, constraints=declared).samples
+    torch.testing.assert_close(sampler(target, state).samples, expected, rtol=0, atol=0)

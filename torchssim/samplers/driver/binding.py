@@ -58,8 +58,13 @@ def bind(
             check(objective)
             hierarchy = Hierarchy(problem, objective, SOLE in _by_name(constraints))  # type: ignore[arg-type]
             log_density = hierarchy.log_prob
-            constraints = hierarchy.supports | _by_name(constraints)
             position: Any = _hierarchy_start(hierarchy, init, num_chains)
+            supports = {
+                name: _saved_support(law, hierarchy.supports[name], position[name])
+                for name, law in hierarchy.hyperpriors.items()
+                if trusted
+            }
+            constraints = hierarchy.supports | supports | _by_name(constraints)
             if init is None:
                 position = _dispersed(objective, position, constraints, log_density)
         else:
@@ -77,13 +82,16 @@ def bind(
             raise ValueError(
                 f"target must be continuous, but {type(problem).__name__} is discrete; use MetropolisHastings"
             )
+        support = _saved_support(problem, support, init) if trusted else support
         constraints = support if constraints is None else constraints
         given = _distribution_start(problem, log_density, constraints, num_chains) if init is None else init
         position = _read(given, transformed)
         _check_event(problem, position)
     elif isinstance(problem, Intractable):
         log_density = problem.partial_log_prob
-        constraints = support_of(problem.prior) if constraints is None else constraints
+        support = support_of(problem.prior)
+        support = _saved_support(problem.prior, support, init) if trusted else support
+        constraints = support if constraints is None else constraints
         position = _read(
             _intractable_start(problem, constraints, num_chains) if init is None else init, transformed
         )
@@ -128,6 +136,13 @@ def with_declared_supports(target: Target, constraints: Any) -> Any:
         return declared | given if declared.keys() - given.keys() else None
     law = target.problem.prior if isinstance(target.problem, Intractable) else target.problem
     return law.support if constraints is None and target.constraints and _had_declared_support(law) else None
+
+
+def _saved_support(law: Distribution, support: Any, position: Any) -> Any:
+    """``support``, or the wider one that torch declares if a saved state, such as an angle's, stands outside it."""
+    if support is None or not isinstance(position, Tensor) or not _had_declared_support(law):
+        return support
+    return law.support if checks.anywhere(~support.check(position)) else support
 
 
 def _had_declared_support(law: Any) -> bool:
