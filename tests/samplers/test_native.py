@@ -51,9 +51,10 @@ def test_warm_up_and_draws(kind, lead_shape):
 
 
 def test_the_mass_of_many_entries_is_learned_from_a_chunk_in_pieces():
+    """A Gaussian would hide a lost piece, as any few of its draws give the exact mass."""
     scales = torch.linspace(0.5, 2, 3000)
-    sampler = samplers.MALA(5, 40)
-    assert_native_equals_eager(sampler, lambda x: -(x / scales).square().sum(-1), torch.randn(3, 3000), 1e-5)
+    sampler = samplers.MALA(5, 50)  # the shortest warm-up that has a window
+    assert_native_equals_eager(sampler, lambda x: -(x / scales).cosh().sum(-1), torch.randn(3, 3000), 1e-5)
 
 
 @pytest.mark.slow
