@@ -1,7 +1,6 @@
 """Two processes, which this test starts and which talk over loopback, against one."""
 
 import os
-import subprocess
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -10,6 +9,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
+from two_ranks import needs_gloo, run_two_ranks
 
 import torchssim as ts
 
@@ -105,25 +105,14 @@ def work(folder, rank):
 
 @pytest.mark.slow
 @pytest.mark.host_only
-@pytest.mark.skipif(
-    not dist.is_available() or sys.platform == "win32", reason="needs gloo on a named loopback"
-)
+@needs_gloo
 def test_two_processes_reach_the_solution_of_one(tmp_path):
     from optim_cases import classification, elastic_net_optimum
     from oracles import close
 
     matrix, y = classification(60)
     torch.save((matrix, y), tmp_path / "data.pt")
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(tmp_path), str(rank)], env=os.environ | loopback)
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(600) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    run_two_ranks(__file__, tmp_path, 600)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     alone = consensus(matrix, y)
     assert torch.equal(first, second)

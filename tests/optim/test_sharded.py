@@ -1,7 +1,6 @@
 """FSDP in two processes, which this test starts and which talk over loopback, against plain parameters."""
 
 import os
-import subprocess
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -10,6 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from optim_cases import BY_GRADIENTS, FINITE_SUMS
+from two_ranks import needs_gloo, run_two_ranks
 
 from torchssim import optim, priors
 
@@ -86,23 +86,9 @@ def work(folder, rank):
 
 @pytest.mark.slow
 @pytest.mark.host_only
-@pytest.mark.skipif(
-    not dist.is_available() or sys.platform == "win32", reason="needs gloo on a named loopback"
-)
+@needs_gloo
 def test_every_optimizer_steps_and_resumes_on_sharded_parameters_or_refuses_them(tmp_path):
-    environment = os.environ | {
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        "PYTHONPATH": str(Path(__file__).parents[1]),
-    }
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(tmp_path), str(rank)], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(900) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    run_two_ranks(__file__, tmp_path, 900)
 
 
 if __name__ == "__main__":

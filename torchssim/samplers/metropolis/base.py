@@ -190,9 +190,6 @@ class MetropolisKernel(FlatKernel):
         return self.target.start.real.new_full(self.target.lead_shape[1:], value)
 
 
-__getattr__ = former_names(__name__)
-
-
 def _drawn_in_turn(
     x: Tensor, num_uniforms: int, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
@@ -211,3 +208,6 @@ def _drawn_in_turn(
             for table, part in zip((normals, joined), scratch, strict=True):
                 table[first : first + length] = part[: count - first]
     return normals, joined
+
+
+__getattr__ = former_names(__name__)
